@@ -28,7 +28,7 @@ $(SLOW): test-%: .venv/.dev$(JAVA)
 
 test-old-spark: .venv-old/.installed
 	.venv-old/bin/pytest -q -W ignore::DeprecationWarning \
-		tests/logs tests/pipeline tests/nightly tests/results tests/test_cli.py
+		tests/logs tests/spark tests/pipeline tests/results tests/cli
 
 test-all: test $(SLOW) test-old-spark
 

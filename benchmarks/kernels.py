@@ -7,13 +7,15 @@ import numpy as np
 from scipy.optimize import linprog
 
 from benchmarks.plain import mirror_descent
-from bidreplay.bidders.episode import LoggedEpisode, Replay
 from bidreplay.bidders.registry import BUILT_IN
 from bidreplay.bidders.strategies import resolve
-from bidreplay.config import Config
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.market.recipe import recipe_for
+from bidreplay.market.replay import Replay
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import calibrate_campaign
 from bidreplay.method.design import Trial
+from bidreplay.settings.config import Config
 
 
 def compare(folder: Path, scale: float) -> None:
@@ -21,7 +23,7 @@ def compare(folder: Path, scale: float) -> None:
     pcvr, prices = random.lognormal(-7.6, 0.5, rows), random.lognormal(-1.9, 0.5, rows)
     auctions, budget, target = Auctions(pcvr, prices, true_cvr=pcvr), 0.006 * rows, 90.0
     config = Config().with_truths({"true_cvr"}).replace("periods", calibrate=["7"])
-    calibration, _ = calibrate_campaign("0", {"7": auctions}, config)
+    calibration, _ = calibrate_campaign("0", {"7": auctions}, recipe_for(config))
     logged = LoggedEpisode(
         "0", "8", auctions, calibration, config, budget=budget, target_cpa=target
     )

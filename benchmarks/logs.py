@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bidreplay.generate.auctionnet import TICKS, AuctionNetScenario
 from bidreplay.logs.formats.auctionnet import best_other_bid
+from bidreplay.logs.synthetic.auctionnet import TICKS, AuctionNetScenario
 
 _BYTES_PER_ROW = 200  # on disk at once: the log, Spark's cache and a shuffle
 _GROUP_ROWS = 1_000_000

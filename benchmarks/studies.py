@@ -9,9 +9,9 @@ import pandas as pd
 
 from benchmarks.logs import market_period
 from bidreplay import calibrate_arrays, replay_arrays
-from bidreplay.generate.auctionnet import AuctionNetScenario
-from bidreplay.generate.ecommerce import EcommerceScenario
-from bidreplay.results.measures import FAR_OVER_TARGET, over_target
+from bidreplay.analysis.measures import FAR_OVER_TARGET, over_target
+from bidreplay.logs.synthetic.auctionnet import AuctionNetScenario
+from bidreplay.logs.synthetic.ecommerce import EcommerceScenario
 
 Campaign = tuple[pd.DataFrame, pd.DataFrame]  # its calibration period and its test period
 _BIASES = [("shift", 0.0), ("mixed", 0.3), ("mixed", 0.6)] + [

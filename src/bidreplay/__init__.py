@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from bidreplay.arrays import calibrate_arrays, replay_arrays
     from bidreplay.bidders.base import AuctionBidder, TickBidder, new_state
     from bidreplay.errors import BidderError, BidreplayError, InputError
-    from bidreplay.pipeline.session import spark_session
     from bidreplay.results.runs import Run, history, open_run
+    from bidreplay.spark.session import spark_session
 
 __all__ = [
     "AuctionBidder",
@@ -41,7 +41,7 @@ _HOMES = {
     "arrays": ("calibrate_arrays", "replay_arrays"),
     "bidders.base": ("AuctionBidder", "TickBidder", "new_state"),
     "errors": ("BidderError", "BidreplayError", "InputError"),
-    "pipeline.session": ("spark_session",),
+    "spark.session": ("spark_session",),
     "results.runs": ("Run", "history", "open_run"),
 }
 

@@ -1,20 +1,22 @@
 """The functions that notebooks and the command line share."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from operator import attrgetter
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any
 
-from bidreplay.bidders.strategies import Lineup, resolve
-from bidreplay.config import Config
-from bidreplay.config_file import ConfigSource, merge, validate
+from bidreplay.bidders.strategies import resolve
 from bidreplay.errors import InputError
-from bidreplay.pipeline.session import spark_session
+from bidreplay.settings.config import Config
+from bidreplay.settings.file import ConfigSource, merge, validate
+from bidreplay.spark.session import spark_session
 
 if TYPE_CHECKING:
     from pyspark.ml import Estimator
     from pyspark.sql import DataFrame, SparkSession
 
+    from bidreplay.pipeline.job import Job
     from bidreplay.results.runs import Run
 
 
@@ -65,7 +67,11 @@ def evaluate(
     """
     settings = load_config(config, bidders=bidders)
     lineup = resolve(settings.evaluation.strategies, settings.bidders, bidders)
-    return _run(log, settings, lineup, output, pipeline, spark)
+    require(settings, *["log.paths"] * (log is None), "periods.calibrate", "periods.test")
+    with _job(log, settings, output, pipeline, spark) as job:
+        from bidreplay.pipeline import commands
+
+        return commands.evaluate(job, settings, lineup, log, pipeline)
 
 
 def calibrate(
@@ -77,7 +83,13 @@ def calibrate(
     spark: "SparkSession | None" = None,
 ) -> "Run":
     """Run the calibration stage alone. `calibration.reuse` takes its `output`."""
-    return _run(log, load_config(config), None, output, pipeline, spark)
+    settings = load_config(config)
+    tested = ["periods.test"] * (settings.calibration.guarantee == "simultaneous")
+    require(settings, *["log.paths"] * (log is None), "periods.calibrate", *tested)
+    with _job(log, settings, output, pipeline, spark) as job:
+        from bidreplay.pipeline import commands
+
+        return commands.calibrate(job, settings, log, pipeline)
 
 
 def generate_log(
@@ -85,7 +97,7 @@ def generate_log(
 ) -> "DataFrame":
     """A synthetic log, as `bidreplay generate` would write it."""
     spark = spark or spark_session()
-    from bidreplay.generate.write import draw, scenario_from
+    from bidreplay.pipeline.generate import draw, scenario_from
 
     return draw(spark, scenario_from(scenario, settings))
 
@@ -97,29 +109,24 @@ def require(config: Config, *keys: str) -> None:
         )
 
 
-def _run(
+def _job(
     log: "DataFrame | None",
     config: Config,
-    lineup: Lineup | None,
     output: str | PathLike[str] | None,
     pipeline: "Estimator[Any] | None",
     spark: "SparkSession | None",
-) -> "Run":
+) -> AbstractContextManager["Job"]:
     if log is not None and not hasattr(log, "sparkSession"):
         raise InputError(
             f"log: expected a Spark DataFrame, or None to read log.paths; got {type(log).__name__}"
         )
     if pipeline is not None and not config.model.features:
         raise InputError("a pipeline needs model.features")
-    needs_test = lineup is not None or config.calibration.guarantee == "simultaneous"
-    require(
-        config, *["log.paths"] * (log is None), "periods.calibrate", *["periods.test"] * needs_test
-    )
     spark = (
         log.sparkSession
         if log is not None
         else spark or spark_session(hive=config.log.format == "table")
     )
-    from bidreplay.job import Job  # only now is pyspark known to be there
+    from bidreplay.pipeline.job import start_job  # only now is pyspark known to be there
 
-    return Job(spark, config, lineup, fspath(output) if output else None, log, pipeline).run()
+    return start_job(spark, fspath(output) if output else None)

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bidreplay.bidders.episode import LoggedEpisode, Replay
 from bidreplay.bidders.strategies import resolve
-from bidreplay.config import Config
-from bidreplay.config_file import ConfigSource, merge, validate
 from bidreplay.errors import InputError, suggest
 from bidreplay.identifiers import identifier, period_name
-from bidreplay.logs.ranges import RANGES
+from bidreplay.logs.rows.ranges import RANGES
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.market.recipe import recipe_for
+from bidreplay.market.replay import Replay
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import Calibration, calibrate_campaign
 from bidreplay.method.design import Trial
 from bidreplay.method.truth import SOURCE_COLUMN
+from bidreplay.settings.config import Config
+from bidreplay.settings.file import ConfigSource, merge, validate
 
 _COLUMNS = ("pcvr", "price", "sigma", "conversion", "true_cvr", "pctr", "bid", "step")
 Columns: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
@@ -74,7 +76,10 @@ def calibrate_arrays(
         raise InputError("a simultaneous guarantee needs horizon, the number of test auctions")
     name, past = identifier(campaign), period_name(period)
     model, bins = calibrate_campaign(
-        name, {past: auctions}, settings.replace("periods", calibrate=[past]), horizon=horizon or 1
+        name,
+        {past: auctions},
+        recipe_for(settings.replace("periods", calibrate=[past])),
+        horizon=horizon or 1,
     )
     return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name)
 

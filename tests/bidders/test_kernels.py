@@ -6,9 +6,10 @@ import pytest
 from bidreplay import calibrate_arrays, load_config, replay_arrays
 from bidreplay.bidders import planner
 from bidreplay.bidders.base import new_state
-from bidreplay.bidders.episode import LoggedEpisode, Replay
 from bidreplay.bidders.strategies import resolve
 from bidreplay.bidders.ucb import best_mixture
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.market.replay import Replay
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.design import Trial
 from tests.support import reference, samples

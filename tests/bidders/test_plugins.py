@@ -100,6 +100,17 @@ def test_a_bidder_can_change_nothing_but_its_bids_and_sees_only_what_it_declared
     assert scores.loc["mine"].equals(scores.loc["linear"])
 
 
+def test_a_tick_bidder_with_its_own_start_still_has_its_episode():
+    class Starter(TickBidder):
+        def start(self, episode):
+            self.share = 0.01
+
+        def bid(self, tick):
+            return np.full(len(tick.values), self.share * self.episode.budget)
+
+    assert replay(Starter).bids["mine"][0] == 1
+
+
 def tick_bidder(bid):
     return type("Faulty", (TickBidder,), {"bid": lambda self, tick: bid(tick)})
 

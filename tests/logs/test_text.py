@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bidreplay import InputError, limits
-from bidreplay.config_file import parse_override
-from bidreplay.logs import text
+from bidreplay.logs.text import parse as text
+from bidreplay.settings.file import parse_override
 from tests.support.reading import read
 
 CLEAN = """\

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from bidreplay import calibrate_arrays, load_config, replay_arrays
-from bidreplay.bidders.episode import LoggedEpisode
 from bidreplay.bidders.strategies import resolve
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.market.replay import replay_episode
 from bidreplay.method.auctions import Auctions
 from tests.support import reference, samples
 
@@ -46,7 +47,7 @@ def test_theorems_2_and_3_bound_the_adjusted_problem_from_both_sides(seed):
     logged = LoggedEpisode(
         "a", "2", Auctions(**log), calibration._model, config, budget=150, target_cpa=4
     )
-    rows = dict(logged.results(resolve(["adjust"], {})))
+    rows = dict(replay_episode(logged, resolve(["adjust"], {})))
     promised, scores = rows["guarantees"], rows["scores"]
 
     adjusted, true = calibration.adjusted(log["pcvr"]), log["true_cvr"]
@@ -65,7 +66,7 @@ def test_the_bounds_are_vacuous_where_a_true_value_is_zero():
     log = Auctions(np.array([0.1, 0.2]), np.ones(2), true_cvr=np.array([0.0, 0.2]))
     config = load_config().with_truths({"true_cvr"})
     logged = LoggedEpisode("a", "2", log, None, config, budget=5, target_cpa=9)
-    promised = dict(logged.results(resolve([], {})))["guarantees"]
+    promised = dict(replay_episode(logged, resolve([], {})))["guarantees"]
     assert (promised["xi"], promised["vacuous"]) == (np.inf, True)
 
 

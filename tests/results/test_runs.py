@@ -8,9 +8,9 @@ import pytest
 
 import bidreplay
 from bidreplay import InputError
-from bidreplay.config import Config
 from bidreplay.results import tables
 from bidreplay.results.publish import new_run_id
+from bidreplay.settings.config import Config
 from tests.support import processes
 from tests.support.shared import ROOT
 

@@ -7,13 +7,15 @@ from pathlib import Path
 import pandas as pd
 
 from bidreplay import InputError, load_config
-from bidreplay.logs import blocks, encoding, text
-from bidreplay.logs.files import LogFile, partition_values
-from bidreplay.logs.notes import Notes
-from bidreplay.logs.survey import settle, survey_files
-from bidreplay.logs.validate import to_blocks
-from bidreplay.storage.base import Entry
-from bidreplay.storage.local import LocalStorage
+from bidreplay.filesystem import Entry
+from bidreplay.logs.rows import blocks
+from bidreplay.logs.rows.notes import Notes
+from bidreplay.logs.rows.validate import to_blocks
+from bidreplay.logs.survey.files import LogFile, partition_values
+from bidreplay.logs.survey.settle import settle, survey_files
+from bidreplay.logs.text import encoding
+from bidreplay.logs.text.parse import parse
+from bidreplay.results.local import LocalStorage
 
 
 def read(*paths, piece_bytes=1 << 18, **settings):
@@ -30,7 +32,7 @@ def read(*paths, piece_bytes=1 << 18, **settings):
     for source in survey.sources:
         with open(source.path, "rb") as file:
             pieces = encoding.expand(file, source.member, source.name, piece_bytes)
-            for batch in to_blocks(text.parse(pieces, source), source, reading):
+            for batch in to_blocks(parse(pieces, source), source, reading):
                 for block in batch.to_pylist():
                     if block["kind"] == blocks.NOTE:
                         notes.merge(json.loads(block["payload"]))

@@ -1,1 +1,1 @@
-"""Bidders, one to a file, and the loop that replays them. Nothing here knows Spark."""
+"""What a bidder's author opens: the base classes, one file a bidder, and the registry."""

@@ -113,6 +113,8 @@ class AuctionBidder(Bidder, ABC):
 class TickBidder(Bidder, ABC):
     """Acts once a tick, in plain NumPy."""
 
+    episode: Episode  # the loop sets it too, so overriding `start` can't lose it
+
     def start(self, episode: Episode) -> None:
         self.episode = episode
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from bidreplay.bidders.base import Auction, AuctionBidder, Episode, new_state
-from bidreplay.config import NonNegative
 from bidreplay.method.jit import kernel
+from bidreplay.settings.config import NonNegative
 
 
 @dataclass

@@ -6,8 +6,8 @@ from typing import Any
 
 from bidreplay.bidders.base import Auction, AuctionBidder, Episode, Outcome, new_state
 from bidreplay.bidders.parameters import GREATEST_DUAL, LEAST_DUAL, Unit, money_unit
-from bidreplay.config import NonNegative
 from bidreplay.method.jit import kernel
+from bidreplay.settings.config import NonNegative
 
 
 @dataclass

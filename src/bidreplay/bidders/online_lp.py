@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidreplay.bidders.base import Episode, Tick, TickBidder
-from bidreplay.config import Positive
+from bidreplay.settings.config import Positive
 
 
 @dataclass

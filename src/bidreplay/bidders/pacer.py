@@ -6,7 +6,7 @@ import numpy as np
 
 from bidreplay.bidders.base import Episode, Tick, TickBidder, TickOutcome
 from bidreplay.bidders.parameters import GREATEST_DUAL
-from bidreplay.config import Positive
+from bidreplay.settings.config import Positive
 
 
 def pacing_factor(last_spend: float, ticks_left: int, remaining: float) -> float:

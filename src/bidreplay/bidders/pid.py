@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidreplay.bidders.base import Episode, Tick, TickBidder, TickOutcome
-from bidreplay.config import NonNegative
+from bidreplay.settings.config import NonNegative
 
 _WIDEST_LOG_MULTIPLIER = 10.0
 _IDLE_LEAD = 0.5

@@ -15,8 +15,8 @@ from bidreplay import limits
 from bidreplay.bidders import registry
 from bidreplay.bidders.auctionnet_agent import AuctionNetAgent, is_agent
 from bidreplay.bidders.base import FEEDBACK, AuctionBidder, Bidder, TickBidder
-from bidreplay.config_file import describe
 from bidreplay.errors import InputError, suggest
+from bidreplay.settings.file import describe
 
 VALUES = ("predicted", "adjusted", "recalibrated", "true")
 PAPER_STRATEGIES = {

@@ -1,1 +1,1 @@
-"""Reading logs: one file a format, all ending in the same validated blocks of rows."""
+"""From stored bytes to validated blocks of rows."""

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from bidreplay import limits
-from bidreplay.config import LOG_COLUMNS, Config
 from bidreplay.errors import InputError, abridge
 from bidreplay.method.truth import SOURCE_COLUMN
+from bidreplay.settings.config import LOG_COLUMNS, Config
 
 FIELD, FEATURE = "field:", "feature:"
 

@@ -11,11 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay import limits
-from bidreplay.logs import encoding, text
-from bidreplay.logs.dialect import line_too_long
-from bidreplay.logs.headers import SESSION_ZONE
+from bidreplay.logs.rows.validate import to_blocks
 from bidreplay.logs.sources import Reading, Source
-from bidreplay.logs.validate import to_blocks
+from bidreplay.logs.survey.headers import SESSION_ZONE
+from bidreplay.logs.text import encoding
+from bidreplay.logs.text.dialect import line_too_long
+from bidreplay.logs.text.parse import Chunk, parse
 
 _CHUNK_ROWS = 500_000
 SourcesByFile = dict[int, list[Source]]
@@ -58,7 +59,7 @@ def typed_blocks(
 
 def _typed_chunks(
     batches: Iterator[pa.RecordBatch], source: Source, roles: list[str]
-) -> Iterator[text.Chunk]:
+) -> Iterator[Chunk]:
     while True:
         held, rows = [], 0
         for batch in batches:
@@ -73,7 +74,7 @@ def _typed_chunks(
                 cells[role] = pa.nulls(rows)
             elif pa.types.is_timestamp(kind) and kind.tz != SESSION_ZONE:
                 cells[role] = cells[role].cast(kind)
-        yield text.Chunk(pa.table(cells))
+        yield Chunk(pa.table(cells))
 
 
 def whole_file_blocks(
@@ -108,7 +109,7 @@ def _file_blocks(
 ) -> Iterator[pa.RecordBatch]:
     for source in sources:
         pieces = encoding.expand(file, source.member, source.name, limits.LINE_BYTES // 4)
-        yield from to_blocks(text.parse(pieces, source), source, reading)
+        yield from to_blocks(parse(pieces, source), source, reading)
 
 
 def line_blocks(
@@ -117,7 +118,7 @@ def line_blocks(
     for (key, start), run in runs(batches, ["file", "start"]):
         [source] = _sources(files, key)
         pieces = (_short_lines(batch.column("line"), source) for batch in run)
-        yield from to_blocks(text.parse(pieces, source, start), source, reading)
+        yield from to_blocks(parse(pieces, source, start), source, reading)
 
 
 def _short_lines(lines: pa.Array, source: Source) -> bytes:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from bidreplay.config import Config
 from bidreplay.logs.columns import FEATURE, FIELD
-from bidreplay.logs.encoding import is_wide
+from bidreplay.logs.text.encoding import is_wide
+from bidreplay.settings.config import Config
 
 if TYPE_CHECKING:
-    from bidreplay.logs.dialect import Dialect
     from bidreplay.logs.formats.base import Format
+    from bidreplay.logs.text.dialect import Dialect
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bidreplay.config import Auction
+
+class Rule(NamedTuple):
+    kind: str = "second_price"  # or first_price or ecpm
+    reserve: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -47,31 +51,31 @@ class Market:
     first_price: bool
 
 
-def click_rates(auctions: Auctions, rule: Auction) -> np.ndarray:
-    if rule.rule != "ecpm":
+def click_rates(auctions: Auctions, rule: Rule) -> np.ndarray:
+    if rule.kind != "ecpm":
         return np.ones(len(auctions))
     assert auctions.pctr is not None
     return auctions.pctr
 
 
-def least_winning_bids(auctions: Auctions, rule: Auction) -> np.ndarray:
+def least_winning_bids(auctions: Auctions, rule: Rule) -> np.ndarray:
     """Infinite where no bid wins: under `ecpm`, where pctr is 0."""
     prices = auctions.price
-    if rule.rule == "ecpm":
+    if rule.kind == "ecpm":
         pctr = click_rates(auctions, rule)
         prices = np.divide(prices, 1000 * pctr, out=np.full(len(prices), np.inf), where=pctr > 0)
     return np.maximum(prices, rule.reserve) if rule.reserve else prices
 
 
-def cost_of_winning_all(auctions: Auctions, rule: Auction) -> float:
+def cost_of_winning_all(auctions: Auctions, rule: Rule) -> float:
     """The expected cost with no reserve, so that a reserve moves no budget and no target."""
-    return float(auctions.price.sum()) / (1000 if rule.rule == "ecpm" else 1)
+    return float(auctions.price.sum()) / (1000 if rule.kind == "ecpm" else 1)
 
 
 def open_market(
     auctions: Auctions,
     true_rates: np.ndarray,
-    rule: Auction,
+    rule: Rule,
     click_stream: np.random.Generator,
     conversion_stream: np.random.Generator,
 ) -> Market:
@@ -80,9 +84,9 @@ def open_market(
     return Market(
         prices=least_winning_bids(auctions, rule),
         click_rates=pctr,
-        clicked=click_stream.random(rows) < pctr if rule.rule == "ecpm" else np.ones(rows, bool),
+        clicked=click_stream.random(rows) < pctr if rule.kind == "ecpm" else np.ones(rows, bool),
         converted=conversion_stream.random(rows) < true_rates,
-        first_price=rule.rule == "first_price",
+        first_price=rule.kind == "first_price",
     )
 
 

@@ -1,22 +1,42 @@
 """Calibrating one campaign: from its past auctions to all that a replay may know of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
-from bidreplay.config import Config
-from bidreplay.identifiers import oldest_first
 from bidreplay.method import conformal, sampling_error, truth
-from bidreplay.method.auctions import Auctions
+from bidreplay.method.auctions import Auctions, Rule
 from bidreplay.method.bins import assign_bins, bin_edges, supported_bins
-from bidreplay.method.design import Trial, bounds_keys
+from bidreplay.method.design import Trial
 from bidreplay.method.history import History, summarise_history, without_history
 from bidreplay.method.recalibration import fit_curve, recalibrate
 from bidreplay.method.streams import sample_in_order, stream
 
 _SHIFT_QUANTILES = 20
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to calibrate: the same for every campaign of a run."""
+
+    periods: Sequence[str]  # oldest first
+    truth: str
+    bins: int | None  # None: as many as the rows support
+    alpha: float
+    simultaneous: bool
+    sampling_error: bool
+    decay: float
+    trials: Sequence[Trial]
+    rule: Rule
+    ticks: int
+    seed: int
+
+    @cached_property
+    def bounds_keys(self) -> list[Trial]:
+        return list(dict.fromkeys(trial.bounds_key(self.simultaneous) for trial in self.trials))
 
 
 @dataclass(frozen=True)
@@ -73,49 +93,45 @@ def split_bins(
 def calibrate_campaign(
     campaign: str,
     periods: Mapping[str, Auctions],
-    config: Config,
+    recipe: Recipe,
     *,
     horizon: int = 1,
     with_curve: bool = True,
     with_sample: bool = True,
 ) -> tuple[Calibration, BinRows]:
     """Calibrate, and describe the bins. `horizon` is the campaign's longest test episode."""
-    settings = config.calibration
-    assert settings.truth is not None
-    ages = oldest_first(config.periods.calibrate)[::-1]
+    ages = list(reversed(recipe.periods))
     names = [name for name in reversed(ages) if name in periods]
     parts = [periods[name] for name in names]
     pooled = Auctions.pool(parts)
     period_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    period_weights = settings.decay ** np.array([ages.index(name) for name in names], float)
-    weights = period_weights[period_of] if settings.decay < 1 else None
+    period_weights = recipe.decay ** np.array([ages.index(name) for name in names], float)
+    weights = period_weights[period_of] if recipe.decay < 1 else None
     evidence = np.concatenate(
-        [truth.outcomes(periods[n], settings.truth, config.seed, campaign, n) for n in names]
+        [truth.outcomes(periods[n], recipe.truth, recipe.seed, campaign, n) for n in names]
     )
 
     ordered = np.sort(pooled.pcvr)
-    labelled = settings.truth == "observed"
-    edges = _edges(ordered, config, float(np.nansum(evidence)) if labelled else None)
+    labelled = recipe.truth == "observed"
+    edges = _edges(ordered, recipe, float(np.nansum(evidence)) if labelled else None)
     bin_count = len(edges) + 1
     bins = assign_bins(edges, pooled.pcvr)
     fields, cells = split_bins(bins, pooled.field, bin_count)
     size = max(len(fields), 1) * bin_count
-    true_rates, _ = truth.true_rates(
-        pooled.pcvr, evidence, period_of * size + cells, settings.truth
-    )
+    true_rates, _ = truth.true_rates(pooled.pcvr, evidence, period_of * size + cells, recipe.truth)
 
     next_means = None
-    if settings.sampling_error and settings.truth != "column":
+    if recipe.sampling_error and recipe.truth != "column":
         next_means = sampling_error.predict_means(
             evidence, true_rates, cells, size, period_of, period_weights, labelled
         )
-    horizon = horizon if settings.guarantee == "simultaneous" else 1
+    horizon = horizon if recipe.simultaneous else 1
     scorer = _Scorer(pooled.pcvr, true_rates, cells, bin_count, size, weights, next_means)
-    keys = bounds_keys(config)
+    keys = recipe.bounds_keys
     bounds = [
         scorer.bounds(
-            _sampled_rows(len(pooled), key, config.seed, campaign),
-            conformal.miscoverage(settings.alpha, min(key.horizon or horizon, horizon)),
+            _sampled_rows(len(pooled), key, recipe.seed, campaign),
+            conformal.miscoverage(recipe.alpha, min(key.horizon or horizon, horizon)),
             split=len(fields) > 0,
         )
         for key in keys
@@ -126,7 +142,9 @@ def calibrate_campaign(
         adjustments=np.stack([b.adjustment.reshape(-1, bin_count) for b in bounds]),
         curve=fit_curve(pooled.pcvr, evidence, weights) if with_curve else np.empty((2, 0)),
         quantiles=_quantiles(ordered),
-        history=summarise_history(parts, pooled, true_rates, config, with_sample),
+        history=summarise_history(
+            parts, pooled, true_rates, recipe.rule, recipe.ticks, with_sample
+        ),
         horizon=horizon,
         rows=len(pooled),
     )
@@ -134,21 +152,19 @@ def calibrate_campaign(
 
 
 def leave_uncalibrated(
-    auctions: Auctions, config: Config, target_cpa: float
+    auctions: Auctions, recipe: Recipe, target_cpa: float
 ) -> tuple[Calibration, BinRows]:
     """For a campaign with no calibration rows: d = 0, and bins from the episode's own pcvr."""
     ordered = np.sort(auctions.pcvr)
-    edges = _edges(
-        ordered, config, ordered.sum() if config.calibration.truth == "observed" else None
-    )
-    keys, bin_count = bounds_keys(config), len(edges) + 1
+    edges = _edges(ordered, recipe, ordered.sum() if recipe.truth == "observed" else None)
+    keys, bin_count = recipe.bounds_keys, len(edges) + 1
     calibration = Calibration(
         edges=edges,
         fields=np.empty(0, np.int64),
         adjustments=np.zeros((len(keys), 1, bin_count)),
         curve=np.empty((2, 0)),
         quantiles=_quantiles(ordered),
-        history=without_history(auctions, target_cpa, config),
+        history=without_history(auctions, target_cpa, recipe.rule),
         horizon=1,
         rows=0,
     )
@@ -200,9 +216,8 @@ def _sampled_rows(rows: int, key: Trial, seed: int, campaign: str) -> np.ndarray
     return sample_in_order(rows, key.calibration_size, random)
 
 
-def _edges(ordered: np.ndarray, config: Config, conversions: float | None) -> np.ndarray:
-    bins = config.calibration.bins
-    return bin_edges(ordered, supported_bins(len(ordered), conversions) if bins == "auto" else bins)
+def _edges(ordered: np.ndarray, recipe: Recipe, conversions: float | None) -> np.ndarray:
+    return bin_edges(ordered, recipe.bins or supported_bins(len(ordered), conversions))
 
 
 def _quantiles(ordered: np.ndarray) -> np.ndarray:

@@ -1,9 +1,8 @@
 """The sampled design: which replays an episode gets."""
 
+from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
-
-from bidreplay.config import Config
+from typing import Any, NamedTuple
 
 
 class Trial(NamedTuple):
@@ -13,22 +12,15 @@ class Trial(NamedTuple):
     horizon: int | None = None
     repetition: int = 0
 
-
-def trials(config: Config) -> list[Trial]:
-    design = config.design
-    sizes: list[int | None] = [*design.calibration_sizes] or [None]
-    horizons: list[int | None] = [*design.horizons] or [None]
-    return [Trial(*key) for key in product(sizes, horizons, range(design.repetitions))]
-
-
-def bounds_key(trial: Trial, config: Config) -> Trial:
-    """The part of a trial that its conformal bounds depend on."""
-    return Trial(
-        trial.calibration_size,
-        trial.horizon if config.calibration.guarantee == "simultaneous" else None,
-        trial.repetition if trial.calibration_size else 0,
-    )
+    def bounds_key(self, simultaneous: bool) -> "Trial":
+        """The part of the trial that its conformal bounds depend on."""
+        return Trial(
+            self.calibration_size,
+            self.horizon if simultaneous else None,
+            self.repetition if self.calibration_size else 0,
+        )
 
 
-def bounds_keys(config: Config) -> list[Trial]:
-    return list(dict.fromkeys(bounds_key(trial, config) for trial in trials(config)))
+def trials(sizes: Sequence[int], horizons: Sequence[int], repetitions: int) -> list[Trial]:
+    every: list[Any] = [None]
+    return [Trial(*key) for key in product(sizes or every, horizons or every, range(repetitions))]

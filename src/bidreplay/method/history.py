@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidreplay.config import Config
 from bidreplay.method.auctions import (
     Auctions,
+    Rule,
     click_rates,
     cost_of_winning_all,
     least_winning_bids,
@@ -38,25 +38,26 @@ def summarise_history(
     periods: Sequence[Auctions],
     pooled: Auctions,
     true_rates: np.ndarray,
-    config: Config,
+    rule: Rule,
+    ticks: int,
     with_sample: bool,
 ) -> History:
-    prices = least_winning_bids(pooled, config.auction)
-    pctr = click_rates(pooled, config.auction)
+    prices = least_winning_bids(pooled, rule)
+    pctr = click_rates(pooled, rule)
     size = min(len(pooled), SAMPLE_ROWS) if with_sample else 0
     rows = np.arange(size) * len(pooled) // max(size, 1)
     progress, clock = np.empty(size), np.empty(size)
     start = 0
     for period in periods if size else ():
         inside = (rows >= start) & (rows < start + len(period))
-        bounds = tick_bounds(period, config.evaluation.ticks)
+        bounds = tick_bounds(period, ticks)
         progress[inside] = (rows[inside] - start) / len(period)
         tick = np.searchsorted(bounds, rows[inside] - start, side="right") - 1
         clock[inside] = tick / (len(bounds) - 1)
         start += len(period)
     return History(
         *_scales(prices, pctr, pooled.bid),
-        cost_per_conversion=cost_per_conversion(pooled, true_rates, config),
+        cost_per_conversion=cost_per_conversion(pooled, true_rates, rule),
         pcvr=pooled.pcvr[rows],
         true_rates=true_rates[rows],
         prices=prices[rows],
@@ -68,18 +69,18 @@ def summarise_history(
     )
 
 
-def without_history(auctions: Auctions, target_cpa: float, config: Config) -> History:
+def without_history(auctions: Auctions, target_cpa: float, rule: Rule) -> History:
     """Scales from the episode's predicted values, since its prices are not to be seen yet."""
-    none, pctr = np.empty(0), click_rates(auctions, config.auction)
+    none, pctr = np.empty(0), click_rates(auctions, rule)
     scales = _scales(auctions.pcvr * target_cpa, pctr, auctions.bid)
     return History(*scales, np.nan, none, none, none, none, none.astype(np.int64), none, none, none)
 
 
-def cost_per_conversion(auctions: Auctions, rates: np.ndarray, config: Config) -> float:
+def cost_per_conversion(auctions: Auctions, rates: np.ndarray, rule: Rule) -> float:
     """Of winning every auction. With no conversion at all, the predicted ones stand in."""
-    pctr = click_rates(auctions, config.auction)
+    pctr = click_rates(auctions, rule)
     conversions = float((rates * pctr).sum()) or float((auctions.pcvr * pctr).sum())
-    return cost_of_winning_all(auctions, config.auction) / conversions if conversions else 0.0
+    return cost_of_winning_all(auctions, rule) / conversions if conversions else 0.0
 
 
 def _scales(prices: np.ndarray, pctr: np.ndarray, bids: np.ndarray | None) -> tuple[float, float]:

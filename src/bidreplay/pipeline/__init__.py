@@ -1,1 +1,1 @@
-"""The Spark stages: thin wrappers round logs/, method/ and bidders/."""
+"""The stages, each a thin wrapper, and the commands that list them."""

@@ -14,14 +14,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bidreplay.logs.blocks import unpack
+from bidreplay.logs.rows.blocks import unpack
 from bidreplay.logs.sources import Reading
+from bidreplay.market.recipe import recipe_for
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import BinRows, calibrate_campaign
 from bidreplay.pipeline import outbox
-from bidreplay.pipeline.groups import assign_slots, gather, grouped, small_frame
 from bidreplay.pipeline.load import Loaded, cached
 from bidreplay.results import models
+from bidreplay.spark.groups import assign_slots, gather, grouped, small_frame
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Calibrated:
     models: DataFrame  # campaign, payload
     parts: dict[str, list[pa.Table]]  # of `bins` and `episodes`
     horizons: dict[str, int]  # the longest test episode that each campaign's guarantee covers
+    run_id: str | None = None  # of the stored run that it came from
 
 
 def longest_episodes(loaded: Loaded) -> dict[str, int]:
@@ -74,7 +76,7 @@ def _calibrate(
     with_curve: bool,
     with_sample: bool,
 ) -> outbox.Entries:
-    layout = reading.layout
+    layout, recipe = reading.layout, recipe_for(reading.config)
     for (campaign, horizon), blocks in grouped(frames, "campaign", "horizon"):
         periods = {}
         for period, own in groupby(blocks, attrgetter("period")):
@@ -83,7 +85,7 @@ def _calibrate(
         calibration, bins = calibrate_campaign(
             campaign,
             periods,
-            reading.config,
+            recipe,
             horizon=horizon,
             with_curve=with_curve,
             with_sample=with_sample,

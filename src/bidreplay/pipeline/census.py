@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 
 from bidreplay.errors import abridge
 from bidreplay.identifiers import natural_key
-from bidreplay.logs import blocks
-from bidreplay.logs.notes import Notes
+from bidreplay.logs.rows import blocks
+from bidreplay.logs.rows.notes import Notes
 from bidreplay.logs.sources import Reading, Source
 
 _MOST_NAMED = 3

@@ -9,17 +9,17 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from bidreplay.config import Config, Design
+from bidreplay.analysis.advice import Advice
 from bidreplay.identifiers import natural_key
-from bidreplay.logs.blocks import unpack
+from bidreplay.logs.rows.blocks import unpack
 from bidreplay.pipeline import outbox
-from bidreplay.pipeline.advice import Advice
 from bidreplay.pipeline.calibrate import calibrate_all, episode_row
-from bidreplay.pipeline.groups import gather, grouped, task_count
 from bidreplay.pipeline.load import Loaded, Log
-from bidreplay.pipeline.progress import Progress
-from bidreplay.pipeline.summarise import assemble
-from bidreplay.pipeline.workers import check_workers, plain_errors
+from bidreplay.results.assemble import assemble
+from bidreplay.settings.config import Config, Design
+from bidreplay.spark.groups import gather, grouped, task_count
+from bidreplay.spark.progress import Progress
+from bidreplay.spark.workers import check_workers, plain_errors
 
 
 @dataclass(frozen=True)

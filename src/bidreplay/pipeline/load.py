@@ -10,20 +10,20 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from bidreplay.config import Config
 from bidreplay.errors import InputError
-from bidreplay.logs import blocks
-from bidreplay.logs.files import Listing, refuse_output_inside
-from bidreplay.logs.headers import typed_source
+from bidreplay.logs.rows import blocks
 from bidreplay.logs.sources import Reading
-from bidreplay.logs.survey import Survey, settle, survey_files, wanted_for
-from bidreplay.pipeline import scan
+from bidreplay.logs.survey.files import Listing, refuse_output_inside
+from bidreplay.logs.survey.headers import typed_source
+from bidreplay.logs.survey.settle import Survey, settle, survey_files, wanted_for
 from bidreplay.pipeline.census import Census, find_problems, missing_periods, take_census
-from bidreplay.pipeline.groups import task_count
-from bidreplay.pipeline.market import across_campaigns
-from bidreplay.pipeline.session import session_default
 from bidreplay.results import tables
-from bidreplay.storage.hadoop import HadoopStorage
+from bidreplay.settings.config import Config
+from bidreplay.spark import scan
+from bidreplay.spark.across import across_campaigns
+from bidreplay.spark.groups import task_count
+from bidreplay.spark.hadoop import HadoopStorage
+from bidreplay.spark.session import session_default
 
 _STORED_ROW_BYTES = 30  # a low guess, used only to choose a number of tasks
 _LEAST_TASK_ROWS = 100_000
@@ -36,6 +36,8 @@ class Loaded:
     reading: Reading
     problems: list[str]
     warnings: list[str]
+    inputs: list[dict[str, Any]]
+    row_counts: dict[str, int]
 
     @property
     def config(self) -> Config:
@@ -148,6 +150,8 @@ class Log:
             blocks=scanned,
             census=census,
             reading=reading,
+            inputs=self.inputs(),
+            row_counts=census.row_counts,
             problems=[
                 *self.survey.problems,
                 *find_problems(census, reading, sources, self._skipped_periods),

@@ -19,22 +19,20 @@ from pyspark.sql import types as T
 
 from bidreplay.bidders.registry import import_object
 from bidreplay.errors import InputError
-from bidreplay.logs import blocks, cells
 from bidreplay.logs.columns import FEATURE
-from bidreplay.logs.ranges import RANGES
+from bidreplay.logs.rows import blocks, cells
+from bidreplay.logs.rows.ranges import RANGES
 from bidreplay.logs.sources import Reading
 from bidreplay.pipeline.load import Loaded, cached
-from bidreplay.pipeline.scan import BLOCKS, quoted
-from bidreplay.pipeline.workers import with_marked_errors
+from bidreplay.spark.scan import BLOCKS, quoted
+from bidreplay.spark.workers import with_marked_errors
 
 _OURS = ("_campaign", "_period", "_record", "label")
 _HASHED_FEATURES = 1 << 14
 
 
-def with_predictions(
-    loaded: Loaded, pipeline: Estimator[Any] | None, cleanup: ExitStack
-) -> tuple[Loaded, int]:
-    """The log with its pcvr filled in and without the training half, and that half's size."""
+def with_predictions(loaded: Loaded, pipeline: Estimator[Any] | None, cleanup: ExitStack) -> Loaded:
+    """The log with its pcvr filled in and without the training half."""
     config, reading = loaded.config, loaded.reading
     if clashes := set(config.model.features) & {*_OURS, "features", "prediction", "probability"}:
         raise InputError(
@@ -76,7 +74,8 @@ def with_predictions(
     if kept + size != (used := loaded.census.row_counts["used"]):
         raise InputError(f"model.pipeline must keep every row; it made {kept:,} of {used - size:,}")
     messages = loaded.blocks.where(F.col("kind") != blocks.ROWS)
-    return replace(loaded, blocks=repacked.union(messages)), size
+    counts = loaded.row_counts | {"used_to_fit": size}
+    return replace(loaded, blocks=repacked.union(messages), row_counts=counts)
 
 
 def _users_pipeline(path: str) -> Estimator[Any]:

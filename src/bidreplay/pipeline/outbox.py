@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from bidreplay.config import Config
-from bidreplay.pipeline.workers import with_marked_errors
 from bidreplay.results import tables
+from bidreplay.settings.config import Config
+from bidreplay.spark.workers import with_marked_errors
 
 PARCELS = "name string, campaign string, payload binary"
 MODEL = "model"  # a campaign's calibration, which stays on the cluster

@@ -9,16 +9,17 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bidreplay.bidders.episode import LoggedEpisode
 from bidreplay.identifiers import oldest_first
-from bidreplay.logs.blocks import unpack
+from bidreplay.logs.rows.blocks import unpack
 from bidreplay.logs.sources import Reading
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.market.replay import replay_episode
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.calibrate import episode_row, name_bins
-from bidreplay.pipeline.groups import assign_slots, gather, grouped, small_frame
 from bidreplay.pipeline.load import Loaded
-from bidreplay.pipeline.workers import unpack_lineup
 from bidreplay.results import models
+from bidreplay.spark.groups import assign_slots, gather, grouped, small_frame
+from bidreplay.spark.workers import unpack_lineup
 
 
 def replay_all(
@@ -79,7 +80,7 @@ def _replay(
             target_cpa=head.target_cpa,
             category=head.category,
         )
-        yield from logged.results(lineup)
+        yield from replay_episode(logged, lineup)
         yield (
             "episodes",
             episode_row(campaign, period, "test", auctions, repeats)

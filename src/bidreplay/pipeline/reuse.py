@@ -4,11 +4,12 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from bidreplay.config import Config
 from bidreplay.errors import InputError
-from bidreplay.pipeline.calibrate import Calibrated
+from bidreplay.pipeline.calibrate import Calibrated, longest_episodes
+from bidreplay.pipeline.load import Loaded
 from bidreplay.results.runs import MANIFEST, Results, Run
-from bidreplay.storage.hadoop import escape_glob
+from bidreplay.settings.config import Config
+from bidreplay.spark.hadoop import escape_glob
 
 TABLE = "calibration"
 
@@ -43,10 +44,11 @@ class StoredCalibration:
         if problems:
             raise InputError(*problems)
 
-    def load(self, longest_episodes: dict[str, int], simultaneous: bool) -> Calibrated:
+    def load(self, loaded: Loaded) -> Calibrated:
+        simultaneous = loaded.config.calibration.guarantee == "simultaneous"
         horizons = self.run.manifest["horizons"]
         calibrated = set(self.run.episodes["campaign"]) if simultaneous else set()
-        for campaign, rows in longest_episodes.items():
+        for campaign, rows in longest_episodes(loaded).items():
             if campaign in calibrated and rows > horizons.get(campaign, 1):
                 raise InputError(
                     f"calibration.reuse: the simultaneous guarantee of campaign {campaign} covers "
@@ -57,6 +59,7 @@ class StoredCalibration:
             models=self._spark.read.parquet(escape_glob(f"{self._folder}/{TABLE}")),
             parts={name: [self.run._read(name)] for name in ("bins", "episodes")},
             horizons=horizons,
+            run_id=self.run.id,
         )
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from bidreplay.results.measures import FAR_OVER_TARGET
+from bidreplay.analysis.measures import FAR_OVER_TARGET
 from bidreplay.results.runs import Run
 
 _LEAST_CAMPAIGNS = 5  # a bootstrap of fewer can't tell a lead from luck

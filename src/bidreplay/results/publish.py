@@ -87,6 +87,12 @@ def mark_latest(results: Results, run_id: str) -> None:
         ) from None
 
 
+def confirm_latest(results: Results, run_id: str) -> None:
+    """A run may have been killed between its manifest and LATEST."""
+    if (results.latest_id() or "") < run_id:
+        mark_latest(results, run_id)
+
+
 def prune(
     results: Results, keep: int | None, abandoned_after: timedelta | None, dry_run: bool = False
 ) -> Iterator[tuple[str, str]]:

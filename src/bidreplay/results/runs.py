@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bidreplay.errors import InputError, suggest
+from bidreplay.filesystem import Storage
+from bidreplay.results.local import LocalStorage
 from bidreplay.results.tables import FORMAT_VERSION
-from bidreplay.storage.base import Storage
-from bidreplay.storage.hadoop import HadoopStorage
-from bidreplay.storage.local import LocalStorage
+from bidreplay.spark.hadoop import HadoopStorage
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -2,7 +2,7 @@
 
 import pyarrow as pa
 
-from bidreplay.config import Config
+from bidreplay.settings.config import Config
 
 FORMAT_VERSION = 1
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidreplay.config import Config
 from bidreplay.logs.formats.base import Format
 from bidreplay.method.jit import kernel
+from bidreplay.settings.config import Config
 
 _NAMES = {
     "campaign": "advertiserNumber",

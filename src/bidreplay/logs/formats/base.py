@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bidreplay.config import LOG_COLUMNS, Config
+from bidreplay.settings.config import LOG_COLUMNS, Config
 
 
 class Format:

@@ -2,9 +2,9 @@
 
 import re
 
-from bidreplay.config import Config
 from bidreplay.errors import InputError
 from bidreplay.logs.formats.base import Format
+from bidreplay.settings.config import Config
 
 
 class Ipinyou(Format):

@@ -1,0 +1,173 @@
+"""What a run counts and warns about, each warning with the setting that helps."""
+
+from collections.abc import Iterator, Mapping
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bidreplay.errors import abridge
+from bidreplay.method import conformal
+from bidreplay.settings.config import Config
+
+_FEW_CONVERSIONS = 10  # a bin's mean is then off by a third
+_COVERAGE_SHORTFALL = 0.05
+
+
+class Advice:
+    def __init__(self, tables: Mapping[str, pa.Table], config: Config) -> None:
+        self.config, self.tables = config, tables
+        self.episodes = tables["episodes"].to_pandas()
+        bins = tables["bins"].select(
+            ["campaign", "uncalibrated", "guaranteed", "labels", "conversions"]
+        )
+        self.bins = bins.filter(pc.invert(bins["uncalibrated"]))
+        self.by_campaign = (
+            self.bins.group_by("campaign")
+            .aggregate([("conversions", "mean"), ("labels", "sum")])
+            .to_pandas()
+            .set_index("campaign")
+        )
+
+    def counts(self) -> dict[str, int]:
+        """Campaigns, and those among them that are edge cases."""
+        return {name: len(campaigns) for name, campaigns in self._campaigns().items()}
+
+    def _campaigns(self) -> dict[str, list[str]]:
+        episodes = self.episodes
+        tested = episodes[episodes["role"] == "test"]
+        calibrated = episodes[episodes["role"] == "calibrate"]
+        groups = {"calibrated": calibrated["campaign"]}
+        if self.config.calibration.truth == "observed":
+            groups["without_conversions"] = self.by_campaign.query(
+                "conversions_mean == 0"
+            ).index.to_series()
+        if "scores" in self.tables:
+            scores = (
+                self.tables["scores"]
+                .select(["campaign", "period", "strategy", "score", "budget"])
+                .to_pandas()
+            )
+            true = (
+                scores[scores["strategy"] == "true"]
+                .groupby(["campaign", "period"], as_index=False, sort=False)[["score", "budget"]]
+                .max()
+            )
+            groups |= {
+                "tested": tested["campaign"],
+                "uncalibrated": tested["campaign"][
+                    ~tested["campaign"].isin(calibrated["campaign"])
+                ],
+                "only_in_calibration": calibrated["campaign"][
+                    ~calibrated["campaign"].isin(tested["campaign"])
+                ],
+                "without_budget": true["campaign"][true["budget"] == 0],
+                "without_ratio": true["campaign"][true["score"] == 0],
+            }
+        return {name: list(campaigns.unique()) for name, campaigns in groups.items()}
+
+    def warnings(self, horizons: Mapping[str, int]) -> list[str]:
+        replayed = self._replay_warnings() if "scores" in self.tables else ()
+        return [*self._campaign_warnings(), *self._bin_warnings(horizons), *replayed]
+
+    def _campaign_warnings(self) -> Iterator[str]:
+        meanings = {
+            "uncalibrated": "no calibration rows, so d = 0",
+            "only_in_calibration": "no rows in the test periods",
+            "without_conversions": "no conversions in calibration",
+            "without_budget": "a budget of 0",
+            "without_ratio": "a `true` score of 0 in some period, and so no ratio there",
+        }
+        for name, campaigns in self._campaigns().items():
+            if campaigns and name in meanings:
+                yield (
+                    f"{_count(len(campaigns), 'campaign has', 'campaigns have')} "
+                    f"{meanings[name]}: {abridge(campaigns, 5)}"
+                )
+        repeated = self.episodes[self.episodes["repeated_rows"] > 0]
+        if len(repeated):
+            first = repeated.iloc[0]
+            rows = _count(repeated["repeated_rows"].sum(), "repeated row is", "repeated rows are")
+            yield (
+                f"{rows} equal to another in every column that was read, first in campaign "
+                f"{first.campaign}, period {first.period}. Each is replayed as an auction of its "
+                "own; check that no file was copied or loaded twice"
+            )
+
+    def _bin_warnings(self, horizons: Mapping[str, int]) -> Iterator[str]:
+        settings = self.config.calibration
+        if short := len(self.bins) - (pc.sum(self.bins["guaranteed"]).as_py() or 0):
+            horizon = max(horizons.values(), default=1)
+            horizon = min(horizon, max(self.config.design.horizons, default=horizon))
+            needed = conformal.rows_needed(conformal.miscoverage(settings.alpha, horizon))
+            remedy = (
+                'calibration.guarantee = "marginal"' if horizon > 1 else "fewer calibration.bins"
+            )
+            yield (
+                f"{short:,} of {len(self.bins):,} bins have too few rows for a finite guarantee, "
+                f"which takes {'up to ' * (horizon > 1)}{needed:,}"
+                f"{' of full weight' * (settings.decay < 1)} in a bin; they bid with their "
+                f"largest score. Use more calibration periods, or {remedy}"
+            )
+        if settings.truth == "observed":
+            sparse = self.by_campaign[self.by_campaign["conversions_mean"] < _FEW_CONVERSIONS]
+            if len(sparse):
+                remedy = (
+                    "Calibrate on more periods"
+                    if settings.bins == "auto"
+                    else 'Set calibration.bins = "auto"'
+                )
+                yield (
+                    f"{_count(len(sparse), 'campaign has', 'campaigns have')} fewer than "
+                    f"{_FEW_CONVERSIONS:.0f} conversions a bin "
+                    f"(median {sparse['conversions_mean'].median():.1f}), so true rates and "
+                    f"adjustments are mostly noise. {remedy}"
+                )
+            unlabelled = pc.sum(pc.equal(self.bins["labels"], 0)).as_py() or 0
+        else:
+            unlabelled = 0
+        if unlabelled := unlabelled + int(self.episodes["unlabelled_bins"].sum()):
+            yield (
+                f"{_count(unlabelled, 'bin has', 'bins have')} no label, so mean pcvr stands in "
+                "for the true rate"
+            )
+
+    def _replay_warnings(self) -> Iterator[str]:
+        config = self.config
+        coverage = self.tables["coverage"].to_pandas()
+        covered, target = (
+            coverage["coverage"][~coverage["uncalibrated"]].mean(),
+            1 - config.calibration.alpha,
+        )
+        if covered < target - _COVERAGE_SHORTFALL:
+            remedy = (
+                "Rates may have drifted since calibration: use newer periods, or calibration.decay"
+                if config.calibration.sampling_error or config.calibration.truth == "column"
+                else "Set calibration.sampling_error = true, so that d covers the bin means' error"
+            )
+            yield f"mean coverage is {covered:.2f}, well short of its target {target:g}. {remedy}"
+        guarantees = self.tables["guarantees"]
+        if vacuous := pc.sum(guarantees["vacuous"]).as_py():
+            yield (
+                f"the least true value is 0 in {vacuous:,} of {len(guarantees):,} replays, so ξ is "
+                "infinite and the bounds in the guarantees table are vacuous there"
+            )
+        rows = self.episodes.groupby(["role", "campaign"])["rows"]
+        for key, available in (
+            ("calibration_sizes", rows.sum().get("calibrate")),
+            ("horizons", rows.min().get("test")),
+        ):
+            largest = max(getattr(config.design, key), default=0)
+            if available is not None and (small := int((available < largest).sum())):
+                yield (
+                    f"{_count(small, 'campaign has', 'campaigns have')} fewer rows than "
+                    f"{largest:,} in design.{key}; all that there are were used"
+                )
+        if config.auction.rule == "first_price":
+            yield (
+                "the built-in bidders assume a truthful auction and do not shade their bids, so "
+                "under first_price `true` is a weak yardstick; go by the share of the ceiling"
+            )
+
+
+def _count(number: int, one: str, many: str) -> str:
+    return f"{number:,} {one if number == 1 else many}"

@@ -1,0 +1,163 @@
+"""The paper's tables: each strategy's score as a ratio to that of `true`."""
+
+import json
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bidreplay.analysis.measures import (
+    FAR_OVER_TARGET,
+    campaign_ratios,
+    campaign_shares,
+    over_target,
+)
+from bidreplay.bidders.strategies import Lineup
+from bidreplay.identifiers import natural_key
+from bidreplay.method import intervals
+from bidreplay.method.streams import stream
+from bidreplay.redaction import redact_all
+from bidreplay.settings.config import Config
+
+Row = dict[str, Any]
+_ALL_PAIRS_UP_TO = 40  # strategies; beyond that, each is compared with `true` and the best
+
+
+def summarise(scores: pd.DataFrame, lineup: Lineup, config: Config) -> dict[str, list[Row]]:
+    """`ratios`, `differences` and `timings` by period and design cell; `league` over them all."""
+    cell_keys = ["period", *(key for key in config.design.key_columns if key != "repetition")]
+    cells = scores[cell_keys].drop_duplicates().itertuples(index=False)
+    by_cell = scores.groupby(cell_keys if len(cell_keys) > 1 else cell_keys[0]).indices
+    rows: dict[str, list[Row]] = {"ratios": [], "differences": [], "timings": []}
+    ratios, shares = [], []
+    for cell in sorted(cells, key=lambda cell: [natural_key(str(part)) for part in cell]):
+        where = dict(zip(cell_keys, cell, strict=True))
+        own = scores.iloc[by_cell[tuple(cell) if len(cell) > 1 else cell[0]]]
+        ratios.append(campaign_ratios(own))
+        shares.append(campaign_shares(own))
+        standing = _Standing(own, ratios[-1], shares[-1], lineup, config, str(cell[0]))
+        rows["ratios"] += [where | row for row in standing.rows()]
+        rows["differences"] += [where | row for row in standing.differences()]
+        totals = own.groupby("strategy")[["seconds", "auctions"]].mean()
+        for name in lineup.names:
+            seconds, auctions = totals.loc[name]
+            rows["timings"].append(
+                where
+                | {"strategy": name, "seconds": seconds, "ns_per_auction": 1e9 * seconds / auctions}
+            )
+
+    # A campaign's periods are not independent, so it enters the league once, with its mean.
+    overall = (pd.concat(parts).groupby(level=0).mean() for parts in (ratios, shares))
+    rows["league"] = _Standing(scores, next(overall), next(overall), lineup, config, "").league()
+    return rows
+
+
+class _Estimate:
+    """The mean over campaigns of one measure, for each strategy."""
+
+    def __init__(
+        self, values: pd.DataFrame, confidence: float, random: np.random.Generator
+    ) -> None:
+        self.values, self.confidence = values, confidence
+        self.means = values.mean().to_numpy()
+        self.resampled = (
+            intervals.resampled_means(values.to_numpy(), random)
+            if len(values) > 1
+            else self.means[None]
+        )
+
+    def columns(self, name: str, column: int, minus: int | None = None) -> Row:
+        """The mean, or the paired difference of two, and its interval."""
+        mean, resampled = self.means[column], self.resampled[:, column]
+        if minus is not None:
+            mean, resampled = mean - self.means[minus], resampled - self.resampled[:, minus]
+        low, high = intervals.interval(resampled, len(self.values), self.confidence)
+        return {
+            name: mean,
+            f"{name}_low": np.minimum(low, mean),
+            f"{name}_high": np.maximum(high, mean),
+        }
+
+
+class _Standing:
+    def __init__(
+        self,
+        scores: pd.DataFrame,
+        ratios: pd.DataFrame,
+        shares: pd.DataFrame,
+        lineup: Lineup,
+        config: Config,
+        period: str,
+    ) -> None:
+        self.scores, self.strategies = scores, lineup.strategies
+        self.ratio, self.share = (
+            _Estimate(
+                values[lineup.names],
+                config.evaluation.confidence,
+                stream(config.seed, "", period, "bootstrap"),
+            )
+            for values in (ratios, shares)
+        )
+
+    def rows(self) -> Iterator[Row]:
+        scores = self.scores
+        measures = scores[["budget_spent", "win_rate", "exhausted_at"]].assign(
+            cpa_over_target=scores["cpa_over_target"].replace(np.inf, np.nan),
+            share_over_target=over_target(scores, 0),
+            share_far_over_target=over_target(scores, FAR_OVER_TARGET),
+            share_exhausted=scores["exhausted_at"].notna(),
+        )
+        means = measures.groupby(scores["strategy"]).mean()
+        counted = len(self.ratio.values)
+        left_out = scores["campaign"].nunique() - counted
+        for column, strategy in enumerate(self.strategies):
+            yield {
+                "strategy": strategy.name,
+                **self.ratio.columns("ratio", column),
+                **self.share.columns("share", column),
+                "share_of_ceiling": self.share.means[column],
+                "ratio_sd": self.ratio.values[strategy.name].std(),
+                "campaigns": counted,
+                "campaigns_left_out": left_out,
+                "feedback": ", ".join(strategy.feedback) or "none",
+                **means.loc[strategy.name],
+            }
+
+    def differences(self) -> Iterator[Row]:
+        count = len(self.strategies)
+        anchors = range(count) if count <= _ALL_PAIRS_UP_TO else (0, *self._ranking()[:1])
+        for baseline, column in combinations(range(count), 2):
+            if baseline in anchors or column in anchors:
+                yield {
+                    "strategy": self.strategies[column].name,
+                    "baseline": self.strategies[baseline].name,
+                    "campaigns": len(self.ratio.values),
+                    **self.ratio.columns("difference", column, baseline),
+                    **self.share.columns("share_difference", column, baseline),
+                }
+
+    def league(self) -> list[Row]:
+        rows = list(self.rows())
+        for row, strategy in zip(rows, self.strategies, strict=True):
+            parameters = json.dumps(redact_all(strategy.parameters), default=str)
+            row |= {
+                "bidder": strategy.bidder_name,
+                "values": strategy.fed,
+                "parameters": parameters,
+            }
+        ranking = self._ranking()
+        for place, column in enumerate(ranking, 1):
+            rows[column]["rank"] = place
+            for following in ranking[place : place + 1]:
+                rows[column]["next_strategy"] = self.strategies[following].name
+                rows[column] |= self.ratio.columns("lead", column, following)
+        return sorted(rows, key=lambda row: row.get("rank", np.inf))
+
+    def _ranking(self) -> list[int]:
+        """By ratio. Strategies fed the true values are yardsticks that no one can run."""
+        rivals = [
+            c for c, s in enumerate(self.strategies) if s.fed != "true" and len(self.ratio.values)
+        ]
+        return sorted(rivals, key=lambda column: -self.ratio.means[column])

@@ -1,0 +1,1 @@
+"""On the driver: which files and columns a log has, before any row is read."""

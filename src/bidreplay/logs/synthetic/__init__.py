@@ -1,0 +1,1 @@
+"""Seeded synthetic logs, one file a scenario."""

@@ -1,0 +1,1 @@
+"""Text files: their compression, encoding and dialect."""

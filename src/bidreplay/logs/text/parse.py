@@ -1,0 +1,182 @@
+"""Parsing delimited text into tables of strings, a block of lines at a time."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from bidreplay import limits
+from bidreplay.errors import InputError
+from bidreplay.logs.sources import Source
+from bidreplay.logs.text.dialect import Dialect, line_too_long, unify_line_ends
+from bidreplay.logs.text.encoding import repair, transcode
+
+BLOCK_BYTES = 32 << 20
+BYTE_ORDER_MARK = "\ufeff".encode()
+
+
+class Chunk(NamedTuple):
+    """Some rows of one source, as they are stored."""
+
+    cells: pa.Table  # a column for each role
+    lines: np.ndarray | None = None  # of text: each row's line, counted from the split's start
+    malformed: tuple[tuple[int, str], ...] = ()  # lines with too many or too few cells
+    guessed_encoding: bool = False
+    split_start: int = 0  # in bytes; only in the first split is a line's true number known
+
+
+def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iterator[Chunk]:
+    """`pieces` are the expanded bytes of a file, or of a split of it that holds whole lines."""
+    dialect = source.dialect
+    assert dialect is not None
+    to_skip, done = 0 if split_start else dialect.skip_lines, 0
+    for raw in _blocks(transcode(pieces, dialect.encoding, source.name), source.name):
+        # Anywhere, since files that were joined end to end each bring their own mark.
+        unmarked = raw if raw.isascii() else raw.replace(BYTE_ORDER_MARK, b"")
+        block, guessed = repair(unify_line_ends(unmarked))
+        if to_skip:
+            *skipped, block = block.split(b"\n", to_skip)
+            to_skip, done = to_skip - len(skipped), done + len(skipped)
+        if block:
+            parser = _parse_delimited if dialect.delimiter else _parse_spaced
+            cells, lines, malformed = parser(block, source, dialect)
+            yield Chunk(
+                cells,
+                lines + done,
+                tuple((n + done, t) for n, t in malformed),
+                guessed,
+                split_start,
+            )
+            done += block.count(b"\n")
+
+
+def _blocks(pieces: Iterable[bytes], name: str) -> Iterator[bytes]:
+    held: list[bytes] = []
+    size = unbroken = 0
+    for piece in pieces:
+        last_break = max(piece.rfind(b"\n"), piece.rfind(b"\r"))
+        unbroken = unbroken + len(piece) if last_break < 0 else len(piece) - last_break - 1
+        if unbroken > limits.LINE_BYTES:
+            raise line_too_long(name)
+        held.append(piece)
+        size += len(piece)
+        if size >= BLOCK_BYTES and last_break >= 0:
+            block = b"".join(held)
+            end = _last_record_end(block)
+            yield block[:end]
+            held, size = [block[end:]], len(block) - end
+    if size:
+        yield b"".join(held) + b"\n"
+
+
+def _last_record_end(block: bytes) -> int:
+    """Just after the last line break that is outside quotes."""
+    mark = b"\n" if b"\n" in block else b"\r"
+    last = end = block.rfind(mark)
+    open_quote = block.count(b'"', 0, end) % 2
+    while open_quote:
+        earlier = block.rfind(mark, max(last - limits.LINE_BYTES, 0), end)
+        if earlier < 0:
+            return last + 1  # a lone quote inside a cell, as in 5" screen
+        open_quote ^= block.count(b'"', earlier, end) % 2
+        end = earlier
+    return end + 1
+
+
+_Parsed = tuple[pa.Table, np.ndarray, list[tuple[int, str]]]
+
+
+def _parse_delimited(block: bytes, source: Source, dialect: Dialect) -> _Parsed:
+    uneven: dict[int, str] = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        uneven[row.number] = row.text
+        return "skip"
+
+    names = [str(position) for position in range(len(source.header))]
+    used = sorted({names[position] for position in source.positions.values()}) or names[:1]
+    table = arrow_csv.read_csv(
+        pa.BufferReader(block),
+        arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
+        arrow_csv.ParseOptions(
+            delimiter=dialect.delimiter,
+            newlines_in_values=True,
+            ignore_empty_lines=False,  # so that rows can be numbered
+            invalid_row_handler=set_aside,
+        ),
+        arrow_csv.ConvertOptions(
+            check_utf8=False,
+            include_columns=used,
+            column_types=dict.fromkeys(used, pa.string()),
+            null_values=[""],
+            strings_can_be_null=True,
+        ),
+    )
+    records = table.num_rows + len(uneven)
+    first_lines = np.arange(1, records + 1)
+    if b'"' in block and (records < block.count(b"\n") or block.count(b'"') % 2):
+        first_lines = _checked_first_lines(block, source, dialect, records)
+    lines = np.delete(first_lines, [number - 1 for number in uneven])
+    malformed = [
+        (int(first_lines[number - 1]), text)
+        for number, text in uneven.items()
+        if text.strip(f' \t"\x1a\x00{dialect.delimiter}')
+    ]
+    cells = pa.table({role: table[names[p]] for role, p in source.positions.items()})
+    if source.positions and (filler := _filler_rows(cells, source)).any():
+        cells, lines = cells.filter(~filler), lines[~filler]
+    return cells, lines, malformed
+
+
+def _checked_first_lines(
+    block: bytes, source: Source, dialect: Dialect, records: int
+) -> np.ndarray:
+    """Each record's first line. A quote left open would swallow rows, so this parser is strict."""
+    text = io.StringIO(block.decode(), newline="")
+    reader = csv.reader(text, delimiter=str(dialect.delimiter), strict=True)
+    ends = [0]
+    try:
+        ends += (reader.line_num for _ in reader)
+        if len(ends) != records + 1:
+            raise csv.Error("its rows can be read in two ways")
+    except csv.Error as error:
+        line = block.split(b"\n", ends[-1] + 1)[ends[-1]].decode()
+        raise InputError(
+            f"{source.name}: a quote is not closed ({error}) in the row that starts {line[:80]!r}; "
+            "if quoted cells hold line breaks, set log.multiline = true"
+        ) from None
+    return np.array(ends[:-1]) + 1
+
+
+def _filler_rows(cells: pa.Table, source: Source) -> np.ndarray:
+    """Rows of bare separators, and the header again where files were joined end to end."""
+    blank, repeated = np.ones(len(cells), bool), np.ones(len(cells), bool)
+    for role in cells.column_names:
+        trimmed = pc.fill_null(pc.utf8_trim_whitespace(cells[role]), "")
+        blank &= pc.equal(trimmed, "").to_numpy()
+        repeated &= pc.equal(trimmed, source.column_name(role)).to_numpy()
+        if not (blank.any() or repeated.any()):
+            break
+    return blank | repeated
+
+
+def _parse_spaced(block: bytes, source: Source, dialect: Dialect) -> _Parsed:
+    """Lines with no header. They may have one cell more than the format names, which is unused."""
+    texts = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([block.decode()]), "\n").flatten())
+    cells = pc.ascii_split_whitespace(texts)
+    extra = pc.list_value_length(cells).to_numpy() - len(source.header)
+    # An empty cell between tabs would move the later ones up unseen.
+    gap = pc.match_substring(texts, "\t\t").to_numpy(zero_copy_only=False)
+    whole = ((extra == 0) | (extra == 1)) & ~gap
+    uneven = np.flatnonzero(~whole & (pc.binary_length(texts).to_numpy() > 0))
+    cells = cells.filter(pa.array(whole))
+    return (
+        pa.table({role: pc.list_element(cells, p) for role, p in source.positions.items()}),
+        np.flatnonzero(whole) + 1,
+        list(zip((uneven + 1).tolist(), texts.take(uneven).to_pylist(), strict=True)),
+    )

@@ -1,0 +1,1 @@
+"""The loops that own the money. Nothing here knows Spark."""

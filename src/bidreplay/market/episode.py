@@ -1,0 +1,87 @@
+"""One logged episode, with all that its replays share."""
+
+from time import perf_counter
+from typing import Any
+
+from bidreplay.market.recipe import recipe_for
+from bidreplay.method import conformal, truth
+from bidreplay.method.auctions import Auctions, cost_of_winning_all
+from bidreplay.method.bins import assign_bins
+from bidreplay.method.calibration import BinRows, Calibration, leave_uncalibrated, split_bins
+from bidreplay.method.history import cost_per_conversion
+from bidreplay.settings.config import Config
+
+Row = dict[str, Any]
+
+
+class LoggedEpisode:
+    """One campaign in one test period, with its true rates, budget and target."""
+
+    def __init__(
+        self,
+        campaign: str,
+        period: str,
+        auctions: Auctions,
+        calibration: Calibration | None,
+        config: Config,
+        *,
+        budget: float | None = None,
+        target_cpa: float | None = None,
+        category: int = 0,
+    ) -> None:
+        self.campaign, self.period, self.category = campaign, period, category
+        self.auctions, self.config, self.recipe = auctions, config, recipe_for(config)
+        self.budget, self.target_cpa = self._terms(budget, target_cpa, calibration)
+        self.own_bins: BinRows | None = None
+        if calibration is None:
+            calibration, self.own_bins = leave_uncalibrated(auctions, self.recipe, self.target_cpa)
+        self.calibration = calibration
+
+        assign_bins(calibration.edges, auctions.pcvr[:0])  # compiles outside the timing
+        before = perf_counter()
+        self.bins = assign_bins(calibration.edges, auctions.pcvr)
+        self.binning_seconds = (perf_counter() - before) / len(auctions)
+
+        _, cells = split_bins(self.bins, auctions.field, len(calibration.edges) + 1)
+        bounded, scored = str(config.calibration.truth), str(config.evaluation.truth)
+        rates, self.unlabelled_bins = {}, 0
+        for source in {bounded, scored}:
+            evidence = truth.outcomes(auctions, source, config.seed, campaign, period)
+            rates[source], unlabelled = truth.true_rates(auctions.pcvr, evidence, cells, source)
+            self.unlabelled_bins += unlabelled
+        self.true_rates, self.bounded_rates = rates[scored], rates[bounded]
+
+    def _terms(
+        self, budget: float | None, target_cpa: float | None, calibration: Calibration | None
+    ) -> tuple[float, float]:
+        settings, auctions = self.config.campaigns, self.auctions
+        if settings.budget_share is not None:
+            budget = settings.budget_share * cost_of_winning_all(auctions, self.recipe.rule)
+        elif settings.budget is not None:
+            budget = settings.budget
+        if settings.target_cpa_share is not None:
+            target_cpa = settings.target_cpa_share * (
+                calibration.history.cost_per_conversion
+                if calibration
+                else cost_per_conversion(auctions, auctions.pcvr, self.recipe.rule)
+            )
+        elif settings.target_cpa is not None:
+            target_cpa = settings.target_cpa
+        assert budget is not None
+        assert target_cpa is not None
+        return float(budget), float(target_cpa)
+
+    def coverage(self, key: int) -> Row:
+        """Over all the period's auctions, as in the paper, even where a sample is replayed."""
+        pcvr = self.auctions.pcvr
+        adjustment = self.calibration.adjustment(self.bins, self.auctions.field, key)
+        covered = conformal.coverage(self.bounded_rates, pcvr, adjustment)
+        same_truth = self.true_rates is self.bounded_rates
+        return {
+            "coverage": covered,
+            "target": 1 - self.config.calibration.alpha,
+            "scored_coverage": (
+                covered if same_truth else conformal.coverage(self.true_rates, pcvr, adjustment)
+            ),
+            "uncalibrated": self.calibration.rows == 0,
+        }

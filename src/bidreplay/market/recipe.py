@@ -1,0 +1,24 @@
+"""From the settings to the plain numbers that method/ takes."""
+
+from bidreplay.identifiers import oldest_first
+from bidreplay.method.auctions import Rule
+from bidreplay.method.calibration import Recipe
+from bidreplay.method.design import trials
+from bidreplay.settings.config import Config
+
+
+def recipe_for(config: Config) -> Recipe:
+    settings, design = config.calibration, config.design
+    return Recipe(
+        periods=oldest_first(config.periods.calibrate),
+        truth=str(settings.truth),
+        bins=None if settings.bins == "auto" else settings.bins,
+        alpha=settings.alpha,
+        simultaneous=settings.guarantee == "simultaneous",
+        sampling_error=settings.sampling_error,
+        decay=settings.decay,
+        trials=trials(design.calibration_sizes, design.horizons, design.repetitions),
+        rule=Rule(config.auction.rule, config.auction.reserve),
+        ticks=config.evaluation.ticks,
+        seed=config.seed,
+    )

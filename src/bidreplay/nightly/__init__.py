@@ -1,1 +1,0 @@
-"""Evaluating one day after another, unattended."""

@@ -1,0 +1,68 @@
+"""One short function for each command, which lists its stages."""
+
+from datetime import date
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from bidreplay.analysis.gates import judge
+from bidreplay.bidders.strategies import Lineup
+from bidreplay.pipeline import reuse, stages
+from bidreplay.pipeline.draft import Draft, draft_run
+from bidreplay.pipeline.fingerprint import fingerprint
+from bidreplay.pipeline.job import Job
+from bidreplay.pipeline.load import Log
+from bidreplay.results.assemble import to_table
+from bidreplay.results.publish import confirm_latest
+from bidreplay.results.runs import Run
+from bidreplay.settings.config import Config
+from bidreplay.settings.nights import config_for
+from bidreplay.spark.workers import check_workers, pack_lineup
+
+
+def calibrate(job: Job, config: Config, frame: DataFrame | None, estimator: Any) -> Run:
+    tested = config.periods.test if config.calibration.guarantee == "simultaneous" else []
+    log = stages.open_log(job, config, config.periods.calibrate + tested, frame)
+    check_workers(job.spark)
+    loaded = stages.read(job, log, estimator)
+    calibrated = stages.calibrate(job, loaded, with_curve=True, with_sample=True)
+    tables = stages.gather(loaded.config, [], calibrated.parts)
+    draft = draft_run(job, "calibrate", loaded, calibrated, tables)
+    if job.results:
+        draft.add_large(reuse.TABLE, calibrated.models, draft.manifest["campaigns"]["calibrated"])
+        draft.manifest["horizons"] = calibrated.horizons
+    return draft.publish()
+
+
+def evaluate(
+    job: Job, config: Config, lineup: Lineup, frame: DataFrame | None, estimator: Any
+) -> Run:
+    log = stages.open_for_replay(job, config, frame)
+    draft = _replayed(job, "evaluate", log, lineup, estimator)
+    draft.add_report(earlier=[])
+    return draft.publish()
+
+
+def nightly(job: Job, config: Config, lineup: Lineup, night: date, force: bool) -> tuple[Run, bool]:
+    """The night's run, and whether it had been done already."""
+    assert job.results is not None
+    log = stages.open_for_replay(job, config_for(night, config), None)
+    day, mark, done = night.isoformat(), fingerprint(log, lineup), job.results.nights()
+    if not force and day in done and done[day].manifest["fingerprint"] == mark:
+        confirm_latest(job.results, done[day].id)
+        return done[day], True
+    earlier = [run for other, run in done.items() if other < day]
+    draft = _replayed(job, "nightly", log, lineup)
+    draft.manifest |= {"date": day, "fingerprint": mark}
+    draft.add("gates", to_table("gates", list(judge(draft.run, earlier, config.gates)), config))
+    draft.add_report(earlier)
+    return draft.publish(), False
+
+
+def _replayed(job: Job, command: str, log: Log, lineup: Lineup, estimator: Any = None) -> Draft:
+    check_workers(job.spark, pack_lineup(lineup))
+    loaded = stages.read(job, log, estimator)
+    calibrated = stages.calibrate_or_reuse(job, loaded, lineup)
+    tables = stages.replay(job, loaded, calibrated, lineup)
+    tables = stages.compare(job, tables, lineup, loaded.config)
+    return draft_run(job, command, loaded, calibrated, tables)

@@ -1,0 +1,94 @@
+"""A run between its last stage and its publishing."""
+
+import logging
+import platform
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from bidreplay.analysis.advice import Advice
+from bidreplay.pipeline.calibrate import Calibrated
+from bidreplay.pipeline.job import Job
+from bidreplay.pipeline.load import Loaded
+from bidreplay.redaction import redact_all
+from bidreplay.report.page import render_page
+from bidreplay.report.verdict import summary
+from bidreplay.results import tables as schemas
+from bidreplay.results.publish import as_json, new_run_id, publish
+from bidreplay.results.runs import REPORT, SUMMARY, Run
+
+log = logging.getLogger("bidreplay")
+_PACKAGES = ("bidreplay", "pyspark", "numpy", "pandas", "pyarrow", "scipy", "numba")
+
+
+@dataclass
+class Draft:
+    job: Job
+    manifest: dict[str, Any]
+    tables: dict[str, pa.Table] = field(default_factory=dict)
+    large: dict[str, DataFrame] = field(default_factory=dict)  # Spark writes these
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def run(self) -> Run:
+        return Run(self.manifest, None, self.tables.__getitem__)
+
+    def add(self, name: str, table: pa.Table) -> None:
+        self.tables[name], self.manifest["tables"][name] = table, len(table)
+
+    def add_large(self, name: str, frame: DataFrame, rows: int) -> None:
+        self.large[name], self.manifest["tables"][name] = frame, rows
+
+    def add_report(self, earlier: list[Run]) -> None:
+        if self.job.results:
+            with self.job.progress.stage("report", "Writing the results"):
+                page = render_page(self.run, earlier)
+                self.files = {SUMMARY: as_json(summary(self.run)), REPORT: page.encode()}
+
+    def publish(self) -> Run:
+        if (results := self.job.results) is None:
+            return self.run
+        stored = results.open(publish(results, self.manifest, self.tables | self.large, self.files))
+        tables = self.tables  # what is at hand stays readable after the session ends
+        return Run(
+            stored.manifest,
+            stored.path,
+            lambda name: tables[name] if name in tables else stored._read(name),
+        )
+
+
+def draft_run(
+    job: Job, command: str, loaded: Loaded, calibrated: Calibrated, tables: dict[str, pa.Table]
+) -> Draft:
+    config, advice = loaded.config, Advice(tables, loaded.config)
+    manifest = {
+        "format_version": schemas.FORMAT_VERSION,
+        "run_id": new_run_id(),
+        "command": command,
+        "date": None,
+        "fingerprint": None,
+        "started": job.started,
+        "config": config.model_dump(),
+        "inputs": loaded.inputs,
+        "calibration_run": calibrated.run_id,
+        "rows": loaded.row_counts,
+        "campaigns": advice.counts(),
+        "warnings": [*loaded.warnings, *advice.warnings(calibrated.horizons)],
+        "versions": {"python": platform.python_version()}
+        | {name: import_module(name).__version__ for name in _PACKAGES},
+        "spark_master": job.spark.sparkContext.master,
+    }
+    draft = Draft(job, redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}})
+    for warning in draft.run.warnings:
+        log.warning("%s", warning)
+    for name, table in tables.items():
+        draft.add(name, table)
+    if config.log.max_bad_share and job.results:
+        draft.add_large("rejected", loaded.rejected(), loaded.row_counts["rejected"])
+    elif config.log.max_bad_share:
+        rows = [row.asDict() for row in loaded.rejected().collect()]
+        draft.add("rejected", pa.Table.from_pylist(rows, schemas.schema("rejected", config)))
+    return draft

@@ -1,0 +1,1 @@
+"""All that knows Spark's insides: the session, Java, workers, scans and grouping."""

@@ -1,0 +1,127 @@
+"""Getting a Spark session: the submitter's as it is, or a quiet local one."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bidreplay.errors import BidreplayError
+from bidreplay.spark.java import ensure_java
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def spark_session(
+    settings: Mapping[str, str] | None = None, *, verbose: bool = False, hive: bool = False
+) -> "SparkSession":
+    """The running session, the one that spark-submit set up, or else a new local one.
+
+    `settings` apply only to a new local session. `verbose` shows Spark's own log, and what
+    bidders print. `hive` turns on the Hive catalog, unless the submitter chose one.
+    """
+    if not find_spec("pyspark"):
+        raise BidreplayError(
+            "pyspark is not installed: run pip install 'pyspark>=3.5', or use spark-submit"
+        )
+    from pyspark.sql import SparkSession
+
+    if active := SparkSession.getActiveSession():
+        return active
+    catalog = {"spark.sql.catalogImplementation": "hive"} if hive else {}
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        chosen = _defaults_under_submit(catalog, verbose)
+    else:
+        chosen = _local_settings() | catalog | dict(settings or {})
+        _start_jvm(chosen, verbose)
+    return SparkSession.builder.config(map=dict(chosen)).getOrCreate()
+
+
+def _defaults_under_submit(defaults: dict[str, str], verbose: bool) -> dict[str, str]:
+    """Only what the submitter left unsaid."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()
+    jvm: Any = SparkContext._jvm
+    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(
+        os.environ.get("SPARK_HOME", ""), "conf"
+    )
+    properties = ("log4j.configuration", "log4j.configurationFile", "log4j2.configurationFile")
+    own_logging = os.path.exists(os.path.join(folder, "log4j2.properties")) or any(
+        jvm.System.getProperty(name) for name in properties
+    )
+    if not (verbose or own_logging):
+        defaults = defaults | {"spark.log.level": "FATAL"}
+    submitted = SparkConf()
+    return {key: value for key, value in defaults.items() if not submitted.contains(key)}
+
+
+def _local_settings() -> dict[str, str]:
+    return {
+        "spark.app.name": "bidreplay",
+        "spark.master": "local[*]",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        # Rows are cached on disk and replayed in Python, so the JVM gets the smaller share.
+        "spark.driver.memory": f"{min(max(_machine_bytes() // 3 >> 20, 1024), 31_000)}m",
+        "spark.driver.maxResultSize": "0",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(os.cpu_count() or 1),
+        "spark.shuffle.compress": "false",  # packed floats barely shrink, and no network is crossed
+        "spark.shuffle.spill.compress": "false",
+        "spark.rdd.compress": "false",
+    }
+
+
+def _machine_bytes() -> int:
+    sizes = []
+    with suppress(AttributeError, ValueError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return min(sizes, default=6 << 30)
+
+
+def _start_jvm(settings: Mapping[str, str], verbose: bool) -> None:
+    import pyspark
+    from pyspark.errors import PySparkRuntimeError
+    from pyspark.java_gateway import launch_gateway
+
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    if pyspark.SparkContext._gateway:
+        return
+    ensure_java(pyspark.__version__)
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    if os.environ.get("LC_ALL") in ("C", "POSIX"):
+        os.environ["LC_ALL"] = "C.UTF-8"  # or Java can't open a path with an accent
+    conf = pyspark.SparkConf().setAll(list(settings.items()))
+    with tempfile.TemporaryFile() as log:
+        output = sys.__stderr__ if verbose else log
+        try:
+            gateway = launch_gateway(conf, {"stdout": output, "stderr": output})
+        except PySparkRuntimeError:
+            log.seek(0)
+            said = " ".join(log.read().decode(errors="replace").split())[:300]
+            raise BidreplayError(
+                f"Java did not start; install OpenJDK 17 and point JAVA_HOME at it. {said}"
+            ) from None
+    pyspark.SparkContext._ensure_initialized(gateway=gateway)
+
+
+@contextmanager
+def session_default(spark: "SparkSession", key: str, value: str) -> Iterator[None]:
+    """Use a setting for a while, unless the session's owner has chosen one."""
+    chosen = spark.conf.get(key, None) is not None
+    if not chosen:
+        spark.conf.set(key, value)
+    try:
+        yield
+    finally:
+        if not chosen:
+            spark.conf.unset(key)

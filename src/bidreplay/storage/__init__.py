@@ -1,1 +1,0 @@
-"""Files wherever they are: through Hadoop when Spark runs, and directly when it does not."""

@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logit
+
+from bidreplay.pipeline.generate import scenario_from
+
+
+def drawn(name, **settings):
+    scenario = scenario_from(name, settings)
+    chunks = (chunk for part in range(scenario.parts) for chunk in scenario.draw(part))
+    return pd.concat(map(pd.DataFrame, chunks), ignore_index=True)
+
+
+def test_the_auctionnet_market_is_as_documented():
+    log = drawn("auctionnet", auctions=10_000, periods=[7])
+    assert log.groupby("advertiserNumber").size().tolist() == [10_000] * 48
+    traffic = log.groupby("timeStepIndex").size()
+    assert len(traffic) == 48
+    assert traffic.max() > 2 * traffic.min()
+    assert log["pValue"].mean() == pytest.approx(0.0005, rel=0.2)
+    assert log["pValueSigma"].sum() / log["pValue"].sum() == pytest.approx(0.15, abs=0.01)
+    assert (50 * log["budget"]).between(2000, 4850).all()
+    assert log["CPAConstraint"].between(60, 130).all()
+    spent = (log["cost"] * log["isExposed"] / log["budget"]).groupby(log["advertiserNumber"]).sum()
+    assert spent.median() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("bias", "drift"), [(0, 0), (0.4, 0), (0, -0.1)])
+def test_bias_and_drift_are_as_set(bias, drift):
+    log = drawn("ecommerce", rows=50_000, bias=bias, drift=drift, bias_shape="shift")
+    error = logit(log["pcvr"]) - logit(log["true_cvr"])
+    assert np.allclose(error, bias + drift * (log["period"] == "2025-07-29"))
+    sizes = log.groupby("campaign").size()
+    assert len(sizes) == 80
+    assert sizes.max() > 20 * sizes.min()
+
+
+def test_spark_writes_the_seeded_rows_and_replaces_only_its_own_files(spark, command):
+    generate = ("generate", "--set", "auctions=48", "--set", "periods=[7]", "--output", "log")
+    for seed in (1, 2):
+        assert command(*generate, "--set", f"seed={seed}")[0] == 0
+    expected = drawn("auctionnet", auctions=48, periods=[7], seed=2)
+    pd.testing.assert_frame_equal(pd.read_parquet("log"), expected)
+    assert not expected.equals(drawn("auctionnet", auctions=48, periods=[7], seed=1))
+
+    Path("log/mine.csv").touch()
+    status, _, errors = command(*generate)
+    assert (status, "not generated" in errors, Path("log/mine.csv").exists()) == (2, True, True)

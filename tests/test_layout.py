@@ -1,0 +1,45 @@
+"""Imports point only up the list of layers, or sideways within one."""
+
+import ast
+
+import pytest
+
+from tests.support.shared import ROOT
+
+PACKAGE = ROOT / "src/bidreplay"
+LAYERS = [
+    {"errors", "redaction", "limits", "identifiers", "filesystem", "__version__"},
+    *({name} for name in ("settings", "method", "bidders", "market", "logs", "analysis")),
+    *({name} for name in ("spark", "results", "report", "pipeline")),
+    {"api", "arrays", "cli", "__init__", "__main__"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", sorted(set(RANK) - {"__version__"}))
+def test_a_layer_imports_only_from_those_before_it(layer):
+    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    assert paths
+    for path in paths:
+        for package, *inner in imports(path):
+            if package == "bidreplay":
+                assert RANK[inner[0]] <= RANK[layer], f"{path} imports {inner[0]}"
+                assert (layer, inner[0]) != ("method", "settings"), f"{path} takes settings"
+                assert layer != "report" or inner[0] not in ("spark", "logs", "market"), path
+            elif package in ("pyspark", "py4j"):
+                assert RANK[layer] >= RANK["spark"], f"{path} knows Spark"
+
+
+def test_every_module_belongs_to_a_layer():
+    assert {
+        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
+    } <= set(RANK)
