@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import jobs, kernels, studies
+from benchmarks import jobs, kernels, studies, verdicts
 
 BENCHMARKS = {
     "kernels": kernels.compare,
@@ -17,6 +17,8 @@ BENCHMARKS = {
     "design": jobs.sampled_design,
     "sparse": studies.sparse_labels,
     "unit": studies.unit_statistic,
+    "verdict": verdicts.promises,
+    "alarms": verdicts.false_alarms,
     "markets": studies.markets,
 }
 

@@ -6,9 +6,9 @@ from operator import attrgetter
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any
 
-from bidreplay.bidders.strategies import resolve
+from bidreplay.bidders.strategies import lineup_for
 from bidreplay.errors import InputError
-from bidreplay.settings.config import Config
+from bidreplay.settings.config import LOGGED, Config
 from bidreplay.settings.file import ConfigSource, merge, validate
 from bidreplay.spark.session import spark_session
 
@@ -38,12 +38,13 @@ def load_config(
         problems += error.problems
     # Strategies are checked even if another key is wrong, so that one attempt shows every mistake.
     evaluation = settings.get("evaluation")
-    listed = evaluation.get("strategies", []) if isinstance(evaluation, dict) else []
+    named: dict[str, Any] = {"strategies": []} | (
+        evaluation if isinstance(evaluation, dict) else {}
+    )
+    named = {key: named[key] for key in ("strategies", "incumbent") if key in named}
     try:
-        own = validate(
-            {"evaluation": {"strategies": listed}, "bidders": settings.get("bidders", {})}
-        )
-        resolve(own.evaluation.strategies, own.bidders, bidders)
+        own = validate({"evaluation": named, "bidders": settings.get("bidders", {})})
+        lineup_for(own, bidders)
     except InputError as error:
         problems += error.problems
     if problems:
@@ -66,7 +67,9 @@ def evaluate(
     your own classes or objects. `pipeline` replaces the default model for `model.features`.
     """
     settings = load_config(config, bidders=bidders)
-    lineup = resolve(settings.evaluation.strategies, settings.bidders, bidders)
+    lineup = lineup_for(settings, bidders)
+    if LOGGED in (bidders or {}):  # a bidder of one's own needs no column of bids
+        settings = settings.model_copy(update={"bidders": {LOGGED: {}} | settings.bidders})
     require(settings, *["log.paths"] * (log is None), "periods.calibrate", "periods.test")
     with _job(log, settings, output, pipeline, spark) as job:
         from bidreplay.pipeline import commands

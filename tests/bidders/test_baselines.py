@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 
-from bidreplay import calibrate_arrays, replay_arrays
+from bidreplay import calibrate_arrays, load_config, replay_arrays
+from bidreplay.market.recipe import recipe_for
+from bidreplay.method.auctions import Auctions
+from bidreplay.method.calibration import calibrate_campaign
 from tests.support import samples
 
 
@@ -66,3 +69,34 @@ def test_pid_does_not_wind_up_while_the_market_is_too_dear_to_win():
     log = samples.episode(4800)
     log["price"][:2400] += 1000
     assert max(multipliers("pid", log, budget=1000, target_cpa=40)[:25]) == 1
+
+
+def test_online_lp_plans_only_for_the_ticks_to_come():
+    past = {
+        "pcvr": [0.1] * 4,
+        "true_cvr": [0.1] * 4,
+        "price": [0.1, 0.2, 0.3, 0.4],
+        "step": [0, 0, 1, 1],
+    }
+    log = past | {"price": [9] * 4}
+    found = multipliers(
+        "online_lp", log, budget=0.35, target_cpa=10, calibration=calibrate_arrays(past)
+    )
+    assert found == pytest.approx([0.3, 0.4])
+
+
+def test_a_row_of_history_stands_for_its_share_of_an_average_period():
+    days = {day: Auctions(**samples.episode(30_000, int(day))) for day in "123"}
+    config = load_config({"periods.calibrate": list(days)}).with_truths({"true_cvr"})
+    history = calibrate_campaign("a", days, recipe_for(config))[0].history
+    assert len(history.weights) == 32_768
+    assert history.weights.sum() == pytest.approx(30_000)
+    assert history.progress.mean() == pytest.approx(0.5, abs=0.001)
+
+
+def test_the_planner_plans_for_the_clicks_that_it_will_pay_for():
+    past, log = (samples.episode(50_000, seed) | {"pctr": np.full(50_000, 0.1)} for seed in (1, 2))
+    past["price"], log["price"] = past["price"] * 100, log["price"] * 100
+    calibration = calibrate_arrays(past, {"auction.rule": "ecpm"})
+    found = multipliers("planner", log, budget=1500, target_cpa=60, calibration=calibration)
+    assert max(found[:36]) < 1.15 * min(found[:36])

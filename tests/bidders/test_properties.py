@@ -75,16 +75,51 @@ def test_no_bidder_looks_ahead(rule):
     # With money left to the end, so that the later bids show the change.
     before, after = (replay(past, auctions, rule, budget=2500).bids for auctions in (log, changed))
     pd.testing.assert_frame_equal(before[:480], after[:480], check_exact=True)
-    assert (before[480:] != after[480:]).any().drop("ucb").all()  # it may bid its most throughout
+    assert (before[480:] != after[480:]).any().drop("ucb").all()  # it bids its most: see below
 
 
-def test_the_test_periods_labels_change_only_the_bids_of_true():
-    past, log = samples.episode(seed=1), samples.episode(seed=2)
+def dear_for_ucb(rule, seed):
+    """Dear enough for its budget and its target to hold UCB below its largest bid."""
+    random = np.random.default_rng(seed)
+    log = samples.episode(4000, seed) | {
+        "price": random.uniform(2, 4, 4000),
+        "pctr": np.full(4000, 0.9),
+    }
+    return log | {"price": log["price"] * (900 if rule == "ecpm" else 1)}
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_ucb_learns_from_prices_and_only_from_past_ones(rule):
+    past, log, other = (dear_for_ucb(rule, seed) for seed in (1, 2, 3))
+    changed = log | {"price": np.concatenate([log["price"][:999], [0], other["price"][1000:]])}
+    before, after = (replay(past, rows, rule, budget=6000).bids["ucb"] for rows in (log, changed))
+    assert before[:1000].nunique() > 5
+    assert before[:1000].equals(after[:1000])
+    assert (before[1000:] != after[1000:]).mean() > 0.1
+
+
+def test_ucb_learns_from_conversions_and_only_from_those_it_won():
+    past, log = dear_for_ucb("second_price", 1), dear_for_ucb("second_price", 2)
+    later = log | {"true_cvr": np.where(np.arange(4000) < 1000, log["true_cvr"], 1)}
+    before, after = (
+        replay(past, rows, budget=1e6, target_cpa=12).bids["ucb"] for rows in (log, later)
+    )
+    assert before[:1001].equals(after[:1001])
+    assert after[2000:].mean() > 1.1 * before[2000:].mean()
+
+
+def test_the_test_periods_labels_change_only_the_bids_of_true_and_ucb():
+    past, log = dear_for_ucb("second_price", 1), dear_for_ucb("second_price", 2)
     flipped = log | {"conversion": 1 - log["conversion"]}
     truth = {"calibration.truth": "observed"}
-    same = (replay(past, log, **truth).bids == replay(past, flipped, **truth).bids).all()
-    assert not same["true"]
-    assert same.drop(["true", "ucb"]).all()  # ucb learns from conversions drawn at the true rate
+    before, after = (
+        replay(past, rows, budget=1e6, target_cpa=6, **truth) for rows in (log, flipped)
+    )
+    same = (before.bids == after.bids).all()
+    assert list(same.index[~same]) == [
+        "true",
+        "ucb",
+    ]  # ucb's conversions are drawn at the true rate
 
 
 def test_traces_add_up_to_the_scores():

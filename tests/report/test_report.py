@@ -1,16 +1,16 @@
 import csv
 import io
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pytest
 
 from bidreplay import Run
+from bidreplay.analysis.verdict import decide
 from bidreplay.report import export, terminal
 from bidreplay.report.page import render_page
-from bidreplay.report.verdict import verdict
 from tests.support import samples
 
 
@@ -38,13 +38,16 @@ def test_csv_holds_no_formula_and_keeps_its_numbers():
     assert rows == [[name, "-0.5"] for name in ("'=1+1", "' @x", "'-2", "plain")]
 
 
-@pytest.mark.parametrize(
-    ("campaigns", "low", "ending"),
-    [(48, 0.01, " wins"), (48, -0.01, " too close to call"), (2, 0.01, " is ahead")],
-)
-def test_the_headline_claims_no_more_than_the_interval(campaigns, low, ending, clean_run):
-    run = changed(clean_run, lambda _, league: league.assign(campaigns=campaigns, lead_low=low))
-    assert verdict(run)[0].endswith(ending)
+def test_the_terminal_the_page_and_the_summary_give_one_verdict(clean_run, capsys):
+    verdict, folder = decide(clean_run), Path(clean_run.path)
+    summary = json.loads((folder / "summary.json").read_text())
+    terminal.show_run(clean_run)
+    assert "too few campaigns" in verdict.text
+    assert (summary["leader"], summary["winner"]) == (verdict.leader, None)
+    for text in (summary["verdict"], capsys.readouterr().out, (folder / "report.html").read_text()):
+        assert verdict.headline in text
+    assert summary["lifts"] == clean_run.lifts.to_dict("records")
+    assert clean_run.lifts.set_index("strategy")["lift"]["pred"] == 0
 
 
 def test_the_page_stays_small_with_50000_campaigns(clean_run):

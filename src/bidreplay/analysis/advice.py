@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bidreplay.analysis.wording import counted
 from bidreplay.errors import abridge
 from bidreplay.method import conformal
 from bidreplay.settings.config import Config
@@ -67,7 +68,12 @@ class Advice:
 
     def warnings(self, horizons: Mapping[str, int]) -> list[str]:
         replayed = self._replay_warnings() if "scores" in self.tables else ()
-        return [*self._campaign_warnings(), *self._bin_warnings(horizons), *replayed]
+        return [
+            *self._campaign_warnings(),
+            *self._label_warnings(),
+            *self._bin_warnings(horizons),
+            *replayed,
+        ]
 
     def _campaign_warnings(self) -> Iterator[str]:
         meanings = {
@@ -80,17 +86,36 @@ class Advice:
         for name, campaigns in self._campaigns().items():
             if campaigns and name in meanings:
                 yield (
-                    f"{_count(len(campaigns), 'campaign has', 'campaigns have')} "
+                    f"{counted(len(campaigns), 'campaign has', 'campaigns have')} "
                     f"{meanings[name]}: {abridge(campaigns, 5)}"
                 )
         repeated = self.episodes[self.episodes["repeated_rows"] > 0]
         if len(repeated):
             first = repeated.iloc[0]
-            rows = _count(repeated["repeated_rows"].sum(), "repeated row is", "repeated rows are")
+            rows = counted(repeated["repeated_rows"].sum(), "repeated row is", "repeated rows are")
             yield (
                 f"{rows} equal to another in every column that was read, first in campaign "
                 f"{first.campaign}, period {first.period}. Each is replayed as an auction of its "
                 "own; check that no file was copied or loaded twice"
+            )
+
+    def _label_warnings(self) -> Iterator[str]:
+        if "labels" not in self.episodes or self.config.auction.rule != "ecpm":
+            return
+        episodes = self.episodes.assign(
+            if_clicked=self.episodes["predicted_conversions"] * self.episodes["mean_pctr"]
+        )
+        seen, predicted, if_clicked = episodes[
+            ["conversions", "predicted_conversions", "if_clicked"]
+        ].sum()
+        # Nearer, on a log scale, to what all rows would bring than to what clicks would.
+        middle = (predicted * if_clicked) ** 0.5
+        if predicted > 2 * if_clicked and seen < min(middle, predicted - 4 * predicted**0.5):
+            yield (
+                f"the log has {seen:,.0f} conversions where pcvr expects {predicted:,.0f}, as if "
+                "rows that were never clicked had the label 0. Under ecpm, pcvr is the rate after "
+                "a click, so such labels make every true rate and score far too low. Leave "
+                "conversion empty on rows with no click"
             )
 
     def _bin_warnings(self, horizons: Mapping[str, int]) -> Iterator[str]:
@@ -117,7 +142,7 @@ class Advice:
                     else 'Set calibration.bins = "auto"'
                 )
                 yield (
-                    f"{_count(len(sparse), 'campaign has', 'campaigns have')} fewer than "
+                    f"{counted(len(sparse), 'campaign has', 'campaigns have')} fewer than "
                     f"{_FEW_CONVERSIONS:.0f} conversions a bin "
                     f"(median {sparse['conversions_mean'].median():.1f}), so true rates and "
                     f"adjustments are mostly noise. {remedy}"
@@ -127,7 +152,7 @@ class Advice:
             unlabelled = 0
         if unlabelled := unlabelled + int(self.episodes["unlabelled_bins"].sum()):
             yield (
-                f"{_count(unlabelled, 'bin has', 'bins have')} no label, so mean pcvr stands in "
+                f"{counted(unlabelled, 'bin has', 'bins have')} no label, so mean pcvr stands in "
                 "for the true rate"
             )
 
@@ -159,7 +184,7 @@ class Advice:
             largest = max(getattr(config.design, key), default=0)
             if available is not None and (small := int((available < largest).sum())):
                 yield (
-                    f"{_count(small, 'campaign has', 'campaigns have')} fewer rows than "
+                    f"{counted(small, 'campaign has', 'campaigns have')} fewer rows than "
                     f"{largest:,} in design.{key}; all that there are were used"
                 )
         if config.auction.rule == "first_price":
@@ -167,7 +192,3 @@ class Advice:
                 "the built-in bidders assume a truthful auction and do not shade their bids, so "
                 "under first_price `true` is a weak yardstick; go by the share of the ceiling"
             )
-
-
-def _count(number: int, one: str, many: str) -> str:
-    return f"{number:,} {one if number == 1 else many}"

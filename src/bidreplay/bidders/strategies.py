@@ -16,6 +16,7 @@ from bidreplay.bidders import registry
 from bidreplay.bidders.auctionnet_agent import AuctionNetAgent, is_agent
 from bidreplay.bidders.base import FEEDBACK, AuctionBidder, Bidder, TickBidder
 from bidreplay.errors import InputError, suggest
+from bidreplay.settings.config import LOGGED, Config
 from bidreplay.settings.file import describe
 
 VALUES = ("predicted", "adjusted", "recalibrated", "true")
@@ -77,12 +78,18 @@ class Lineup:
         return any("history" in strategy.feedback for strategy in self.strategies)
 
 
+def lineup_for(config: Config, objects: Mapping[str, Any] | None = None) -> Lineup:
+    evaluation = config.evaluation
+    return resolve(evaluation.strategies, config.bidders, objects, evaluation.incumbent)
+
+
 def resolve(
     names: Sequence[str],
     tables: Mapping[str, Mapping[str, Any]],
     objects: Mapping[str, Any] | None = None,
+    incumbent: str | None = None,
 ) -> Lineup:
-    """Check every name and parameter, and spell out the sweeps."""
+    """Check every name and parameter, and spell out the sweeps. The incumbent is always in."""
     problems: list[str] = []
     catalogue = _Catalogue(tables, objects or {})
     strategies: list[Strategy] = []
@@ -91,6 +98,14 @@ def resolve(
             strategies += catalogue.strategies(name)
         except InputError as error:
             problems += error.problems
+    if incumbent and incumbent not in (strategy.name for strategy in strategies):
+        try:
+            added = list(catalogue.strategies(incumbent))
+            if [strategy.name for strategy in added] != [incumbent]:
+                raise InputError(f"name one of its sweep, such as {added[0].name!r}")
+            strategies += added
+        except InputError as error:
+            problems += [f"evaluation.incumbent: {problem}" for problem in error.problems]
     for name in tables:
         try:
             catalogue.bidder(name)
@@ -109,6 +124,9 @@ class _Catalogue:
     objects: Mapping[str, Any]
 
     def strategies(self, name: str) -> Iterator[Strategy]:
+        if name == LOGGED and name not in self.tables and name not in self.objects:
+            yield Strategy(name, name, LOGGED, registry.BUILT_IN["linear"], {})
+            return
         bidder_name, colon, values = PAPER_STRATEGIES.get(name, name).partition(":")
         values = values if colon else "predicted"
         if values not in VALUES:
@@ -156,7 +174,7 @@ class _Catalogue:
         if (source := registry.find(wanted)) is not None:
             return source
         own = [key for key, table in self.tables.items() if "use" in table and key != name]
-        choices = [*PAPER_STRATEGIES, *registry.known_names(), *self.objects, *own]
+        choices = [*PAPER_STRATEGIES, LOGGED, *registry.known_names(), *self.objects, *own]
         if wanted in PAPER_STRATEGIES:
             raise InputError(f"{wanted!r} is a strategy; its bidder is mirror_descent")
         raise InputError(f"unknown strategy or bidder {wanted!r}; {suggest(wanted, choices)}")

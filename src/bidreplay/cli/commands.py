@@ -6,11 +6,11 @@ from datetime import datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
 from bidreplay import api
-from bidreplay.bidders.strategies import resolve
+from bidreplay.bidders.strategies import lineup_for
 from bidreplay.errors import InputError
 from bidreplay.filesystem import local_path
 from bidreplay.report import export, layout, terminal
-from bidreplay.report.verdict import failed_gates
+from bidreplay.report.summary import failed_gates
 from bidreplay.results import publish
 from bidreplay.results.runs import REPORT, Results
 from bidreplay.settings.config import Config
@@ -143,7 +143,7 @@ def nightly(options: Namespace) -> int:
         raise InputError("give --date for one day, or --from and --to for a range; not both")
     config = _config(options)
     api.require(config, "log.paths")
-    lineup = resolve(config.evaluation.strategies, config.bidders)
+    lineup = lineup_for(config)
     gates.check_strategies(config.gates, lineup.names)
     days = dates.nights(
         options.first,

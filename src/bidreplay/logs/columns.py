@@ -64,6 +64,8 @@ def wanted_columns(
         needs["pctr"] = 'which auction.rule = "ecpm" needs'
     else:
         unread.add("pctr")
+    if config.replays_logged_bids:
+        needs["bid"] = "which the strategy `logged` bids"
     for section in ("calibration", "evaluation"):
         if truth := getattr(config, section).truth:
             needs[SOURCE_COLUMN[truth]] = f'which {section}.truth = "{truth}" needs'

@@ -45,11 +45,14 @@ class LoggedEpisode:
         _, cells = split_bins(self.bins, auctions.field, len(calibration.edges) + 1)
         bounded, scored = str(config.calibration.truth), str(config.evaluation.truth)
         rates, self.unlabelled_bins = {}, 0
-        for source in {bounded, scored}:
+        readings = truth.FROM_LABELS if scored in truth.FROM_LABELS else ()
+        for source in {bounded, scored, *readings}:
             evidence = truth.outcomes(auctions, source, config.seed, campaign, period)
             rates[source], unlabelled = truth.true_rates(auctions.pcvr, evidence, cells, source)
-            self.unlabelled_bins += unlabelled
+            self.unlabelled_bins = max(self.unlabelled_bins, unlabelled)
         self.true_rates, self.bounded_rates = rates[scored], rates[bounded]
+        # Flat and shaped rates err in opposite ways, so a verdict must hold under both.
+        self.readings = {"flat": rates["observed"], "shaped": rates["shaped"]} if readings else {}
 
     def _terms(
         self, budget: float | None, target_cpa: float | None, calibration: Calibration | None
@@ -85,3 +88,26 @@ class LoggedEpisode:
             ),
             "uncalibrated": self.calibration.rows == 0,
         }
+
+    def row(self, repeats: int) -> Row:
+        """The episode's row in the `episodes` table."""
+        calibration = self.calibration
+        return episode_row(self.campaign, self.period, "test", self.auctions, repeats) | {
+            "unlabelled_bins": self.unlabelled_bins,
+            "pcvr_shift": calibration.pcvr_shift(self.auctions.pcvr) if calibration.rows else None,
+        }
+
+
+def episode_row(
+    campaign: str, period: str, role: str, auctions: Auctions, repeats: int
+) -> dict[str, Any]:
+    return {
+        "campaign": campaign,
+        "period": period,
+        "role": role,
+        "rows": len(auctions),
+        "repeated_rows": repeats,
+        "mean_pcvr": float(auctions.pcvr.mean()),
+        "mean_pctr": None if auctions.pctr is None else float(auctions.pctr.mean()),
+        **truth.label_totals(auctions),
+    }

@@ -18,6 +18,7 @@ from bidreplay.method.bins import assign_bins
 from bidreplay.method.design import Trial
 from bidreplay.method.hindsight import Hindsight, hindsight
 from bidreplay.method.streams import sample_in_order, stream
+from bidreplay.settings.config import LOGGED
 
 EXHAUSTED_SHARE = 0.99  # the last cents can last to the end, and buy nothing
 
@@ -48,11 +49,13 @@ class Replay:
     def __init__(self, logged: LoggedEpisode, trial: Trial, bounds: int = 0) -> None:
         self.logged, self.trial, self.bounds = logged, trial, bounds
         self.auctions, self.bins, self.true_rates = logged.auctions, logged.bins, logged.true_rates
+        self.readings = logged.readings
         if trial.horizon is not None:
             random = self._stream(f"test rows {trial.horizon}")
             rows = sample_in_order(len(self.auctions), trial.horizon, random)
             self.auctions = self.auctions.take(rows)
             self.bins, self.true_rates = self.bins[rows], self.true_rates[rows]
+            self.readings = {name: rates[rows] for name, rates in self.readings.items()}
         self.share = len(self.auctions) / len(logged.auctions)
         self.budget = logged.budget * self.share
         self.market = open_market(
@@ -83,6 +86,10 @@ class Replay:
         yield "guarantees", promises | {"optimum_adjusted": self._hindsight(upper.rates).optimum}
 
     def values(self, kind: str) -> _Values:
+        if kind == LOGGED:
+            if (bids := self.auctions.bid) is None:
+                raise InputError("the strategy `logged` needs the column bid")
+            return _Values(bids, bids, 0.0)
         if kind not in self._values:
             before = perf_counter()
             rates = self._rates(
@@ -122,6 +129,11 @@ class Replay:
         cpa = scores.cost_per_conversion(spend, conversions)
         labels = self.auctions.conversion
         last = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * self.budget)
+
+        def value(rates: np.ndarray) -> float:
+            gained = float(rates[won].sum())
+            return gained * scores.penalty(spend, gained, target_cpa) * target_cpa
+
         return {
             "auctions": rows,
             "wins": ledger.wins,
@@ -134,6 +146,8 @@ class Replay:
             "cpa": cpa,
             "penalty": penalty,
             "score": conversions * penalty,
+            "value": conversions * penalty * target_cpa,
+            **{f"value_{name}": value(rates) for name, rates in self.readings.items()},
             "optimum": self.best.optimum,
             "ceiling": self.best.ceiling,
             "budget_spent": spend / self.budget if self.budget else None,
@@ -148,7 +162,8 @@ class Replay:
         ticks = len(starts)
         tick_of_win = np.searchsorted(starts, ledger.won, side="right") - 1
         spend = np.bincount(tick_of_win, ledger.payments, ticks).astype(float)
-        values = np.add.reduceat(self.values(strategy.values).values, starts)
+        fed = "predicted" if strategy.values == LOGGED else strategy.values
+        values = np.add.reduceat(self.values(fed).values, starts)
         offers = np.add.reduceat(ledger.offers, starts)
         true_values = self.values("true").values[ledger.won]
         return {

@@ -5,7 +5,13 @@ import numpy as np
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.streams import stream
 
-SOURCE_COLUMN = {"gaussian": "sigma", "observed": "conversion", "column": "true_cvr"}
+SOURCE_COLUMN = {
+    "gaussian": "sigma",
+    "observed": "conversion",
+    "shaped": "conversion",
+    "column": "true_cvr",
+}
+FROM_LABELS = ("observed", "shaped")
 
 
 def outcomes(auctions: Auctions, truth: str, seed: int, campaign: str, period: str) -> np.ndarray:
@@ -25,6 +31,18 @@ def totals(cells: np.ndarray, evidence: np.ndarray, size: int) -> tuple[np.ndarr
     return np.bincount(cells, minlength=size), np.bincount(cells, evidence, minlength=size)
 
 
+def label_totals(auctions: Auctions) -> dict[str, float]:
+    """How many rows have a label, their conversions, and the conversions that pcvr expects."""
+    if auctions.conversion is None:
+        return {}
+    seen = ~np.isnan(auctions.conversion)
+    return {
+        "labels": float(np.count_nonzero(seen)),
+        "conversions": float(auctions.conversion.sum(where=seen)),
+        "predicted_conversions": float(auctions.pcvr.sum(where=seen)),
+    }
+
+
 def true_rates(
     pcvr: np.ndarray, evidence: np.ndarray, cells: np.ndarray, truth: str
 ) -> tuple[np.ndarray, int]:
@@ -37,9 +55,26 @@ def true_rates(
     size = int(cells.max()) + 1
     seen, sums = totals(cells, evidence, size)
     means = sums / np.maximum(seen, 1)
+    if truth == "shaped":
+        return _shaped(pcvr, evidence, cells, means, seen), _unlabelled(cells, seen)
     if seen.all():
         return means[cells], 0
     rows, predicted = totals(cells, pcvr, size)
     unlabelled = (seen == 0) & (rows > 0)
     means[unlabelled] = predicted[unlabelled] / rows[unlabelled]
     return means[cells], int(unlabelled.sum())
+
+
+def _unlabelled(cells: np.ndarray, seen: np.ndarray) -> int:
+    return int(np.count_nonzero(np.bincount(cells)[seen == 0]))
+
+
+def _shaped(
+    pcvr: np.ndarray, labels: np.ndarray, cells: np.ndarray, means: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    """pcvr, scaled so that each cell's labelled rows add up to its conversions."""
+    predicted = totals(cells, np.where(np.isnan(labels), np.nan, pcvr), len(seen))[1]
+    factors = np.divide(means * seen, predicted, out=np.ones(len(seen)), where=predicted > 0)
+    # Where pcvr is 0 throughout, it has no shape to lend.
+    flat = np.where(predicted > 0, 0, means)
+    return np.minimum(pcvr * factors[cells] + flat[cells], 1)

@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 
 from bidreplay.logs.rows.blocks import unpack
 from bidreplay.logs.sources import Reading
+from bidreplay.market.episode import episode_row
 from bidreplay.market.recipe import recipe_for
-from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import BinRows, calibrate_campaign
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.load import Loaded, cached
@@ -92,19 +92,6 @@ def _calibrate(
         )
         yield outbox.MODEL, {"campaign": campaign, "payload": models.encode(calibration)}
         yield "bins", name_bins(bins, campaign, field_names)
-
-
-def episode_row(
-    campaign: str, period: str, role: str, auctions: Auctions, repeats: int
-) -> dict[str, Any]:
-    return {
-        "campaign": campaign,
-        "period": period,
-        "role": role,
-        "rows": len(auctions),
-        "repeated_rows": repeats,
-        "mean_pcvr": float(auctions.pcvr.mean()),
-    }
 
 
 def name_bins(bins: BinRows, campaign: str, field_names: Mapping[str, str]) -> dict[str, Any]:

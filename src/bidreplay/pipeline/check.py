@@ -12,8 +12,9 @@ from pyspark.sql import functions as F
 from bidreplay.analysis.advice import Advice
 from bidreplay.identifiers import natural_key
 from bidreplay.logs.rows.blocks import unpack
+from bidreplay.market.episode import episode_row
 from bidreplay.pipeline import outbox
-from bidreplay.pipeline.calibrate import calibrate_all, episode_row
+from bidreplay.pipeline.calibrate import calibrate_all
 from bidreplay.pipeline.load import Loaded, Log
 from bidreplay.results.assemble import assemble
 from bidreplay.settings.config import Config, Design

@@ -15,7 +15,7 @@ from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.load import Loaded
 from bidreplay.redaction import redact_all
 from bidreplay.report.page import render_page
-from bidreplay.report.verdict import summary
+from bidreplay.report.summary import summary
 from bidreplay.results import tables as schemas
 from bidreplay.results.publish import as_json, new_run_id, publish
 from bidreplay.results.runs import REPORT, SUMMARY, Run

@@ -15,7 +15,7 @@ from bidreplay.logs.sources import Reading
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.replay import replay_episode
 from bidreplay.pipeline import outbox
-from bidreplay.pipeline.calibrate import episode_row, name_bins
+from bidreplay.pipeline.calibrate import name_bins
 from bidreplay.pipeline.load import Loaded
 from bidreplay.results import models
 from bidreplay.spark.groups import assign_slots, gather, grouped, small_frame
@@ -81,14 +81,7 @@ def _replay(
             category=head.category,
         )
         yield from replay_episode(logged, lineup)
-        yield (
-            "episodes",
-            episode_row(campaign, period, "test", auctions, repeats)
-            | {
-                "unlabelled_bins": logged.unlabelled_bins,
-                "pcvr_shift": calibration.pcvr_shift(auctions.pcvr) if calibration else None,
-            },
-        )
+        yield "episodes", logged.row(repeats)
         if logged.own_bins is not None and head.earliest:
             yield "bins", name_bins(logged.own_bins, campaign, field_names)
         del auctions, logged  # before the next episode arrives

@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from bidreplay.analysis import lifts
 from bidreplay.analysis.ratios import summarise
 from bidreplay.bidders.strategies import Lineup
 from bidreplay.errors import InputError
@@ -94,6 +95,10 @@ def gather(config: Config, strategies: list[str], *stages: dict[str, list[pa.Tab
 
 def compare(job: Job, tables: Tables, lineup: Lineup, config: Config) -> Tables:
     with job.progress.stage("summarise", "Comparing the strategies"):
-        rows = summarise(tables["scores"].to_pandas(), lineup, config)
+        scores = tables["scores"].to_pandas()
+        rows = summarise(scores, lineup, config)
+        contenders = [s.name for s in lineup.strategies if s.fed != "true"]
+        incumbent = lifts.choose_incumbent(config.evaluation.incumbent, contenders)
+        rows["lifts"] = lifts.Totals(scores, config.evaluation.confidence).lifts(incumbent)
         compared = {name: to_table(name, rows[name], config) for name in rows}
     return tables | compared | {"scores": tables["scores"].drop_columns("seconds")}

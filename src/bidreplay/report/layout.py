@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bidreplay.report.verdict import number, span
+from bidreplay.analysis.verdict import Verdict
+from bidreplay.analysis.wording import amount, change, change_span
 from bidreplay.results.runs import Run
 
 _DESIGN_LETTERS = {"calibration_size": "n", "horizon": "T"}
@@ -15,6 +16,41 @@ class Grid(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
+
+
+def number(value: float, layout: str = ".3f") -> str:
+    return "–" if pd.isna(value) else format(value, layout)
+
+
+def span(low: float, high: float, layout: str = ".3f") -> str:
+    return "–" if pd.isna(low) else f"{low:{layout}} to {high:{layout}}"
+
+
+def lift_grid(verdict: Verdict) -> Grid:
+    rows = [
+        [
+            row.strategy,
+            amount(row.conversions),
+            amount(row.spend),
+            amount(row.spend / row.conversions) if row.conversions else "–",
+            amount(row.value),
+            *(
+                ("incumbent", "", "")
+                if row.strategy == verdict.incumbent
+                else (
+                    change(row.lift),
+                    "too few campaigns"
+                    if row.too_few_campaigns
+                    else change_span(row.lift_low, row.lift_high),
+                    f"{row.campaigns_hurt:,} of {row.campaigns:,}",
+                )
+            ),
+        ]
+        for row in verdict.lifts.itertuples()
+    ]
+    header = ["strategy", "conversions", "spend", "CPA", "value", "lift", "interval", "worse off"]
+    title = "Value: conversions at their target cost (CPA), less a penalty for going over it"
+    return Grid(title, header, rows)
 
 
 def cell_labels(table: pd.DataFrame) -> pd.Series:

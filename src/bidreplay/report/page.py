@@ -8,10 +8,12 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from bidreplay.analysis.verdict import decide
 from bidreplay.errors import InputError
 from bidreplay.report import layout
 from bidreplay.report.figures import pictures
-from bidreplay.report.verdict import failed_gates, number, verdict
+from bidreplay.report.layout import number
+from bidreplay.report.summary import failed_gates
 from bidreplay.results.runs import Run
 
 _WORST = 50
@@ -28,12 +30,12 @@ def render_page(run: Run, earlier: list[Run]) -> str:
     template = engine.from_string(
         files("bidreplay.report").joinpath("page.html.j2").read_text("utf-8")
     )
-    headline, facts = verdict(run)
+    verdict = decide(run)
     return template.render(
         run=run,
         manifest=run.manifest,
-        headline=headline,
-        facts=facts,
+        verdict=verdict,
+        lifts=layout.lift_grid(verdict),
         gates=layout.gate_grid(run) if run.manifest["tables"].get("gates") else None,
         failed=failed_gates(run),
         league=layout.league_grid(run, wide=True),
@@ -41,14 +43,13 @@ def render_page(run: Run, earlier: list[Run]) -> str:
         differences=layout.difference_grid(run),
         timings=layout.timing_grid(run),
         pictures=list(pictures(run, earlier)),
-        worst=_worst_campaigns(run),
+        worst=_worst_campaigns(run, verdict.leader or "true"),
         config=json.dumps(run.manifest["config"], indent=2, ensure_ascii=False),
     )
 
 
-def _worst_campaigns(run: Run) -> dict[str, Any]:
+def _worst_campaigns(run: Run, strategy: str) -> dict[str, Any]:
     """Where the leading strategy falls furthest short of the ceiling."""
-    strategy = run.league["strategy"].iloc[0]
     scores = run.scores
     amounts = ["auctions", "spend", "budget", "score", "ceiling", "allowed"]
     totals = (

@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from bidreplay.analysis.verdict import decide
 from bidreplay.redaction import printable, redact
 from bidreplay.report import layout
-from bidreplay.report.verdict import verdict
 from bidreplay.results.runs import REPORT, Run
 
 
@@ -38,15 +38,17 @@ def show_run(run: Run) -> None:
     if "ratios" not in run.tables:
         show_grid(layout.calibration_grid(run.bins))
     else:
+        verdict = decide(run)
+        say(f"\n{verdict.headline}.", "bold")
+        for paragraph in (verdict.facts, *verdict.doubts):
+            say(paragraph)
+        show_grid(layout.lift_grid(verdict))
         for grid in (layout.ratio_grid(run), layout.timing_grid(run), layout.league_grid(run)):
             show_grid(grid)
         coverage = run.coverage.query("not uncalibrated")
-        headline, facts = verdict(run)
-        say(f"\n{headline}.", "bold")
-        say(facts)
         if len(coverage):
             say(
-                f"Mean coverage is {coverage['coverage'].mean():.3f}, for a target of "
+                f"\nMean coverage is {coverage['coverage'].mean():.3f}, for a target of "
                 f"{coverage['target'].iloc[0]:g}."
             )
     if run.manifest["tables"].get("gates"):

@@ -14,7 +14,7 @@ from bidreplay.settings.config import Config
 
 def assemble(name: str, parts: list[pa.Table], config: Config, strategies: list[str]) -> pa.Table:
     """One table from the workers' parts, in an order that owes nothing to them."""
-    table = pa.concat_tables(parts).combine_chunks()
+    table = pa.concat_tables(parts, promote_options="default").combine_chunks()
     orders = []
     for key in reversed(tables.keys(name, config)):
         codes, values = pd.factorize(table[key].to_pandas(), use_na_sentinel=False)

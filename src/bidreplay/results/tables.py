@@ -21,6 +21,7 @@ KEYS = {
     "timings": ("period", *_CELL, "strategy"),
     "differences": ("period", *_CELL, "strategy", "baseline"),
     "league": ("strategy",),
+    "lifts": ("strategy",),
     "gates": ("gate", "strategy"),
     "rejected": (),
 }
@@ -45,6 +46,7 @@ _COLUMNS = {
     | _of(_REAL, "spend budget target_cpa conversions")
     | _of(_COUNT, "observed_conversions sampled_conversions")
     | _of(_REAL, "cpa penalty score optimum ceiling")
+    | _of(_REAL, "value value_flat value_shaped")
     | _of(_REAL, "budget_spent win_rate cpa_over_target exhausted_at"),
     "coverage": _of(_REAL, "coverage target scored_coverage") | {"uncalibrated": _FLAG},
     "guarantees": _of(_REAL, "d_max v_min xi competitive_ratio")
@@ -54,7 +56,7 @@ _COLUMNS = {
     | _of(_REAL, "spend remaining value multiplier ros_dual budget_dual"),
     "episodes": {"role": _TEXT}
     | _of(_COUNT, "rows repeated_rows unlabelled_bins")
-    | _of(_REAL, "mean_pcvr pcvr_shift"),
+    | _of(_REAL, "mean_pcvr pcvr_shift mean_pctr labels conversions predicted_conversions"),
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")
@@ -64,6 +66,10 @@ _COLUMNS = {
     | _of(_TEXT, "bidder values parameters")
     | {"rank": _COUNT, "next_strategy": _TEXT}
     | _of(_REAL, "lead lead_low lead_high"),
+    "lifts": _of(_TEXT, "incumbent")
+    | _of(_REAL, "value conversions spend lift lift_low lift_high conversions_lift spend_lift")
+    | _of(_COUNT, "campaigns campaigns_hurt")
+    | {"too_few_campaigns": _FLAG},
     "gates": _of(_TEXT, "status")
     | _of(_REAL, "value limit")
     | _of(_TEXT, "detail")

@@ -1,6 +1,7 @@
 """Typed settings. docs/config.md describes each key."""
 
 import codecs
+from datetime import date
 from typing import Annotated, Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -45,6 +46,13 @@ def _known_zone(name: str) -> str:
         raise ValueError('expected a time zone such as "UTC" or "Europe/Berlin"') from None
 
 
+def _day(value: Any) -> str:
+    try:
+        return date.fromisoformat(str(value)).isoformat()
+    except ValueError:
+        raise ValueError("expected a date such as 2026-01-05") from None
+
+
 Many = Annotated[list[T], BeforeValidator(_as_list)]
 Distinct = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
 Period = Annotated[str, BeforeValidator(lambda value: period_name(value))]
@@ -58,6 +66,8 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Truth = Literal["gaussian", "observed", "column"]
+
+LOGGED = "logged"  # the strategy that bids the log's own bids
 
 LOG_COLUMNS = (
     *("campaign", "period", "auction", "pcvr", "price", "budget", "target_cpa"),
@@ -153,7 +163,8 @@ class Auction(Section):
 
 class Evaluation(Section):
     strategies: Distinct[StrategyName] = ["true", "pred", "adjust", "ucb"]
-    truth: Truth | None = None
+    incumbent: StrategyName | None = None
+    truth: Literal[Truth, "shaped"] | None = None
     traces: bool = False
     ticks: Annotated[int, Field(ge=1, le=limits.TICKS)] = 48
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
@@ -195,6 +206,9 @@ class Gates(Section):
     min_share_of_ceiling: dict[str, Share] = {}
     no_drop: Distinct[StrategyName] = []
     trailing_nights: Annotated[int, Field(ge=3)] = 7
+    accept_from: Annotated[str, BeforeValidator(_day)] | None = None
+    max_conversion_gap: Positive | None = None
+    max_campaign_conversion_gap: Positive | None = None
     max_coverage_shortfall: Share | None = None
     max_over_target: dict[str, Share] = {}
     cpa_tolerance: NonNegative = 0.05
@@ -219,6 +233,11 @@ class Config(Section):
     nightly: Nightly = Nightly()
     gates: Gates = Gates()
 
+    @property
+    def replays_logged_bids(self) -> bool:
+        named = (*self.evaluation.strategies, self.evaluation.incumbent)
+        return LOGGED in named and LOGGED not in self.bidders  # a user's bidder may have the name
+
     def replace(self, section: str, **changes: Any) -> "Config":
         changed = getattr(self, section).model_copy(update=changes)
         return self.model_copy(update={section: changed})
@@ -229,6 +248,7 @@ class Config(Section):
             "column" if "true_cvr" in columns else "gaussian" if "sigma" in columns else "observed"
         )
         truth = self.calibration.truth or default
+        scored = "shaped" if (truth, self.calibration.bins) == ("observed", "auto") else truth
         return self.replace("calibration", truth=truth).replace(
-            "evaluation", truth=self.evaluation.truth or truth
+            "evaluation", truth=self.evaluation.truth or scored
         )

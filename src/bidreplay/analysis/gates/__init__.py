@@ -1,20 +1,15 @@
 """Checks that decide whether a night needs a person."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
+from bidreplay.analysis.gates import conversions, drops
+from bidreplay.analysis.gates.finding import Row, finding
 from bidreplay.analysis.measures import Run, campaign_ratios, campaign_shares, over_target
 from bidreplay.errors import InputError, suggest
 from bidreplay.settings.config import Gates
-
-Row = dict[str, Any]
-_NAMED_CAMPAIGNS = 5
-_LEAST_NIGHTS = 3
-_DROP_CONFIDENCE = 0.999  # it is tested every night, so 0.95 would cry wolf twice a month
 
 
 def check_strategies(gates: Gates, strategies: Sequence[str]) -> None:
@@ -42,12 +37,14 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
             campaign_shares(scores)[name],
             floor,
         )
-    if gates.no_drop:
-        trailing = [
-            campaign_ratios(night.table("scores")) for night in earlier[-gates.trailing_nights :]
-        ]
-        for name in gates.no_drop:
-            yield _drop(name, ratios[name], [night[name] for night in trailing if name in night])
+    for name in gates.no_drop:
+        yield drops.no_drop(name, ratios[name], drops.baseline(name, earlier, gates))
+    if gates.max_conversion_gap is not None:
+        yield conversions.overall(run.table("episodes"), gates.max_conversion_gap)
+    if gates.max_campaign_conversion_gap is not None:
+        yield conversions.by_campaign(
+            run.table("episodes"), scores, gates.max_campaign_conversion_gap
+        )
     if gates.max_coverage_shortfall is not None:
         coverage = run.table("coverage")
         covered = coverage[~coverage["uncalibrated"]].groupby("campaign")["coverage"].mean()
@@ -61,31 +58,9 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
         yield _pcvr_shift(run.table("episodes"), gates.max_pcvr_shift)
 
 
-def _row(
-    gate: str,
-    strategy: str | None,
-    passed: bool,
-    value: float,
-    limit: float,
-    detail: str,
-    blame: pd.Series,
-) -> Row:
-    """`blame` is how far each campaign pushed the value the wrong way."""
-    worst = blame[blame > 0].nlargest(_NAMED_CAMPAIGNS)
-    return {
-        "gate": gate,
-        "strategy": strategy,
-        "status": "passed" if passed else "failed",
-        "value": value,
-        "limit": limit,
-        "detail": "no campaign has a value to check" if np.isnan(value) else detail,
-        "campaigns": [] if passed else list(worst.index),
-    }
-
-
 def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor: float) -> Row:
     mean = values.mean()
-    return _row(
+    return finding(
         gate,
         strategy,
         mean >= floor,
@@ -96,36 +71,6 @@ def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor:
     )
 
 
-def _drop(strategy: str, tonight: pd.Series, trailing: list[pd.Series]) -> Row:
-    """Each campaign is compared with its own past, so new and ended campaigns move nothing."""
-    past = pd.concat(trailing, axis=1) if trailing else pd.DataFrame(dtype=float)
-    usual = past.mean(axis=1)
-    drops = (usual - tonight).dropna()
-    nightly = past.sub(usual, axis=0).loc[drops.index].mean().dropna()
-    if len(nightly) < _LEAST_NIGHTS:
-        detail = (
-            f"it needs {_LEAST_NIGHTS} earlier nights of these campaigns, and has {len(nightly)}"
-        )
-        return {
-            "gate": "no_drop",
-            "strategy": strategy,
-            "status": "skipped",
-            "detail": detail,
-            "campaigns": [],
-        }
-    # Campaigns vary on their own and nights vary as a whole, so the wider error counts.
-    between_nights = nightly.std() * np.sqrt(1 + 1 / len(nightly))
-    error, freedom = between_nights, len(nightly) - 1
-    if len(drops) > 1:
-        error, freedom = max(drops.sem(), between_nights), max(freedom, len(drops) - 1)
-    margin, drop = stdtrit(freedom, _DROP_CONFIDENCE) * error + 1e-9, drops.mean()
-    detail = (
-        f"the ratio moved by {-drop:+.3f} against the last {len(nightly)} nights, where chance "
-        f"explains {margin:.3f}"
-    )
-    return _row("no_drop", strategy, drop <= margin, drop, margin, detail, drops)
-
-
 def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: float) -> Row:
     over = over_target(scores, tolerance)
     excess = (scores["spend"] - scores["target_cpa"] * scores["conversions"]) * over
@@ -133,7 +78,7 @@ def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: f
         f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over their target CPA, and "
         f"{limit:.0%} may be"
     )
-    return _row(
+    return finding(
         "max_over_target",
         strategy,
         over.mean() <= limit,
@@ -153,7 +98,7 @@ def _row_change(episodes: pd.DataFrame, limit: float) -> Row:
         f"{tonight:,.0f} rows is {change:+.0%} on the calibration days' {usual:,.0f}, and the "
         f"limit is ±{limit:.0%}"
     )
-    return _row(
+    return finding(
         "max_row_change",
         None,
         abs(change) <= limit,
@@ -172,4 +117,4 @@ def _pcvr_shift(episodes: pd.DataFrame, limit: float) -> Row:
         f"the distribution of pcvr is {shift:.3f} from the calibration days', and the limit is "
         f"{limit:.3f}"
     )
-    return _row("max_pcvr_shift", None, shift <= limit, shift, limit, detail, moved)
+    return finding("max_pcvr_shift", None, shift <= limit, shift, limit, detail, moved)

@@ -1,0 +1,113 @@
+"""Seeded simulations of the verdict's and the gates' promises. docs/verdict.md has the figures."""
+
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bidreplay.analysis.gates import drops
+from bidreplay.method.lift import paired_lift
+
+Random = np.random.Generator
+SIZES: dict[str, Callable[[Random, int], np.ndarray]] = {
+    "even": lambda random, count: np.ones(count),
+    "skewed": lambda random, count: random.lognormal(0, 2, count),
+    "80/20": lambda random, count: 1 + random.pareto(1.16, count),
+}
+# How a strategy's effect differs between campaigns, given their sizes.
+EFFECTS: dict[str, Callable[[Random, np.ndarray], np.ndarray]] = {
+    "normal": lambda random, sizes: random.normal(0, 0.05, len(sizes)),
+    "lopsided": lambda random, sizes: 0.05 * (1 - random.exponential(1, len(sizes))),
+    "rare ruin": lambda random, sizes: 0.05 - 0.5 * (random.random(len(sizes)) < 0.1),
+}
+
+
+def draw_values(
+    random: Random, campaigns: int, sizes: str, conversions: int, lifts: list[float], effects: str
+) -> np.ndarray:
+    """A row for each strategy. Each wins 80% of the conversions in common with the others."""
+    size = SIZES[sizes](random, campaigns)
+    common = random.poisson(0.8 * conversions, campaigns)
+    rows = []
+    for lift in lifts:
+        won = common + random.poisson(0.2 * conversions, campaigns)
+        rows.append(size * won * (1 + lift) * (1 + EFFECTS[effects](random, size)))
+    return np.array(rows)
+
+
+def coverage(
+    campaigns: int, sizes: str, conversions: int, effects: str = "normal", runs: int = 1000
+) -> tuple[float, float]:
+    """The share of promised intervals that hold the lift, and of runs that promise one."""
+    random, held = np.random.default_rng([campaigns, conversions]), []
+    for _ in range(runs):
+        ours, theirs = draw_values(random, campaigns, sizes, conversions, [0.05, 0], effects)
+        if not (lift := paired_lift(ours, theirs, 0.95)).too_few:
+            held.append(lift.low <= 0.05 <= lift.high)
+    return float(np.mean(held)) if held else np.nan, len(held) / runs
+
+
+def winner(values: np.ndarray) -> int | None:
+    """The verdict's test of chance, which a test holds equal to the verdict's own."""
+    leader, *rivals = np.argsort(-values.sum(axis=1))
+    leads = (paired_lift(values[leader], values[rival], 0.95) for rival in rivals)
+    return int(leader) if all(lead.low > 0 and not lead.too_few for lead in leads) else None
+
+
+def winners(
+    campaigns: int, sizes: str, conversions: int, lifts: list[float], runs: int = 1000
+) -> list[int | None]:
+    random = np.random.default_rng([campaigns, conversions])
+    return [
+        winner(draw_values(random, campaigns, sizes, conversions, lifts, "normal"))
+        for _ in range(runs)
+    ]
+
+
+def smallest_lift(campaigns: int, sizes: str, conversions: int) -> float:
+    """That is named the winner four times in five."""
+    for lift in np.geomspace(0.005, 2, 64).tolist():
+        if winners(campaigns, sizes, conversions, [lift, 0], 300).count(0) >= 240:
+            return lift
+    return np.nan
+
+
+def drop_alarms(campaigns: int, night_sd: float, campaign_sd: float, nights: int) -> float:
+    """The share of steady nights on which `no_drop` fails. The noise has heavy tails."""
+    random, alarms = np.random.default_rng(campaigns), 0
+    usual = pd.Series(random.uniform(0.7, 1.1, campaigns))
+    normal: list[pd.Series] = []
+    for night in range(nights):
+        noise = random.normal(0, night_sd) + campaign_sd * random.standard_t(4, campaigns)
+        tonight = usual * np.exp(noise)
+        normal = normal[-7:] if night % 100 else []  # a new user's first nights count too
+        if drops.no_drop("pred", tonight, normal)["status"] == "failed":
+            alarms += 1
+        else:
+            normal.append(tonight)
+    return alarms / nights
+
+
+def promises(folder: Path, scale: float) -> None:
+    runs, table = max(int(2000 * scale), 10), {}
+    for sizes, campaigns, conversions in product(SIZES, (5, 10, 20, 50, 500), (20, 2000)):
+        cell = (campaigns, sizes, conversions)
+        covered = {effects: coverage(*cell, effects, runs) for effects in EFFECTS}
+        table[sizes, campaigns, conversions] = {
+            "promised": covered["normal"][1],
+            **{f"held, {effects}": shares[0] for effects, shares in covered.items()},
+            **{
+                f"winner of {equal} equal": 1 - winners(*cell, [0] * equal, runs).count(None) / runs
+                for equal in (2, 10)
+            },
+            "smallest lift": smallest_lift(*cell) if campaigns > 5 else np.nan,
+        }
+    print(pd.DataFrame(table).T.round(3).to_string())
+
+
+def false_alarms(folder: Path, scale: float) -> None:
+    for case in product((5, 20, 200), (0.0, 0.02), (0.02, 0.15)):
+        share = drop_alarms(*case, max(int(2000 * scale), 10))
+        print("  {} campaigns, SD {} a night and {} a campaign: {:.2%}".format(*case, share))

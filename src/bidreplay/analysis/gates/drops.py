@@ -1,0 +1,84 @@
+"""`no_drop`: has a strategy's ratio fallen, against each campaign's own earlier nights?
+
+Chance is measured on the earlier nights alone, so a wild night can't excuse itself.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from bidreplay.analysis.gates.conversions import GATES as CONVERSION_GATES
+from bidreplay.analysis.gates.finding import Row, finding, skipped
+from bidreplay.analysis.measures import Run, campaign_ratios
+from bidreplay.settings.config import Gates
+
+_LEAST_NIGHTS = 3
+_FALSE_ALARMS = 0.0005  # of each of the two tests; they are made every night
+_LEAST_DROP = 0.01  # nobody should be woken for less
+_COLLAPSE = 0.5  # of a campaign's usual ratio
+
+
+def baseline(strategy: str, earlier: Sequence[Run], gates: Gates) -> list[pd.Series]:
+    """The campaigns' ratios on the latest nights that were normal."""
+    nights: list[pd.Series] = []
+    for night in reversed(earlier):
+        if len(nights) == gates.trailing_nights or night.manifest["date"] < (
+            gates.accept_from or ""
+        ):
+            break
+        if _was_normal(night, strategy, gates):
+            ratios = campaign_ratios(night.table("scores"))
+            nights += [ratios[strategy]] if strategy in ratios else []
+    return nights
+
+
+def _was_normal(night: Run, strategy: str, gates: Gates) -> bool:
+    if (
+        gates.accept_from
+        and night.manifest["config"]["gates"].get("accept_from") != gates.accept_from
+    ):
+        return True  # it was judged against the level that has since been given up
+    table = night.table("gates")
+    own = (table["gate"] == "no_drop") & (table["strategy"] == strategy)
+    return not (table["status"][own | table["gate"].isin(CONVERSION_GATES)] == "failed").any()
+
+
+def no_drop(strategy: str, tonight: pd.Series, trailing: list[pd.Series]) -> Row:
+    past = pd.concat(trailing, axis=1, ignore_index=True) if trailing else pd.DataFrame(dtype=float)
+    past = past[past.index.isin(tonight.index)].dropna(axis=1, how="all")
+    if (nights := past.shape[1]) < _LEAST_NIGHTS:
+        reason = f"it needs {_LEAST_NIGHTS} normal nights of these campaigns, and has {nights}"
+        return skipped("no_drop", strategy, reason)
+    past = past[past.count(axis=1) >= past.count(axis=1).max() / 2]  # not those that just began
+    tonight, usual = tonight[past.index], past.mean(axis=1)
+    drops = usual - tonight
+
+    # Nights vary as a whole and campaigns on their own, so the wider error counts.
+    between_nights = past.sub(usual, axis=0).mean().std()
+    between_campaigns = np.sqrt(np.nan_to_num(past.var(axis=1).mean()) / len(past))
+    error = max(between_nights, between_campaigns) * np.sqrt(1 + 1 / nights)
+    drop, margin = drops.mean(), max(stdtrit(nights - 1, 1 - _FALSE_ALARMS) * error, _LEAST_DROP)
+    detail = (
+        f"the ratio moved by {-drop:+.3f} against the last {nights} normal nights, where chance "
+        f"explains {margin:.3f}"
+    )
+    collapsed, allowed = _collapses(tonight, past)
+    if collapsed > allowed:
+        detail = f"{collapsed} of {len(past)} campaigns fell under half their usual ratio; {detail}"
+    passed = drop <= margin and collapsed <= allowed
+    remedy = (
+        "" if passed else ". If the new level is right, set gates.accept_from to its first night"
+    )
+    return finding("no_drop", strategy, passed, drop, margin, detail + remedy, drops)
+
+
+def _collapses(tonight: pd.Series, past: pd.DataFrame) -> tuple[int, float]:
+    """How many campaigns collapsed, and how many might by the earlier nights' rate of that."""
+    from scipy.stats import betabinom  # slow to import
+
+    floor = _COLLAPSE * past.median(axis=1)
+    before, seen = past.lt(floor, axis=0).sum().sum(), past.count().sum()
+    allowed = betabinom.isf(_FALSE_ALARMS, len(past), before + 0.5, seen - before + 0.5)
+    return int((tonight < floor).sum()), float(allowed)

@@ -1,0 +1,75 @@
+"""What each strategy is worth in money, and its lift over the incumbent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bidreplay.method.lift import Lift, paired_lift, ratio_less_one
+from bidreplay.settings.config import LOGGED
+
+_ROUNDING = 1e-9
+
+
+def choose_incumbent(chosen: str | None, contenders: Sequence[str]) -> str:
+    usual = [name for name in (LOGGED, "pred") if name in contenders]
+    return chosen or [*usual, *contenders, "true"][0]
+
+
+class Totals:
+    """`scores`, summed over each campaign's periods. Repeated trials count as their mean."""
+
+    def __init__(self, scores: pd.DataFrame, confidence: float) -> None:
+        if "value" not in scores:  # as an earlier release stored it
+            scores = scores.assign(value=scores["score"] * scores["target_cpa"])
+        self.scores, self.confidence = scores, confidence
+        self.strategies = list(scores["strategy"].unique())
+        self._rows, self.campaigns = pd.factorize(scores["campaign"])
+        self._columns = pd.factorize(scores["strategy"])[0]
+        episodes = len(scores[["campaign", "period"]].drop_duplicates())
+        self._trials = len(scores) / (episodes * len(self.strategies))
+        self.value = self.of("value")
+
+    def has(self, column: str) -> bool:
+        return column in self.scores and bool(self.scores[column].notna().all())
+
+    def of(self, column: str) -> pd.DataFrame:
+        """A row for each campaign, and a column for each strategy."""
+        sums = np.zeros((len(self.campaigns), len(self.strategies)))
+        np.add.at(sums, (self._rows, self._columns), self.scores[column].to_numpy(float))
+        return pd.DataFrame(sums / self._trials, self.campaigns, self.strategies)
+
+    def lift(self, strategy: str, base: str) -> Lift:
+        ours, theirs = self.value[strategy].to_numpy(), self.value[base].to_numpy()
+        return paired_lift(ours, theirs, self.confidence)
+
+    def lifts(self, incumbent: str) -> list[dict[str, Any]]:
+        """The rows of the `lifts` table, the most valuable strategy first."""
+        value, conversions, spend = (
+            self.value.sum(),
+            self.of("conversions").sum(),
+            self.of("spend").sum(),
+        )
+        hurt = self.value.lt(self.value[incumbent] * (1 - _ROUNDING), axis=0).sum()
+        rows = []
+        for name in sorted(self.strategies, key=lambda name: -value[name]):
+            lift = self.lift(name, incumbent)
+            rows.append(
+                {
+                    "strategy": name,
+                    "incumbent": incumbent,
+                    "value": value[name],
+                    "conversions": conversions[name],
+                    "spend": spend[name],
+                    "lift": lift.lift,
+                    "lift_low": lift.low,
+                    "lift_high": lift.high,
+                    "conversions_lift": ratio_less_one(conversions[name], conversions[incumbent]),
+                    "spend_lift": ratio_less_one(spend[name], spend[incumbent]),
+                    "campaigns": len(self.campaigns),
+                    "campaigns_hurt": int(hurt[name]),
+                    "too_few_campaigns": lift.too_few,
+                }
+            )
+        return rows

@@ -1,0 +1,37 @@
+"""The answer of a run as JSON."""
+
+import math
+from typing import Any
+
+from bidreplay.analysis.verdict import decide
+from bidreplay.results.runs import Run
+
+
+def failed_gates(run: Run) -> list[dict[str, Any]]:
+    return [gate for gate in _records(run, "gates") if gate["status"] == "failed"]
+
+
+def summary(run: Run) -> dict[str, Any]:
+    """For schedulers and alerts."""
+    verdict = decide(run)
+    return {
+        "run_id": run.id,
+        "date": run.manifest["date"],
+        "passed": not failed_gates(run),
+        "incumbent": verdict.incumbent,
+        "leader": verdict.leader,
+        "winner": verdict.winner,
+        "verdict": verdict.text,
+        "doubts": verdict.doubts,
+        "lifts": _records(run, "lifts"),
+        "gates": _records(run, "gates"),
+        "league": _records(run, "league"),
+        "campaigns": run.manifest["campaigns"],
+        "warnings": run.warnings,
+    }
+
+
+def _records(run: Run, table: str) -> list[dict[str, Any]]:
+    """JSON has no infinity, so that is null too."""
+    rows = run._read(table).to_pylist() if table in run.tables else []
+    return [{key: None if cell == math.inf else cell for key, cell in row.items()} for row in rows]

@@ -1,0 +1,48 @@
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from bidreplay import calibrate_arrays, load_config
+from bidreplay.analysis.advice import Advice
+from tests.support import runs, samples
+
+ECPM = {"auction.rule": "ecpm", "evaluation.strategies": ["pred"]}
+
+
+def warnings(log, settings=None):
+    run = runs.of_log(log, settings)
+    config = load_config(run.manifest["config"])
+    bins = pd.concat(
+        calibrate_arrays(own, {"calibration.bins": config.calibration.bins}).bins.assign(
+            campaign=name
+        )
+        for name, own in log.query("period == 1").groupby("campaign")
+    )
+    tables = {name: run._read(name) for name in run.tables} | {"bins": pa.Table.from_pandas(bins)}
+    return "\n".join(Advice(tables, config).warnings({}))
+
+
+@pytest.mark.parametrize("unclicked", [0, np.nan])
+def test_under_ecpm_a_label_of_0_on_unclicked_rows_is_noticed(unclicked):
+    log = samples.log(rows=2000).assign(pctr=0.1)
+    log["conversion"] = log["conversion"].where(log["auction"] % 10 == 0, unclicked)
+    assert ("empty on rows with no click" in warnings(log, ECPM)) == (unclicked == 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "words"),
+    [
+        ({"budget": 0}, {}, "3 campaigns have a budget of 0"),
+        ({"conversion": 0}, {}, "3 campaigns have no conversions in calibration"),
+        ({}, {"calibration.bins": 400}, "too few rows for a finite guarantee"),
+        ({}, {"calibration.bins": 50}, "fewer than 10 conversions a bin"),
+        ({}, {"design.horizons": [2001]}, "fewer rows than 2,001"),
+        ({}, {"calibration.sampling_error": False}, "short of its target"),
+    ],
+)
+def test_a_warning_comes_with_its_cause_and_not_without(change, settings, words):
+    log = samples.log(rows=2000)
+    usual = {"evaluation.strategies": ["pred"], "calibration.sampling_error": True}
+    assert words not in warnings(log, usual)
+    assert words in warnings(log.assign(**change), usual | settings)

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from tests.support import runs, samples
+
+
+@pytest.fixture(scope="module")
+def run():
+    log = samples.log("abcdefgh").assign(budget=lambda rows: 20 + 30 * (rows.index // 600))
+    settings = {"evaluation.strategies": ["shy", "linear", "twin"]}
+    bidders = {"shy": {"use": "linear", "multiplier": 0.3}, "twin": {"use": "linear"}}
+    return runs.of_log(log, settings | {"bidders": bidders})
+
+
+def test_the_league_is_ranked_by_falling_ratio(run):
+    league = run.league
+    assert list(league["strategy"]) == ["linear", "twin", "shy", "true"]
+    assert list(league["rank"][:3]) == [1, 2, 3]
+    assert list(league["lead"][:2]) == pytest.approx(list(-np.diff(league["ratio"][:3])))
+
+
+def test_intervals_are_paired(run):
+    pair = run.differences.query("strategy == 'twin' and baseline == 'linear'").iloc[0]
+    assert (pair.difference_low, pair.difference_high) == (0, 0)
+    own = run.ratios.set_index("strategy").loc["twin"]
+    assert own.ratio_low + 0.01 < own.ratio < own.ratio_high - 0.01
+
+
+def test_ratios_and_shares_are_means_over_campaigns(run):
+    scores = run.scores.set_index(["strategy", "campaign"])
+    shy, row = scores.loc["shy"], run.ratios.set_index("strategy").loc["shy"]
+    assert row.ratio == pytest.approx((shy["score"] / scores.loc["true"]["score"]).mean())
+    assert row.share_of_ceiling == pytest.approx((shy["score"] / shy["ceiling"]).mean())
+    assert (row.campaigns, row.campaigns_left_out) == (8, 0)
+    timing = run.timings.iloc[0]
+    assert timing.ns_per_auction == pytest.approx(timing.seconds * 1e9 / 300)

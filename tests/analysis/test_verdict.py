@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+
+from benchmarks import verdicts
+from bidreplay import InputError, load_config
+from bidreplay.analysis.verdict import decide
+from bidreplay.bidders.strategies import lineup_for
+from tests.support import runs, samples
+from tests.support.shared import known_verdict
+
+BASE = np.linspace(50, 150, 20)
+WOBBLE = np.resize([1.0, -1.0], 20)
+
+
+def test_a_clear_lead_wins_and_the_totals_are_sums():
+    values = {"true": 2 * BASE, "pred": BASE, "mine": 1.1 * BASE + 7 * WOBBLE}
+    verdict = decide(runs.of_values(values, spend=lambda scores: scores["value"] + 10))
+    assert verdict.headline == "mine wins, with 10.0% more value than pred"
+    assert (verdict.leader, verdict.winner, verdict.incumbent) == ("mine", "mine", "pred")
+    row = verdict.lifts.iloc[0]
+    assert (row.value, row.spend, row.conversions_lift, row.spend_lift) == pytest.approx(
+        (2200, 2400, 0.1, 2 / 22)
+    )
+    assert row.campaigns_hurt == 2
+    assert 0.05 < row.lift_low < 0.1 < row.lift_high < 0.15
+    assert "2,200 conversions for a spend of 2,400" in verdict.facts
+
+
+def test_a_lead_must_hold_over_every_contender_and_not_only_the_next():
+    verdict = decide(runs.of_values({"a": BASE + 2, "b": BASE + 1, "c": BASE + 40 * WOBBLE}))
+    assert (verdict.leader, verdict.winner) == ("a", None)
+    assert "against c it is too close to call" in verdict.headline
+    assert "wins" not in verdict.text
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ({"a": BASE[:9] * 2, "b": BASE[:9]}, "too few campaigns"),
+        ({"a": BASE, "b": BASE}, "unlikely to part them"),
+        ({"a": BASE + 1 + 4 * WOBBLE, "b": BASE}, "About 82"),
+        ({"a": BASE, "true": BASE}, "the only contender"),
+        ({"true": BASE}, "No strategy to rank"),
+        ({"a": 0 * BASE, "b": 0 * BASE}, "No strategy bought"),
+    ],
+)
+def test_with_no_winner_it_says_why(values, words):
+    verdict = decide(runs.of_values(values))
+    assert verdict.winner is None
+    assert words in verdict.text
+
+
+@pytest.mark.parametrize("reading", ["flat", "shaped", None])
+def test_the_lead_must_hold_under_flat_and_shaped_rates(reading):
+    columns = {name: lambda scores: scores["value"] for name in ("value_flat", "value_shaped")}
+    if reading:
+        columns[f"value_{reading}"] = lambda scores: 999 - scores["value"]
+    run = runs.of_values({"a": 2 * BASE, "b": BASE}, {"evaluation.truth": "shaped"}, **columns)
+    verdict = decide(run)
+    assert verdict.winner == (None if reading else "a")
+    assert (f"under {reading} rates b is ahead" in verdict.text) == bool(reading)
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen", "incumbent"),
+    [
+        ("a pred logged", None, "logged"),
+        ("a pred", None, "pred"),
+        ("true b a", None, "b"),
+        ("a pred", "a", "a"),
+    ],
+)
+def test_the_incumbent(names, chosen, incumbent):
+    values = dict.fromkeys(names.split(), BASE)
+    run = runs.of_values(values)
+    run.manifest["config"]["evaluation"]["incumbent"] = chosen
+    assert decide(run).incumbent == incumbent
+
+
+def test_an_incumbent_is_replayed_even_if_it_is_not_listed():
+    assert lineup_for(load_config({"evaluation.incumbent": "pid"})).names[-1] == "pid"
+    with pytest.raises(InputError, match=r"evaluation.incumbent: .*did you mean 'pid'"):
+        load_config({"evaluation.incumbent": "pidd"})
+    with pytest.raises(InputError, match=r"such as 'linear\[multiplier=1\]'"):
+        load_config({"evaluation.incumbent": "linear", "bidders.linear.multiplier": [1, 2]})
+
+
+def test_the_simulations_test_of_chance_is_the_verdicts():
+    random, named = np.random.default_rng(0), []
+    for _ in range(30):
+        values = verdicts.draw_values(random, 15, "even", 200, [0.06, 0, 0], "normal")
+        named.append(decide(runs.of_values(dict(zip("abc", values, strict=True)))).winner)
+        assert named[-1] == dict(enumerate("abc")).get(verdicts.winner(values))
+    assert {"a", None} <= set(named)
+
+
+def test_repetitions_count_as_their_mean():
+    log, strategies = samples.log(), {"evaluation.strategies": ["pred"]}
+    once, thrice = (runs.of_log(log, strategies | {"design.repetitions": n}) for n in (1, 3))
+    assert decide(thrice).lifts["value"].iloc[0] == pytest.approx(
+        decide(once).lifts["value"].iloc[0]
+    )
+
+
+def test_logged_bids_the_logs_own_bids():
+    log = samples.log().assign(bid=1.0, budget=1e6)
+    scores = runs.of_log(log, {"evaluation.strategies": ["logged"]}).scores
+    paid = log.query("period == 2 and price <= 1").groupby("campaign")["price"].sum()
+    assert list(scores.query("strategy == 'logged'")["spend"]) == pytest.approx(list(paid))
+
+
+def test_a_perfect_model_is_not_beaten_by_its_own_upper_bound():
+    settings = {"calibration.bins": "auto", "calibration.sampling_error": True}
+    settings["evaluation.strategies"] = ["planner", "planner:adjusted"]
+    verdict = decide(runs.of_log(known_verdict("perfect_model").drop(columns="true_cvr"), settings))
+    assert verdict.leader == "planner"
+    assert verdict.lifts["lift"]["planner:adjusted"] == pytest.approx(-0.021, abs=0.01)
+
+
+def test_small_campaigns_do_not_outvote_the_money():
+    settings = {"evaluation.strategies": ["linear"], "bidders.linear.multiplier": [0.5, 1]}
+    run = runs.of_log(known_verdict("many_small").drop(columns="true_cvr"), settings)
+    assert run.league["strategy"][0] == "linear[multiplier=0.5]"
+    assert decide(run).leader == "linear[multiplier=1]"

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from bidreplay import calibrate_arrays, load_config, replay_arrays
+from bidreplay.method.auctions import Auctions
+from bidreplay.method.sampling_error import predict_means
+from bidreplay.method.truth import label_totals, true_rates
+from tests.support import samples
+
+
+def test_shaped_rates_keep_pcvrs_shape_and_the_bins_conversions():
+    pcvr = np.array([0.1, 0.3, 0.2, 0.4, 0.5, 0.1, 0.8, 0, 0])
+    labels = np.array([1, 0, np.nan, np.nan, np.nan, 1, 1, 1, 0])
+    cells = np.array([0, 0, 0, 1, 1, 2, 2, 3, 3])
+    rates, unlabelled = true_rates(pcvr, labels, cells, "shaped")
+    assert list(rates) == pytest.approx([0.25, 0.75, 0.5, 0.4, 0.5, 2 / 9, 1, 0.5, 0.5])
+    flat, also = true_rates(pcvr, labels, cells, "observed")
+    assert list(flat) == pytest.approx([0.5] * 3 + [0.45] * 2 + [1, 1, 0.5, 0.5])
+    assert unlabelled == also == 1
+    totals = label_totals(Auctions(pcvr, pcvr, conversion=labels))
+    assert list(totals.values()) == pytest.approx([6, 4, 1.3])
+
+
+@pytest.mark.parametrize(
+    ("bins", "column", "truth"),
+    [
+        ("auto", "conversion", "shaped"),
+        (9, "conversion", "observed"),
+        ("auto", "sigma", "gaussian"),
+    ],
+)
+def test_shaped_is_the_default_for_labels_in_automatic_bins(bins, column, truth):
+    assert load_config({"calibration.bins": bins}).with_truths({column}).evaluation.truth == truth
+
+
+@pytest.mark.parametrize(("truth", "total"), [("column", 0.6), ("observed", 1), ("shaped", 1.5)])
+def test_scores_follow_the_evaluations_truth(truth, total):
+    log = {"pcvr": [0.1, 0.3], "true_cvr": [0.2, 0.6], "conversion": [1, 0], "price": [99, 0]}
+    config = {"calibration": {"truth": "observed", "bins": 1}, "evaluation.truth": truth}
+    row = replay_arrays(log, budget=9, target_cpa=10, config=config).scores.loc["pred"]
+    assert row.conversions == pytest.approx(total if truth == "column" else total / 2)
+    if truth != "column":
+        assert (row.value_flat, row.value_shaped) == pytest.approx((5, 7.5))
+
+
+def test_the_shift_of_pcvr_is_the_largest_gap_between_the_distributions():
+    past = samples.episode() | {"pcvr": np.linspace(0.2, 0.6, 2000)}
+    model = calibrate_arrays(past)._model
+    shifts = [model.pcvr_shift(past["pcvr"] + moved) for moved in (0, 0.1, -0.1)]
+    assert shifts == pytest.approx([0, 0.25, 0.25], abs=0.002)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_sampling_error_keeps_the_drift_between_periods_and_drops_their_noise(noise):
+    periods, cells = np.repeat([0, 1], 100), np.zeros(200, int)
+    means = np.where(periods, 0.52, 0.48)
+    evidence = means + noise * np.resize([0.4, -0.4], 200)
+    found = predict_means(evidence, means, cells, 1, periods, np.ones(2), labels=False)
+    assert found.centres == pytest.approx(0.5 + (1 - noise) * (means - 0.5), abs=1e-4)

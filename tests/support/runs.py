@@ -1,0 +1,58 @@
+"""Runs made without Spark: from tables, or from a log by the stages' own functions."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bidreplay import Run, load_config
+from bidreplay.analysis.ratios import summarise
+from bidreplay.bidders.strategies import lineup_for
+from bidreplay.market.episode import LoggedEpisode, episode_row
+from bidreplay.market.recipe import recipe_for
+from bidreplay.market.replay import replay_episode
+from bidreplay.method.auctions import Auctions
+from bidreplay.method.calibration import calibrate_campaign
+from tests.support import samples
+
+
+def of_tables(tables, config=None, **manifest):
+    manifest |= {"tables": tables, "config": (config or load_config()).model_dump()}
+    return Run(manifest, None, lambda name: pa.Table.from_pandas(tables[name], None, False))
+
+
+def of_values(values, settings=None, **columns):
+    """`values` maps each strategy to its value in each campaign."""
+    scores = pd.DataFrame(values).rename_axis("campaign").reset_index()
+    scores = scores.melt("campaign", var_name="strategy").astype({"campaign": str})
+    scores = scores.assign(period="2", target_cpa=1.0, conversions=scores["value"], spend=0.0)
+    league = pd.DataFrame({"strategy": list(values), "values": list(values)})
+    episodes = scores[["campaign", "period"]].drop_duplicates().assign(role="test", rows=100)
+    tables = {"scores": scores.assign(**columns), "league": league, "episodes": episodes}
+    return of_tables(tables, load_config(settings))
+
+
+def of_log(log, settings=None):
+    config = load_config(samples.PERIODS | (settings or {})).with_truths(set(log))
+    lineup, rows = lineup_for(config), defaultdict(list)
+    names = [name for name in Auctions.__dataclass_fields__ if name in log]
+    for campaign, own in log.groupby("campaign"):
+        periods = {str(period): part for period, part in own.groupby("period")}
+        auctions = {
+            period: Auctions(**{name: np.array(part[name], float) for name in names})
+            for period, part in periods.items()
+        }
+        past = {period: auctions[period] for period in config.periods.calibrate}
+        calibration, _ = calibrate_campaign(campaign, past, recipe_for(config))
+        rows["episodes"] += [episode_row(campaign, p, "calibrate", past[p], 0) for p in past]
+        for period in config.periods.test:
+            terms = periods[period][["budget", "target_cpa"]].iloc[0]
+            logged = LoggedEpisode(campaign, period, auctions[period], calibration, config, **terms)
+            rows["episodes"].append(logged.row(0))
+            for table, row in replay_episode(logged, lineup):
+                rows[table].append(row)
+    tables = {name: pd.DataFrame(own) for name, own in rows.items()}
+    tables["scores"] = tables["scores"].astype({"cpa_over_target": float, "exhausted_at": float})
+    compared = summarise(tables["scores"], lineup, config)
+    return of_tables(tables | {n: pd.DataFrame(own) for n, own in compared.items()}, config)
