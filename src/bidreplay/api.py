@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from operator import attrgetter
 from os import PathLike, fspath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from bidreplay.bidders.strategies import lineup_for
 from bidreplay.errors import InputError
@@ -13,11 +13,15 @@ from bidreplay.settings.file import ConfigSource, merge, validate
 from bidreplay.spark.session import spark_session
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
     from pyspark.ml import Estimator
     from pyspark.sql import DataFrame, SparkSession
 
     from bidreplay.pipeline.job import Job
     from bidreplay.results.runs import Run
+
+    Log: TypeAlias = DataFrame | pd.DataFrame | pa.Table | None
 
 
 def load_config(
@@ -53,7 +57,7 @@ def load_config(
 
 
 def evaluate(
-    log: "DataFrame | None" = None,
+    log: "Log" = None,
     config: ConfigSource = None,
     *,
     output: str | PathLike[str] | None = None,
@@ -61,7 +65,7 @@ def evaluate(
     pipeline: "Estimator[Any] | None" = None,
     spark: "SparkSession | None" = None,
 ) -> "Run":
-    """Calibrate and replay a Spark DataFrame, or with `log=None` the config's `log.paths`.
+    """Calibrate and replay a Spark or pandas DataFrame, an Arrow table, or else `log.paths`.
 
     The run is stored only if `output` is given. `bidders` maps names that strategies may use to
     your own classes or objects. `pipeline` replaces the default model for `model.features`.
@@ -71,6 +75,7 @@ def evaluate(
     if LOGGED in (bidders or {}):  # a bidder of one's own needs no column of bids
         settings = settings.model_copy(update={"bidders": {LOGGED: {}} | settings.bidders})
     require(settings, *["log.paths"] * (log is None), "periods.calibrate", "periods.test")
+    log = _given(log)
     with _job(log, settings, output, pipeline, spark) as job:
         from bidreplay.pipeline import commands
 
@@ -78,7 +83,7 @@ def evaluate(
 
 
 def calibrate(
-    log: "DataFrame | None" = None,
+    log: "Log" = None,
     config: ConfigSource = None,
     *,
     output: str | PathLike[str] | None = None,
@@ -89,6 +94,7 @@ def calibrate(
     settings = load_config(config)
     tested = ["periods.test"] * (settings.calibration.guarantee == "simultaneous")
     require(settings, *["log.paths"] * (log is None), "periods.calibrate", *tested)
+    log = _given(log)
     with _job(log, settings, output, pipeline, spark) as job:
         from bidreplay.pipeline import commands
 
@@ -112,22 +118,28 @@ def require(config: Config, *keys: str) -> None:
         )
 
 
+def _given(log: Any) -> Any:
+    from bidreplay.logs.memory import as_arrow
+
+    return log if log is None or _is_spark(log) else as_arrow(log)
+
+
+def _is_spark(log: Any) -> bool:
+    return hasattr(type(log), "mapInArrow")
+
+
 def _job(
-    log: "DataFrame | None",
+    log: Any,
     config: Config,
     output: str | PathLike[str] | None,
     pipeline: "Estimator[Any] | None",
     spark: "SparkSession | None",
 ) -> AbstractContextManager["Job"]:
-    if log is not None and not hasattr(log, "sparkSession"):
-        raise InputError(
-            f"log: expected a Spark DataFrame, or None to read log.paths; got {type(log).__name__}"
-        )
     if pipeline is not None and not config.model.features:
         raise InputError("a pipeline needs model.features")
     spark = (
         log.sparkSession
-        if log is not None
+        if _is_spark(log)
         else spark or spark_session(hive=config.log.format == "table")
     )
     from bidreplay.pipeline.job import start_job  # only now is pyspark known to be there

@@ -88,7 +88,7 @@ def replay_arrays(
     columns: Columns,
     *,
     budget: float,
-    target_cpa: float,
+    target_cpa: float | None,
     calibration: Calibrated | None = None,
     strategies: Sequence[str] | None = None,
     config: ConfigSource = None,
@@ -107,7 +107,7 @@ def replay_arrays(
     auctions = _auctions(columns)
     if config is None and calibration:
         config = calibration._config
-    terms = {"campaigns": {"budget": float(budget), "target_cpa": float(target_cpa)}}
+    terms = {"campaigns": {"budget": float(budget), "target_cpa": target_cpa and float(target_cpa)}}
     settings = _settings(merge(config, terms), auctions)
     lineup = resolve(strategies or settings.evaluation.strategies, settings.bidders, bidders)
     campaign, model = (

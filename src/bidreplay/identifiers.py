@@ -3,15 +3,21 @@
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
 from unicodedata import normalize
+from zoneinfo import ZoneInfo
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+")
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d\d)")
-_CLOCK = r"(?:[T ](\d\d?:\d\d(?::\d\d(?:\.\d+)?)?) ?(?:Z|[+-]\d\d:?\d\d)?)?"
+_CLOCK = (
+    r"(?:(?:[Tt_:-]|,? +)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?)\s?([AaPp][Mm])?"
+    r" ?((?:Z|z|UTC|GMT)?(?:[+-]\d\d(?::?\d\d)?)?|[A-Za-z]+/[\w/+-]+)(?: UTC|\[[\w/]+\])?)?"
+)
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
+_BY_NAME = re.compile(r"(?:[A-Za-z]{3}, )?(\w+[\s,./-]+\w+[\s,./-]+\d{2,4}?)" + _CLOCK)
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T ](\d\d):?(\d\d):?(\d\d)")
 _MONTH_NAMED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
 EXACT_FLOATS = 2**53
 UNSEEN = ("", "na", "n/a", "#n/a", "null", "nan", "none", "<na>", "\\n")  # in lower case
@@ -23,6 +29,9 @@ def identifier(value: object) -> str:
     >>> [identifier(value) for value in (7, 7.0, " 7.0", "007", "1.10")]
     ['7', '7', '7', '007', '1.10']
     """
+    if isinstance(value, bytes):
+        text = value.decode(errors="replace")
+        value = text if text.isprintable() and "\ufffd" not in text else value.hex()
     if isinstance(value, float | Decimal):
         if value != value:
             raise ValueError("is empty")
@@ -41,7 +50,15 @@ def identifier(value: object) -> str:
     return whole[1] if whole else text
 
 
-def period_name(value: object, date_order: str | None = None) -> str:
+def campaign_name(value: object) -> str:
+    """An identifier that is no word for an empty cell. NA is a region as often as it is one."""
+    name = identifier(value)
+    if name.lower() in UNSEEN and name != "NA":
+        raise ValueError("is empty")
+    return name
+
+
+def period_name(value: object, date_order: str | None = None, zone: str | None = None) -> str:
     """The name of a period: an identifier, with dates spelled as YYYY-MM-DD.
 
     >>> [period_name(value) for value in (7.0, "2026/1/5", "5 Jan 2026", "13.01.2026")]
@@ -56,13 +73,20 @@ def period_name(value: object, date_order: str | None = None) -> str:
         if value is None:
             return text
     if isinstance(value, datetime):
+        if zone and value.tzinfo and value.astimezone(ZoneInfo(zone)).time() == time():
+            value = value.astimezone(ZoneInfo(zone))
         moment = value.replace(tzinfo=None)
         return moment.date().isoformat() if moment.time() == time() else moment.isoformat(" ")
     return value.isoformat()
 
 
 def parse_moment(text: str, date_order: str | None) -> datetime | None:
-    """The local date and time that `text` spells, or None if it is no date."""
+    """The date and time that `text` spells, in the zone that it names; None if it is no date.
+
+    >>> str(parse_moment("4/Jan/2026:1:05:00 PM +0100", None))
+    '2026-01-04 13:05:00+01:00'
+    """
+    text = _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = map(int, match.groups()[:3])
     elif match := _YEAR_LAST.fullmatch(text):
@@ -72,14 +96,26 @@ def parse_moment(text: str, date_order: str | None) -> datetime | None:
         day_first = first > 12 if date_order is None else date_order == "dmy"
         day, month = (first, second) if day_first else (second, first)
         year += 2000 if year < 100 else 0
+    elif (match := _BY_NAME.fullmatch(text)) and (named := _parse_named_month(match[1])):
+        year, month, day = named.year, named.month, named.day
     else:
-        return _parse_named_month(text)
-    hour, minute, seconds = [*(match[4] or "0:0").split(":"), "0"][:3]
+        return None
+    clock, half, zone = match.groups()[-3:]
+    hours, minute, seconds = [*(clock or "0:0").replace(",", ".").split(":"), "0"][:3]
+    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
     try:
         second, microsecond = divmod(int(Decimal(seconds) * 10**6), 10**6)
-        return datetime(year, month, day, int(hour), int(minute), second, microsecond)
-    except ValueError:
+        return datetime(year, month, day, hour, int(minute), second, microsecond, _zone(zone))
+    except (ValueError, KeyError):
         raise ValueError("is not a date in the calendar") from None
+
+
+def _zone(text: str | None) -> tzinfo | None:
+    if not text or "/" in text:
+        return ZoneInfo(text) if text else None
+    digits = re.sub(r"\D", "", text).ljust(4, "0")
+    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
+    return timezone(-offset if "-" in text else offset)
 
 
 def _parse_named_month(text: str) -> datetime | None:
@@ -104,6 +140,11 @@ def day_spellings(period: str) -> set[str]:
     return {period}
 
 
+def as_day(period: str) -> date | None:
+    spelled = min(day_spellings(period))  # a hyphen sorts before a digit
+    return date.fromisoformat(spelled) if len(day_spellings(period)) > 1 else None
+
+
 def wanted_spelling(period: str, wanted: Collection[str] | None) -> str:
     """A period as the config spells it."""
     if wanted is None or period in wanted:
@@ -113,7 +154,10 @@ def wanted_spelling(period: str, wanted: Collection[str] | None) -> str:
         if not time_of_day:
             return spelling
         if len(day_spellings(day)) > 1:
-            raise ValueError("has a time of day; give log.columns.period a column of dates")
+            raise ValueError(
+                "has a time of day; read it as log.columns.time, or set log.time_zone if it is "
+                "midnight somewhere"
+            )
     return period
 
 

@@ -63,7 +63,7 @@ def test_check_describes_a_good_log(spark, command, clean_file):
 
 def test_check_reports_every_problem_in_one_go(spark, command):
     log = samples.log().rename(columns={"pcvr": "p_cvr"})
-    log.loc[3, "price"], log.loc[4, "conversion"], log.loc[5, "budget"] = -1, 7, 1
+    log.loc[3, "price"], log.loc[4, "conversion"], log.loc[5, "budget"] = -1, -7, 1
     log.to_csv("log.csv")
     status, _, errors = command("check", "--set", "log.paths=log.csv")
     assert status == 2

@@ -45,11 +45,11 @@ def of_log(log, settings=None):
         }
         past = {period: auctions[period] for period in config.periods.calibrate}
         calibration, _ = calibrate_campaign(campaign, past, recipe_for(config))
-        rows["episodes"] += [episode_row(campaign, p, "calibrate", past[p], 0) for p in past]
+        rows["episodes"] += [episode_row(campaign, p, "calibrate", past[p]) for p in past]
         for period in config.periods.test:
             terms = periods[period][["budget", "target_cpa"]].iloc[0]
             logged = LoggedEpisode(campaign, period, auctions[period], calibration, config, **terms)
-            rows["episodes"].append(logged.row(0))
+            rows["episodes"].append(logged.row())
             for table, row in replay_episode(logged, lineup):
                 rows[table].append(row)
     tables = {name: pd.DataFrame(own) for name, own in rows.items()}

@@ -89,15 +89,6 @@ class Advice:
                     f"{counted(len(campaigns), 'campaign has', 'campaigns have')} "
                     f"{meanings[name]}: {abridge(campaigns, 5)}"
                 )
-        repeated = self.episodes[self.episodes["repeated_rows"] > 0]
-        if len(repeated):
-            first = repeated.iloc[0]
-            rows = counted(repeated["repeated_rows"].sum(), "repeated row is", "repeated rows are")
-            yield (
-                f"{rows} equal to another in every column that was read, first in campaign "
-                f"{first.campaign}, period {first.period}. Each is replayed as an auction of its "
-                "own; check that no file was copied or loaded twice"
-            )
 
     def _label_warnings(self) -> Iterator[str]:
         if "labels" not in self.episodes or self.config.auction.rule != "ecpm":

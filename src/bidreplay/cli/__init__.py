@@ -20,8 +20,8 @@ _COMMANDS = {
         "bidreplay evaluate --config conf/ipinyou.toml --set calibration.bins=10 --output results",
     ),
     "check": (
-        "read and validate a log, and report every problem; replays nothing",
-        "bidreplay check --set log.paths=logs/",
+        "describe a log, report every problem, and print a config for it; replays nothing",
+        "bidreplay check logs/",
     ),
     "calibrate": (
         "run the calibration stage alone; evaluate reuses it with --set calibration.reuse=DIR",
@@ -113,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="where runs go (default: the config's output, or results)",
     )
 
+    option("check", "paths", nargs="*", metavar="PATH", help="the same as --set log.paths=PATH")
     option("nightly", "--date", type=_day, help="the day to test on (default: yesterday)")
     option(
         "nightly",

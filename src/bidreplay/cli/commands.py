@@ -107,31 +107,29 @@ def _generate(
 
 def check(options: Namespace) -> int:
     config = _config(options)
+    config = config.replace("log", paths=options.paths or config.log.paths)
     api.require(config, "log.paths")
     spark = _spark(options, config)
     from bidreplay.pipeline.check import check_log
 
     findings = check_log(spark, config)
     counts = findings.row_counts
-    if counts["read"]:  # none are, if no column is known
-        terminal.say(
-            f"{counts['read']:,} rows read: {counts['used']:,} good, {counts['rejected']:,} bad "
-            f"and {counts['other_periods']:,} of other periods."
-        )
-    if findings.periods is not None:
-        rows = [
-            [str(row.Index), f"{row.campaigns:,}", f"{row.rows:,}"]
-            for row in findings.periods.itertuples()
-        ]
-        title = f"{findings.campaigns:,} campaigns in {len(rows):,} periods"
-        terminal.show_grid(layout.Grid(title, ["period", "campaigns", "rows"], rows))
+    terminal.say(
+        f"{counts['read']:,} rows read: {counts['used']:,} good, {counts['rejected']:,} bad "
+        f"and {counts['other_periods']:,} of other periods."
+    )
+    if len(findings.episodes):
+        terminal.show_grid(layout.period_grid(findings.episodes))
     if findings.bins is not None:
         terminal.show_grid(layout.calibration_grid(findings.bins))
+    terminal.say("\nA config to paste. Check each line that is marked as a guess.\n", "bold")
+    for line in findings.proposal.as_toml().splitlines():
+        terminal.say(line)
     for warning in findings.warnings:
         log.warning("%s", warning)
     if findings.problems:
         raise InputError(*findings.problems)
-    terminal.say("\nNo problems found.")
+    terminal.say("\n# No problems found" + ", but see the warnings" * bool(findings.warnings) + ".")
     return 0
 
 

@@ -1,31 +1,18 @@
 """Which columns a run reads, and which of a log's columns they are."""
 
-import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 
 from bidreplay import limits
 from bidreplay.errors import InputError, abridge
+from bidreplay.logs import guesses
 from bidreplay.method.truth import SOURCE_COLUMN
 from bidreplay.settings.config import LOG_COLUMNS, Config
 
 FIELD, FEATURE = "field:", "feature:"
-
-# Only ever used to suggest a mapping, never to read one.
-_OTHER_NAMES = {
-    "campaign": "campaignid advertiser advertiserid adgroup adgroupid lineitem lineitemid cid",
-    "period": "date day dt ds eventdate logdate week",
-    "auction": "auctionid timestamp ts time eventtime requestid seq sequence",
-    "pcvr": "predictedcvr predcvr cvrpred pconv pvalue prediction predictedrate",
-    "price": "marketprice winprice winningprice clearingprice payprice cost minbidtowin",
-    "budget": "dailybudget campaignbudget",
-    "target_cpa": "tcpa cpa cpatarget cpagoal cpaconstraint",
-    "conversion": "converted conv label isconversion purchase click",
-    "sigma": "std stddev pcvrstd pvaluesigma",
-    "pctr": "predictedctr predctr ctr",
-}
+IDENTITY = "identity:"  # a column that is read only to tell repeated rows from others
+SPARE_TIME = "spare_time"  # a column that is read only to see whether the rows are in its order
 
 
 def plain_name(name: str) -> str:
@@ -48,13 +35,13 @@ def wanted_columns(
 ) -> list[Wanted]:
     """`names` are a format's own names for the roles that it has, and `required` its needs."""
     mapped = config.log.columns
-    needs = dict.fromkeys(["campaign", "period", *required], "")
+    needs = dict.fromkeys(["campaign", *required], "")
     unread = set()
     for role in ("budget", "target_cpa"):
         if config.campaigns.sets(role):
             unread.add(role)
-        else:
-            needs[role] = f"or set campaigns.{role} or campaigns.{role}_share"
+        elif role == "budget" and not config.campaigns.paths:
+            needs[role] = "or set campaigns.budget, campaigns.budget_share or campaigns.paths"
     if config.model.features:
         unread.add("pcvr")
         needs["conversion"] = "which the model learns from"
@@ -74,10 +61,12 @@ def wanted_columns(
 
     claimed = {plain_name(name) for name in mapped.values()}
     wanted = []
-    for role in dict.fromkeys([*names, *needs, *mapped]):
+    for role in dict.fromkeys([*names, "period", *needs, *mapped]):
         name = mapped.get(role, names.get(role, role))
-        insisted = role in needs or bool(mapped.get(role))
-        if role not in unread and (insisted or (name and plain_name(name) not in claimed)):
+        in_own_table = role in ("budget", "target_cpa") and bool(config.campaigns.paths)
+        insisted = role in needs or (bool(mapped.get(role)) and not in_own_table)
+        free = role in mapped or plain_name(name) not in claimed
+        if role not in unread and (insisted or (name and free)):
             wanted.append(Wanted(role, name or role, insisted, needs.get(role, "")))
     wanted += [
         Wanted(FIELD + n, n, True, "named in calibration.fields") for n in config.calibration.fields
@@ -125,30 +114,8 @@ def describe_missing(
     summary = f"{source} has the columns: {abridge([name[:40] for name in header], 30)}"
     if "advertisernumber" in map(plain_name, spare):
         summary += '. That is AuctionNet\'s layout: set log.format = "auctionnet"'
-    elif guesses := suggest_mapping([column.role for column in missing], spare, header):
-        pairs = ", ".join(
-            f"{role} = {json.dumps(name, ensure_ascii=False)}" for role, name in guesses.items()
+    elif guessed := guesses.mapping([column.role for column in missing], spare, header):
+        summary += (
+            f". If the guess is right, put this under [log]: columns = {guesses.as_toml(guessed)}"
         )
-        summary += f". If the guess is right, put this under [log]: columns = {{ {pairs} }}"
     return [*problems, summary]
-
-
-def suggest_mapping(
-    missing: Sequence[str], spare: Sequence[str], header: Sequence[str]
-) -> dict[str, str]:
-    """Guess the missing columns, and the optional ones that would otherwise go unread."""
-    free = {re.sub(r"[\W_]", "", name).casefold(): name for name in spare}
-    present = set(map(plain_name, header))
-    roles = [
-        r
-        for r in LOG_COLUMNS
-        if r in missing or (r in ("auction", "conversion") and r not in present)
-    ]
-    guesses = {}
-    for cutoff in (1.0, 0.8):
-        for role in (role for role in roles if role not in guesses):
-            for alias in [role.replace("_", ""), *_OTHER_NAMES.get(role, "").split()]:
-                if nearest := get_close_matches(alias, list(free), n=1, cutoff=cutoff):
-                    guesses[role] = free.pop(nearest[0]).strip()
-                    break
-    return {role: guesses[role] for role in roles if role in guesses}

@@ -1,25 +1,26 @@
-"""On a worker: from the batches that Spark reads to blocks."""
+"""On a worker: from the batches that Spark reads to chunks of cells, for a consumer."""
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, pairwise
 from typing import IO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from bidreplay import limits
-from bidreplay.logs.rows.validate import to_blocks
-from bidreplay.logs.sources import Reading, Source
+from bidreplay.logs.sources import Source
 from bidreplay.logs.survey.headers import SESSION_ZONE
-from bidreplay.logs.text import encoding
+from bidreplay.logs.text import compression
 from bidreplay.logs.text.dialect import line_too_long
 from bidreplay.logs.text.parse import Chunk, parse
 
 _CHUNK_ROWS = 500_000
 SourcesByFile = dict[int, list[Source]]
+Consumer = Callable[[Iterable[Chunk], Source], Iterator[pa.RecordBatch]]
 
 
 def runs(
@@ -50,11 +51,11 @@ def _sources(files: SourcesByFile, key: int) -> list[Source]:
 
 
 def typed_blocks(
-    batches: Iterable[pa.RecordBatch], files: SourcesByFile, roles: list[str], reading: Reading
+    batches: Iterable[pa.RecordBatch], files: SourcesByFile, roles: list[str], consume: Consumer
 ) -> Iterator[pa.RecordBatch]:
     for key, run in runs(batches, ["file"] if len(files) > 1 else []):
         [source] = _sources(files, key[0]) if key else next(iter(files.values()))
-        yield from to_blocks(_typed_chunks(run, source, roles), source, reading)
+        yield from consume(_typed_chunks(run, source, roles), source)
 
 
 def _typed_chunks(
@@ -70,7 +71,7 @@ def _typed_chunks(
             return
         cells = dict(zip(roles, pa.Table.from_batches(held).columns, strict=False))
         for role, kind in source.types.items():
-            if role not in cells:
+            if role not in cells and pa.types.is_null(kind):
                 cells[role] = pa.nulls(rows)
             elif pa.types.is_timestamp(kind) and kind.tz != SESSION_ZONE:
                 cells[role] = cells[role].cast(kind)
@@ -78,18 +79,18 @@ def _typed_chunks(
 
 
 def whole_file_blocks(
-    batches: Iterable[pa.RecordBatch], files: SourcesByFile, reading: Reading
+    batches: Iterable[pa.RecordBatch], files: SourcesByFile, consume: Consumer
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for content, key in zip(
             batch.column("content"), batch.column("file").to_pylist(), strict=True
         ):
             file = pa.BufferReader(content.as_buffer())
-            yield from _file_blocks(file, _sources(files, key), reading)
+            yield from _file_blocks(file, _sources(files, key), consume)
 
 
 def spooled_blocks(
-    batches: Iterable[pa.RecordBatch], sources: list[Source], reading: Reading
+    batches: Iterable[pa.RecordBatch], sources: list[Source], consume: Consumer
 ) -> Iterator[pa.RecordBatch]:
     """One large file, which arrives cut at each byte 10, is put together again on local disk."""
     scratch = os.environ.get("SPARK_LOCAL_DIRS", "").partition(",")[0] or None
@@ -101,24 +102,45 @@ def spooled_blocks(
         if not size - 3 <= file.tell() <= size + 1:
             raise OSError(f"{sources[0].name} has {size:,} bytes, and {file.tell():,} arrived")
         file.truncate(min(file.tell(), size))
-        yield from _file_blocks(file, sources, reading)
+        yield from _file_blocks(file, sources, consume)
 
 
 def _file_blocks(
-    file: IO[bytes], sources: list[Source], reading: Reading
+    file: IO[bytes], sources: list[Source], consume: Consumer
 ) -> Iterator[pa.RecordBatch]:
     for source in sources:
-        pieces = encoding.expand(file, source.member, source.name, limits.LINE_BYTES // 4)
-        yield from to_blocks(parse(pieces, source), source, reading)
+        yield from consume(file_chunks(file, source), source)
+
+
+def file_chunks(file: IO[bytes], source: Source) -> Iterator[Chunk]:
+    """A source's cells, read by Arrow alone."""
+    if source.dialect:
+        pieces = compression.expand(file, source.member, source.name, limits.LINE_BYTES // 4)
+        return parse(pieces, source)
+    if source.stored == "parquet":
+        return table_chunks(pq.ParquetFile(file).iter_batches(_CHUNK_ROWS), source)
+    from pyarrow import orc  # not in every build of Arrow
+
+    return table_chunks(orc.ORCFile(file).read().to_batches(), source)
+
+
+def table_chunks(batches: Iterable[pa.RecordBatch], source: Source) -> Iterator[Chunk]:
+    done = 0
+    for batch in batches:
+        for start in range(0, len(batch), _CHUNK_ROWS):
+            table = pa.Table.from_batches([batch.slice(start, _CHUNK_ROWS)])
+            cells = {role: source.leaves[p].of(table) for role, p in source.positions.items()}
+            yield Chunk(pa.table(cells), np.arange(done + 1, done + len(table) + 1))
+            done += len(table)
 
 
 def line_blocks(
-    batches: Iterable[pa.RecordBatch], files: SourcesByFile, reading: Reading
+    batches: Iterable[pa.RecordBatch], files: SourcesByFile, consume: Consumer
 ) -> Iterator[pa.RecordBatch]:
     for (key, start), run in runs(batches, ["file", "start"]):
         [source] = _sources(files, key)
         pieces = (_short_lines(batch.column("line"), source) for batch in run)
-        yield from to_blocks(parse(pieces, source, start), source, reading)
+        yield from consume(parse(pieces, source, start), source)
 
 
 def _short_lines(lines: pa.Array, source: Source) -> bytes:

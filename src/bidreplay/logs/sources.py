@@ -1,18 +1,49 @@
 """What the driver learns of a log before it is scanned, and what the workers are told."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from bidreplay.logs.columns import FEATURE, FIELD
+from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY
 from bidreplay.logs.text.encoding import is_wide
 from bidreplay.settings.config import Config
 
 if TYPE_CHECKING:
     from bidreplay.logs.formats.base import Format
     from bidreplay.logs.text.dialect import Dialect
+
+_SPARK_CODECS = {"gz": "gzip", "gzip": "gzip", "zst": "zstd"} | {
+    name: name for name in ("bz2", "deflate", "lz4", "snappy", "zstd")
+}
+_UNKNOWN_TO_SPARK = ("halffloat", "fixed_size_binary[16]")  # the second may be marked as a UUID
+
+
+class Leaf(NamedTuple):
+    """A column, or a field nested in one."""
+
+    path: tuple[str, ...]
+    kind: pa.DataType
+
+    def of(self, table: pa.Table) -> pa.ChunkedArray:
+        column = table[self.path[0]]
+        for name in self.path[1:]:
+            column = pc.struct_field(column, [column.type.get_field_index(name)])
+        return column
+
+
+def nested_schema(leaves: Iterable[Leaf]) -> pa.Schema:
+    """The schema that holds these leaves and no others."""
+    children: dict[str, list[Leaf]] = {}
+    for leaf in leaves:
+        children.setdefault(leaf.path[0], []).append(Leaf(leaf.path[1:], leaf.kind))
+    return pa.schema(
+        (name, pa.struct(nested_schema(own)) if all(c.path for c in own) else own[0].kind)
+        for name, own in children.items()
+    )
 
 
 @dataclass(frozen=True)
@@ -30,6 +61,12 @@ class Source:
     dialect: "Dialect | None" = None  # of text
     types: dict[str, pa.DataType] = field(default_factory=dict)  # of anything else, by role
     numeric: frozenset[str] = frozenset()  # the roles whose cells look like numbers
+    stored: Literal["text", "parquet", "orc", "table", "memory"] = "text"
+    codec: str | None = None  # of text
+    rows: int | None = None  # where the file's own metadata says
+    leaves: tuple["Leaf", ...] = ()  # of anything but delimited text: each column of the header
+    spare: dict[str, str] = field(default_factory=dict)  # last resorts from the path, by role
+    folders: tuple[str, ...] = ()  # the keys of its folders
 
     @property
     def roles(self) -> set[str]:
@@ -40,14 +77,24 @@ class Source:
         """Whether one worker must see all of it, since its lines can't be told apart."""
         dialect = self.dialect
         return dialect is not None and bool(
-            self.member or dialect.multiline or is_wide(dialect.encoding)
+            self.member
+            or dialect.multiline
+            or is_wide(dialect.encoding)
+            or self.codec != self._codec_by_name
+            or self.codec not in (None, "gzip")
         )
 
     @property
+    def _codec_by_name(self) -> str | None:
+        """How Spark's text reader would expand it."""
+        return _SPARK_CODECS.get(self.path.lower().rpartition(".")[2])
+
+    @property
     def needs_one_value(self) -> bool:
-        """Whether it can't even come in pieces: Spark's text reader would expand it first."""
-        gzipped = self.name.lower().endswith((".gz", ".gzip")) and not self.member
-        return gzipped and self.needs_whole_file
+        """Whether it can't even come in pieces, since Spark would misread it on the way."""
+        if self.stored == "parquet":
+            return any(str(kind) in _UNKNOWN_TO_SPARK for kind in self.types.values())
+        return self.needs_whole_file and self._codec_by_name is not None
 
     def column_name(self, role: str) -> str:
         return self.header[self.positions[role]].strip() if role in self.positions else role
@@ -67,7 +114,11 @@ class Reading:
 
     @property
     def ordered_by_file(self) -> bool:
-        return not {"auction", "impression"} & self.roles
+        return not {"auction", "impression", "time"} & self.roles
+
+    @property
+    def identities(self) -> list[str]:
+        return sorted(role for role in self.roles if role.startswith(IDENTITY))
 
     @property
     def layout(self) -> np.dtype:
@@ -82,4 +133,5 @@ class Reading:
         for role in sorted(role for role in self.roles if role.startswith(FEATURE)):
             fields.append((role, "i8" if role in self.categorical else "f8"))
         fields += [("conversion", "i1")] * ("conversion" in self.roles)  # −1: not seen
+        fields += [("identity", "i8")] * bool(self.identities)
         return np.dtype(fields)

@@ -1,5 +1,6 @@
 """One logged episode, with all that its replays share."""
 
+import math
 from time import perf_counter
 from typing import Any
 
@@ -31,7 +32,10 @@ class LoggedEpisode:
     ) -> None:
         self.campaign, self.period, self.category = campaign, period, category
         self.auctions, self.config, self.recipe = auctions, config, recipe_for(config)
-        self.budget, self.target_cpa = self._terms(budget, target_cpa, calibration)
+        self.budget, target_cpa = self._terms(budget, target_cpa, calibration)
+        self.has_target = not math.isnan(target_cpa)
+        # Bidders turn rates into money by it, so with no target they get one that does not bind.
+        self.target_cpa = target_cpa if self.has_target else 2 * self._usual_cpa(calibration) or 1.0
         self.own_bins: BinRows | None = None
         if calibration is None:
             calibration, self.own_bins = leave_uncalibrated(auctions, self.recipe, self.target_cpa)
@@ -63,16 +67,16 @@ class LoggedEpisode:
         elif settings.budget is not None:
             budget = settings.budget
         if settings.target_cpa_share is not None:
-            target_cpa = settings.target_cpa_share * (
-                calibration.history.cost_per_conversion
-                if calibration
-                else cost_per_conversion(auctions, auctions.pcvr, self.recipe.rule)
-            )
+            target_cpa = settings.target_cpa_share * self._usual_cpa(calibration)
         elif settings.target_cpa is not None:
             target_cpa = settings.target_cpa
         assert budget is not None
-        assert target_cpa is not None
-        return float(budget), float(target_cpa)
+        return float(budget), math.nan if target_cpa is None else float(target_cpa)
+
+    def _usual_cpa(self, calibration: Calibration | None) -> float:
+        if calibration:
+            return calibration.history.cost_per_conversion
+        return cost_per_conversion(self.auctions, self.auctions.pcvr, self.recipe.rule)
 
     def coverage(self, key: int) -> Row:
         """Over all the period's auctions, as in the paper, even where a sample is replayed."""
@@ -89,24 +93,22 @@ class LoggedEpisode:
             "uncalibrated": self.calibration.rows == 0,
         }
 
-    def row(self, repeats: int) -> Row:
+    def row(self) -> Row:
         """The episode's row in the `episodes` table."""
         calibration = self.calibration
-        return episode_row(self.campaign, self.period, "test", self.auctions, repeats) | {
+        return episode_row(self.campaign, self.period, "test", self.auctions) | {
             "unlabelled_bins": self.unlabelled_bins,
             "pcvr_shift": calibration.pcvr_shift(self.auctions.pcvr) if calibration.rows else None,
         }
 
 
-def episode_row(
-    campaign: str, period: str, role: str, auctions: Auctions, repeats: int
-) -> dict[str, Any]:
+def episode_row(campaign: str, period: str, role: str, auctions: Auctions) -> dict[str, Any]:
     return {
         "campaign": campaign,
         "period": period,
         "role": role,
         "rows": len(auctions),
-        "repeated_rows": repeats,
+        "mean_price": float(auctions.price.mean()),
         "mean_pcvr": float(auctions.pcvr.mean()),
         "mean_pctr": None if auctions.pctr is None else float(auctions.pctr.mean()),
         **truth.label_totals(auctions),

@@ -13,7 +13,7 @@ from bidreplay.errors import BidderError, InputError
 from bidreplay.market.episode import LoggedEpisode, Row
 from bidreplay.market.play import DUALS, Feed, Played, play
 from bidreplay.method import scores
-from bidreplay.method.auctions import open_market, tick_bounds
+from bidreplay.method.auctions import cost_of_winning_all, open_market, tick_bounds
 from bidreplay.method.bins import assign_bins
 from bidreplay.method.design import Trial
 from bidreplay.method.hindsight import Hindsight, hindsight
@@ -58,6 +58,7 @@ class Replay:
             self.readings = {name: rates[rows] for name, rates in self.readings.items()}
         self.share = len(self.auctions) / len(logged.auctions)
         self.budget = logged.budget * self.share
+        self.target_cpa = logged.target_cpa if logged.has_target else None
         self.market = open_market(
             self.auctions,
             self.true_rates,
@@ -122,7 +123,7 @@ class Replay:
         return played, seconds + (fed.seconds if bidder.uses_values else 0)
 
     def score(self, played: Played) -> Row:
-        ledger, target_cpa = played.ledger, self.logged.target_cpa
+        ledger, target_cpa = played.ledger, self.target_cpa
         won, spend, rows = ledger.won, ledger.spend, len(self.auctions)
         conversions = float(self.true_rates[won].sum())
         penalty = scores.penalty(spend, conversions, target_cpa)
@@ -132,7 +133,7 @@ class Replay:
 
         def value(rates: np.ndarray) -> float:
             gained = float(rates[won].sum())
-            return gained * scores.penalty(spend, gained, target_cpa) * target_cpa
+            return gained * scores.penalty(spend, gained, target_cpa) * self.worth
 
         return {
             "auctions": rows,
@@ -146,7 +147,7 @@ class Replay:
             "cpa": cpa,
             "penalty": penalty,
             "score": conversions * penalty,
-            "value": conversions * penalty * target_cpa,
+            "value": conversions * penalty * self.worth,
             **{f"value_{name}": value(rates) for name, rates in self.readings.items()},
             "optimum": self.best.optimum,
             "ceiling": self.best.ceiling,
@@ -181,11 +182,19 @@ class Replay:
     def best(self) -> Hindsight:
         return self._hindsight(self.true_rates)
 
+    @cached_property
+    def worth(self) -> float:
+        """Of a conversion. With no target, what the best bidder in hindsight would have paid."""
+        if self.target_cpa is not None:
+            return self.target_cpa
+        cost = cost_of_winning_all(self.auctions, self.logged.recipe.rule)
+        return min(self.budget, cost) / self.best.ceiling if self.best.ceiling else 0.0
+
     def _hindsight(self, rates: np.ndarray) -> Hindsight:
         prices, clicked = self.market.prices, self.market.clicked
         if not clicked.all():
             rates, prices = rates[clicked], prices[clicked]
-        return hindsight(rates, prices, self.budget, self.logged.target_cpa)
+        return hindsight(rates, prices, self.budget, self.target_cpa)
 
     def _rates(
         self,

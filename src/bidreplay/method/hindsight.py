@@ -12,7 +12,9 @@ class Hindsight(NamedTuple):
     ceiling: float  # the highest score within the budget
 
 
-def hindsight(rates: np.ndarray, prices: np.ndarray, budget: float, target_cpa: float) -> Hindsight:
+def hindsight(
+    rates: np.ndarray, prices: np.ndarray, budget: float, target_cpa: float | None
+) -> Hindsight:
     """Buy auctions by rising price per conversion, the last one fractionally.
 
     >>> hindsight(np.array([0.5, 0.5]), np.array([1.0, 9.0]), budget=20, target_cpa=6)
@@ -27,10 +29,10 @@ def hindsight(rates: np.ndarray, prices: np.ndarray, budget: float, target_cpa: 
         cost[ends] = budget
         cost, gain = cost[: ends + 1], gain[: ends + 1]
 
+    if target_cpa is None or target_cpa * gain[-1] >= cost[-1]:
+        return Hindsight(float(gain[-1]), float(gain[-1]))
     # CPA only rises along the prefixes, so it crosses the target once at most.
     slack = target_cpa * gain - cost
-    if slack[-1] >= 0:
-        return Hindsight(float(gain[-1]), float(gain[-1]))
     last = int(np.flatnonzero(slack >= 0)[-1])
     share = slack[last] / (slack[last] - slack[last + 1])
     optimum = float(gain[last] + share * (gain[last + 1] - gain[last]))

@@ -13,13 +13,15 @@ def cost_per_conversion(spend: float, conversions: float) -> float | None:
     return math.inf if spend > 0 else None
 
 
-def penalty(spend: float, conversions: float, target_cpa: float) -> float:
+def penalty(spend: float, conversions: float, target_cpa: float | None) -> float:
     """min(1, (target CPA / CPA)^ζ).
 
     >>> penalty(spend=200, conversions=1, target_cpa=100), penalty(0, 0, 100), penalty(5, 0, 100)
     (0.25, 1.0, 0.0)
     """
-    return min(1.0, target_cpa * conversions / spend) ** ZETA if spend > 0 else 1.0
+    if target_cpa is None or spend <= 0:
+        return 1.0
+    return min(1.0, target_cpa * conversions / spend) ** ZETA
 
 
 def guarantees(

@@ -14,15 +14,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bidreplay.logs.rows.blocks import unpack
+from bidreplay.logs.rows.episodes import unpack
 from bidreplay.logs.sources import Reading
 from bidreplay.market.episode import episode_row
 from bidreplay.market.recipe import recipe_for
 from bidreplay.method.calibration import BinRows, calibrate_campaign
 from bidreplay.pipeline import outbox
-from bidreplay.pipeline.load import Loaded, cached
+from bidreplay.pipeline.load import EPISODE, Loaded, cached
 from bidreplay.results import models
-from bidreplay.spark.groups import assign_slots, gather, grouped, small_frame
+from bidreplay.spark.groups import assign_slots, gather, grouped
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,13 @@ def calibrate_all(
     loaded: Loaded, cleanup: ExitStack, with_curve: bool, with_sample: bool
 ) -> Calibrated:
     spark, periods = loaded.blocks.sparkSession, loaded.config.periods.calibrate
-    rows = loaded.census.of(periods).groupby("campaign")["rows"].sum()
-    horizons = longest_episodes(loaded)
+    episodes, horizons = loaded.census.of(periods), longest_episodes(loaded)
+    rows = episodes.groupby("campaign")["rows"].sum()
     slots, tasks = assign_slots(spark, rows.tolist())
-    plan = small_frame(
-        spark,
-        campaign=pa.array(rows.index, pa.string()),
-        slot=pa.array(slots, pa.int32()),
-        horizon=pa.array([horizons.get(campaign, 1) for campaign in rows.index], pa.int64()),
-    )
+    plan = {
+        "slot": pa.array(episodes["campaign"].map(pd.Series(slots, rows.index)), pa.int32()),
+        "horizon": pa.array([horizons.get(own, 1) for own in episodes["campaign"]], pa.int64()),
+    }
     work = partial(
         _calibrate,
         reading=loaded.reading,
@@ -60,11 +58,13 @@ def calibrate_all(
         with_curve=with_curve,
         with_sample=with_sample,
     )
-    blocks = gather(loaded.rows_of(periods).join(F.broadcast(plan), "campaign", "inner"), tasks)
-    parcelled = cached(outbox.map_to_parcels(blocks, work, loaded.config), cleanup)
+    blocks = loaded.rows_of(periods).join(loaded.planned(periods, plan), EPISODE, "inner")
+    parcelled = cached(outbox.map_to_parcels(gather(blocks, tasks), work, loaded.config), cleanup)
+    parts = outbox.collect(parcelled)
+    loaded.confirm(periods, parts["episodes"])
     return Calibrated(
         models=parcelled.where(F.col("name") == outbox.MODEL).select("campaign", "payload"),
-        parts=outbox.collect(parcelled),
+        parts=parts,
         horizons=horizons if loaded.config.calibration.guarantee == "simultaneous" else {},
     )
 
@@ -76,12 +76,12 @@ def _calibrate(
     with_curve: bool,
     with_sample: bool,
 ) -> outbox.Entries:
-    layout, recipe = reading.layout, recipe_for(reading.config)
+    recipe = recipe_for(reading.config)
     for (campaign, horizon), blocks in grouped(frames, "campaign", "horizon"):
         periods = {}
-        for period, own in groupby(blocks, attrgetter("period")):
-            periods[period], repeats = unpack((block.payload for block in own), layout)
-            yield "episodes", episode_row(campaign, period, "calibrate", periods[period], repeats)
+        for (period, digest), own in groupby(blocks, attrgetter("period", "digest")):
+            periods[period], facts = unpack((block.payload for block in own), reading, digest)
+            yield "episodes", episode_row(campaign, period, "calibrate", periods[period]) | facts
         calibration, bins = calibrate_campaign(
             campaign,
             periods,

@@ -8,8 +8,9 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bidreplay.errors import abridge
+from bidreplay.errors import BidreplayError, abridge
 from bidreplay.identifiers import natural_key
+from bidreplay.logs.meaning import dropping_biases
 from bidreplay.logs.rows import blocks
 from bidreplay.logs.rows.notes import Notes
 from bidreplay.logs.sources import Reading, Source
@@ -25,15 +26,18 @@ class Census:
     def of(self, periods: Iterable[str]) -> pd.DataFrame:
         return self.episodes[self.episodes["period"].isin(list(periods))]
 
-    @property
-    def row_counts(self) -> dict[str, int]:
+    def row_counts(self, sources: Sequence[Source], whole: bool) -> dict[str, int]:
+        """Every row that was read is used, or counted under the reason that it is not."""
         counts = self.notes.counts
-        return {
-            "read": counts["read"],
-            "used": int(self.episodes["rows"].sum()),
-            "other_periods": counts["other_periods"],
-            "rejected": counts["rejected"],
-        }
+        fates = {"used": int(self.episodes["rows"].sum())}
+        fates |= {fate: counts[fate] for fate in ("other_periods", "rejected")}
+        if whole and sum(fates.values()) != counts["read"]:
+            raise BidreplayError(f"{counts['read']:,} rows were read, and they became {fates}")
+        # Spark skips other periods unseen, so they are known only where files count their rows.
+        skipped = max(sum(source.rows or 0 for source in sources) - counts["read"], 0)
+        if all(source.rows is not None for source in sources) and whole:
+            fates["other_periods"] += skipped
+        return {"read": max(sum(fates.values()), counts["read"]), **fates}
 
 
 def take_census(scanned: DataFrame) -> Census:
@@ -52,6 +56,7 @@ def take_census(scanned: DataFrame) -> Census:
         .groupBy("campaign", "period")
         .agg(
             F.sum("rows").alias("rows"),
+            F.sum(F.col("digest").cast("decimal(38,0)")).alias("digest"),
             F.coalesce(F.min("category"), F.lit(0)).alias("category"),
             *extremes,
             F.collect_list(F.when(F.col("kind") == blocks.NOTE, F.col("payload"))).alias("notes"),
@@ -63,6 +68,9 @@ def take_census(scanned: DataFrame) -> Census:
     episodes = pd.DataFrame(
         [row[:-1] for row in found if row.campaign is not None], columns=summary.columns[:-1]
     )
+    episodes["digest"] = [(int(total) + 2**63) % 2**64 - 2**63 for total in episodes["digest"]]
+    terms = [f"{name}_{end}" for name in blocks.CONSTANTS for end in ("low", "high")]
+    episodes = episodes.astype(dict.fromkeys(terms, float) | {"digest": "int64"})
     return Census(episodes.sort_values(["campaign", "period"], ignore_index=True), notes)
 
 
@@ -81,7 +89,12 @@ def find_problems(
         problems += missing_periods(
             reading.periods or (), {*census.episodes["period"], *notes.other_periods, *skipped}
         )
-    return [*problems, *_changing_terms(census, sources), *_oversized(census, reading)]
+    return [
+        *problems,
+        *_without_budget(census, reading),
+        *_changing_terms(census, sources),
+        *_oversized(census, reading),
+    ]
 
 
 def missing_periods(wanted: Iterable[str], present: set[str]) -> list[str]:
@@ -103,14 +116,24 @@ def _bad_rows(notes: Notes, allowed_share: float) -> list[str]:
         problems.append(
             f"{rejected:,} of {rows:,} rows are bad, over log.max_bad_share = {allowed_share}"
         )
-    elif too_many and not notes.ambiguous and rejected < rows / 2:
+    elif too_many and not notes.ambiguous and rejected < rows / 2 and not dropping_biases(notes):
         problems[-1] += f". To drop bad rows ({rejected:,} of {rows:,}), set log.max_bad_share"
     return problems
 
 
+def _without_budget(census: Census, reading: Reading) -> Iterator[str]:
+    config, tested = reading.config, census.of(reading.config.periods.test)
+    lacking = tested[tested["budget_low"].isna()]
+    if len(lacking) and not config.campaigns.sets("budget"):
+        yield (
+            f"campaigns.paths has no budget in period {lacking['period'].iloc[0]} for campaign "
+            f"{abridge(lacking['campaign'].unique())}; add it, or leave it out with log.query"
+        )
+
+
 def _changing_terms(census: Census, sources: Sequence[Source]) -> Iterator[str]:
     for name in blocks.CONSTANTS:
-        low, high = (census.episodes[f"{name}_{end}"].astype(float) for end in ("low", "high"))
+        low, high = (census.episodes[f"{name}_{end}"] for end in ("low", "high"))
         changing = census.episodes[low < high]
         if len(changing):
             row = changing.iloc[0]

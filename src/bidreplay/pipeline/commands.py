@@ -3,15 +3,13 @@
 from datetime import date
 from typing import Any
 
-from pyspark.sql import DataFrame
-
 from bidreplay.analysis.gates import judge
 from bidreplay.bidders.strategies import Lineup
 from bidreplay.pipeline import reuse, stages
 from bidreplay.pipeline.draft import Draft, draft_run
 from bidreplay.pipeline.fingerprint import fingerprint
 from bidreplay.pipeline.job import Job
-from bidreplay.pipeline.load import Log
+from bidreplay.pipeline.opening import Given, Log
 from bidreplay.results.assemble import to_table
 from bidreplay.results.publish import confirm_latest
 from bidreplay.results.runs import Run
@@ -20,9 +18,9 @@ from bidreplay.settings.nights import config_for
 from bidreplay.spark.workers import check_workers, pack_lineup
 
 
-def calibrate(job: Job, config: Config, frame: DataFrame | None, estimator: Any) -> Run:
+def calibrate(job: Job, config: Config, given: Given, estimator: Any) -> Run:
     tested = config.periods.test if config.calibration.guarantee == "simultaneous" else []
-    log = stages.open_log(job, config, config.periods.calibrate + tested, frame)
+    log = stages.open_log(job, config, config.periods.calibrate + tested, given)
     check_workers(job.spark)
     loaded = stages.read(job, log, estimator)
     calibrated = stages.calibrate(job, loaded, with_curve=True, with_sample=True)
@@ -34,10 +32,8 @@ def calibrate(job: Job, config: Config, frame: DataFrame | None, estimator: Any)
     return draft.publish()
 
 
-def evaluate(
-    job: Job, config: Config, lineup: Lineup, frame: DataFrame | None, estimator: Any
-) -> Run:
-    log = stages.open_for_replay(job, config, frame)
+def evaluate(job: Job, config: Config, lineup: Lineup, given: Given, estimator: Any) -> Run:
+    log = stages.open_for_replay(job, config, given)
     draft = _replayed(job, "evaluate", log, lineup, estimator)
     draft.add_report(earlier=[])
     return draft.publish()

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from bidreplay.analysis.advice import Advice
+from bidreplay.analysis.plausibility import Plausibility
 from bidreplay.pipeline.calibrate import Calibrated
 from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.load import Loaded
@@ -64,6 +65,11 @@ def draft_run(
     job: Job, command: str, loaded: Loaded, calibrated: Calibrated, tables: dict[str, pa.Table]
 ) -> Draft:
     config, advice = loaded.config, Advice(tables, loaded.config)
+    counts, episodes = loaded.row_counts, advice.episodes
+    if config.log.drop_repeats:
+        own = episodes[episodes["role"] == "test"] if calibrated.run_id else episodes
+        repeats = int(own["repeated_rows"].sum())
+        counts = counts | {"used": counts["used"] - repeats, "repeats": repeats}
     manifest = {
         "format_version": schemas.FORMAT_VERSION,
         "run_id": new_run_id(),
@@ -74,9 +80,13 @@ def draft_run(
         "config": config.model_dump(),
         "inputs": loaded.inputs,
         "calibration_run": calibrated.run_id,
-        "rows": loaded.row_counts,
+        "rows": counts,
         "campaigns": advice.counts(),
-        "warnings": [*loaded.warnings, *advice.warnings(calibrated.horizons)],
+        "warnings": [
+            *loaded.warnings,
+            *Plausibility(episodes, loaded.census.episodes, config).warnings(),
+            *advice.warnings(calibrated.horizons),
+        ],
         "versions": {"python": platform.python_version()}
         | {name: import_module(name).__version__ for name in _PACKAGES},
         "spark_master": job.spark.sparkContext.master,

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from bidreplay import __version__
 from bidreplay.bidders.strategies import Lineup
-from bidreplay.pipeline.load import Log
+from bidreplay.pipeline.opening import Log
 from bidreplay.redaction import redact_all
 
 

@@ -1,32 +1,31 @@
-"""Opening a log, and loading it as validated blocks that are cached for the rest of the run."""
+"""Loading a log as validated blocks that are cached for the rest of the run."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pyarrow as pa
 from pyspark import StorageLevel
-from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from bidreplay.errors import InputError
+from bidreplay.identifiers import as_day
+from bidreplay.logs import meaning
 from bidreplay.logs.rows import blocks
+from bidreplay.logs.rows.episodes import changed_meanwhile
 from bidreplay.logs.sources import Reading
-from bidreplay.logs.survey.files import Listing, refuse_output_inside
-from bidreplay.logs.survey.headers import typed_source
-from bidreplay.logs.survey.settle import Survey, settle, survey_files, wanted_for
-from bidreplay.pipeline.census import Census, find_problems, missing_periods, take_census
+from bidreplay.logs.terms import with_terms
+from bidreplay.pipeline.census import Census, find_problems, take_census
+from bidreplay.pipeline.opening import Log
 from bidreplay.results import tables
 from bidreplay.settings.config import Config
-from bidreplay.spark import scan
 from bidreplay.spark.across import across_campaigns
-from bidreplay.spark.groups import task_count
-from bidreplay.spark.hadoop import HadoopStorage
-from bidreplay.spark.session import session_default
+from bidreplay.spark.groups import small_frame, task_count
 
 _STORED_ROW_BYTES = 30  # a low guess, used only to choose a number of tasks
-_LEAST_TASK_ROWS = 100_000
+_MOST_DAYS_LATE = 3
+EPISODE = ["campaign", "period"]
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,18 @@ class Loaded:
         rows = self.blocks.where((F.col("kind") == blocks.ROWS) & F.col("period").isin(periods))
         return rows.select("campaign", "period", "first", "payload")
 
+    def planned(self, periods: list[str], plan: dict[str, pa.Array]) -> DataFrame:
+        """`plan` has an entry for each episode of those periods. This adds what the scan saw."""
+        episodes = self.census.of(periods)
+        keys = {name: pa.array(episodes[name], pa.string()) for name in EPISODE}
+        columns = keys | plan | {"digest": pa.array(episodes["digest"], pa.int64())}
+        return F.broadcast(small_frame(self.blocks.sparkSession, columns))
+
+    def confirm(self, periods: list[str], parts: list[pa.Table]) -> None:
+        """Workers check each episode that they meet. This checks that they met them all."""
+        if sum(map(len, parts)) != len(self.census.of(periods)):
+            raise changed_meanwhile()
+
     def rejected(self) -> DataFrame:
         schema = from_arrow_schema(tables.schema("rejected", self.config))
         entries = self.blocks.where(F.col("kind") == blocks.REJECTED)
@@ -61,113 +72,40 @@ def cached(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
     return frame
 
 
-class Log:
-    """A log whose files and columns are known, and whose rows have not been read."""
-
-    def __init__(
-        self,
-        spark: SparkSession,
-        config: Config,
-        periods: frozenset[str] | None,
-        frame: DataFrame | None = None,
-    ) -> None:
-        self.spark, self.storage = spark, HadoopStorage(spark)
-        self.listing: Listing | None = None
-        self.frames: list[DataFrame] = []
-        if frame is not None or config.log.format == "table":
-            named = (
-                {"the DataFrame": frame}
-                if frame is not None
-                else {f"table {name}": self._table(name) for name in config.log.paths}
-            )
-            self.frames = list(named.values())
-            self.survey = Survey(
-                [
-                    replace(
-                        typed_source(name, scan.arrow_schema(table), wanted_for(config)), rank=rank
-                    )
-                    for rank, (name, table) in enumerate(named.items())
-                ]
-            )
-        else:
-            self.listing = Listing(config, periods, self.storage)
-            self.survey = survey_files(self.listing.files, config, self.storage)
-        if not self.survey.sources:
-            absent = missing_periods(periods or (), self._skipped_periods)
-            raise InputError(*(self.survey.problems or absent or ["the log has no rows"]))
-        self.reading = settle(self.survey, config, periods, scan.block_bytes(spark))
-
-    @property
-    def _skipped_periods(self) -> set[str]:
-        return self.listing.other_periods if self.listing else set()
-
-    def refuse_output_inside(self, output: str) -> None:
-        if self.listing:
-            refuse_output_inside(self.listing.roots, output, self.storage)
-
-    def inputs(self) -> list[dict[str, Any]]:
-        """For the manifest."""
-        if self.listing is None:
-            return [{"name": source.name} for source in self.survey.sources]
-        return [
-            {
-                "name": self.storage.display(file.entry.path),
-                "bytes": file.entry.size,
-                "modified_ms": file.entry.modified_ms,
-            }
-            for file in self.listing.files
-        ]
-
-    def fingerprint(self) -> list[Any]:
-        """Changes when the input does. A table has no file times, so its rows are hashed."""
-        digests = []
-        for frame, source in zip(self.frames, self.survey.sources, strict=False):
-            rows = scan.select_frame(frame, source, self.reading)
-            digest = F.sum(F.xxhash64(F.to_json(F.struct(*rows.columns))).cast("decimal(38,0)"))
-            digests.append(str(rows.agg(F.count(F.lit(1)), digest).collect()))
-        return [self.inputs(), digests]
-
-    def load(self, cleanup: ExitStack) -> Loaded:
-        sources, reading = self.survey.sources, self.reading
-        for key, value in scan.SETTINGS.items():
-            cleanup.enter_context(session_default(self.spark, key, value))
-        if self.listing is None:
-            scanned = scan.scan_frames(self.frames, sources, reading)
-        else:
-            scanned = scan.scan_files(self.spark, sources, reading, self.storage)
-        rows = sum(source.size for source in sources) // _STORED_ROW_BYTES
-        tasks = task_count(self.spark, rows)
-        if self.listing:  # a small log would pay more for its tasks than for its rows
-            tasks = min(tasks, rows // _LEAST_TASK_ROWS + 1)
-        scanned = cached(across_campaigns(scanned, reading, tasks), cleanup)
-        census = take_census(scanned)
-        notes = census.notes
-        dropped = [
-            f"dropped into the rejected table: {notes.describe(cause)}"
-            for cause in sorted(notes.bad_rows)
-        ]
-        return Loaded(
-            blocks=scanned,
-            census=census,
-            reading=reading,
-            inputs=self.inputs(),
-            row_counts=census.row_counts,
-            problems=[
-                *self.survey.problems,
-                *find_problems(census, reading, sources, self._skipped_periods),
-            ],
-            warnings=[
-                *self.survey.warnings,
-                *sorted(notes.warnings)[:5],
-                *(dropped if reading.config.log.max_bad_share else ()),
-            ],
-        )
-
-    def _table(self, name: str) -> DataFrame:
-        try:
-            table = self.spark.table(name)  # parsed as a name only, never as a query
-            table.isLocal()  # any question makes Spark look the name up
-        except AnalysisException as error:
-            reason = str(error).strip().partition("\n")[0]
-            raise InputError(f"log.paths: can't open the table {name!r}: {reason}") from None
-        return table
+def load(log: Log) -> Loaded:
+    sources, reading = log.survey.sources, log.reading
+    rows = sum(source.rows or source.size // _STORED_ROW_BYTES for source in sources) or None
+    tasks = task_count(log.spark, rows)
+    scanned = cached(across_campaigns(log.scan(), reading, tasks), log.cleanup)
+    census = take_census(scanned)
+    notes = census.notes
+    if log.skipped_by_date and log.scope.margin is not None:
+        # Rows that stray from their folder's day mean that wanted ones lie in other folders too.
+        days = filter(None, map(as_day, notes.other_periods))
+        if (spill := max(map(log.scope.days_off, days), default=0)) > 2 * log.scope.margin:
+            log.open(margin=spill if spill <= _MOST_DAYS_LATE else None)
+            return load(log)
+    if log.terms is not None:
+        census = replace(census, episodes=with_terms(census.episodes, log.terms))
+    problems = [*log.survey.problems, *find_problems(census, reading, sources, log.skipped_periods)]
+    if not log.survey.problems:
+        problems += meaning.problems(notes.counts, reading.config, reading.roles)
+    dropped = [
+        f"dropped into the rejected table: {notes.describe(cause)}"
+        + ". The results may be biased by it" * meaning.dropping_biases(notes)
+        for cause in sorted(notes.bad_rows)
+    ]
+    return Loaded(
+        blocks=scanned,
+        census=census,
+        reading=reading,
+        inputs=log.inputs(),
+        row_counts=census.row_counts(sources, whole=not problems),
+        problems=problems,
+        warnings=[
+            *log.survey.warnings,
+            *sorted(notes.warnings)[:5],
+            *(() if log.survey.problems else meaning.warnings(notes.counts, reading, sources[0])),
+            *(dropped if reading.config.log.max_bad_share else ()),
+        ],
+    )

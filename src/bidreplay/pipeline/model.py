@@ -23,7 +23,8 @@ from bidreplay.logs.columns import FEATURE
 from bidreplay.logs.rows import blocks, cells
 from bidreplay.logs.rows.ranges import RANGES
 from bidreplay.logs.sources import Reading
-from bidreplay.pipeline.load import Loaded, cached
+from bidreplay.pipeline.census import take_census
+from bidreplay.pipeline.load import EPISODE, Loaded, cached
 from bidreplay.spark.scan import BLOCKS, quoted
 from bidreplay.spark.workers import with_marked_errors
 
@@ -70,12 +71,14 @@ def with_predictions(loaded: Loaded, pipeline: Estimator[Any] | None, cleanup: E
         predicted.mapInArrow(lambda batches: with_marked_errors(_repack(batches, reading)), BLOCKS),
         cleanup,
     )
-    kept = repacked.agg(F.sum("rows")).collect()[0][0] or 0
-    if kept + size != (used := loaded.census.row_counts["used"]):
+    left = take_census(repacked).episodes[[*EPISODE, "rows", "digest"]]
+    if (kept := left["rows"].sum()) + size != (used := loaded.row_counts["used"]):
         raise InputError(f"model.pipeline must keep every row; it made {kept:,} of {used - size:,}")
     messages = loaded.blocks.where(F.col("kind") != blocks.ROWS)
     counts = loaded.row_counts | {"used_to_fit": size}
-    return replace(loaded, blocks=repacked.union(messages), row_counts=counts)
+    episodes = loaded.census.episodes.drop(columns=["rows", "digest"]).merge(left, on=EPISODE)
+    census = replace(loaded.census, episodes=episodes)
+    return replace(loaded, blocks=repacked.union(messages), census=census, row_counts=counts)
 
 
 def _users_pipeline(path: str) -> Estimator[Any]:

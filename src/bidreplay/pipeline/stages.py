@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from bidreplay.analysis import lifts
 from bidreplay.analysis.ratios import summarise
@@ -12,7 +11,8 @@ from bidreplay.bidders.strategies import Lineup
 from bidreplay.errors import InputError
 from bidreplay.pipeline.calibrate import Calibrated, calibrate_all
 from bidreplay.pipeline.job import Job
-from bidreplay.pipeline.load import Loaded, Log
+from bidreplay.pipeline.load import Loaded, load
+from bidreplay.pipeline.opening import Given, Log
 from bidreplay.pipeline.replay import replay_all
 from bidreplay.pipeline.reuse import StoredCalibration
 from bidreplay.results.assemble import assemble, to_table
@@ -23,8 +23,8 @@ from bidreplay.spark import workers
 Tables = dict[str, pa.Table]
 
 
-def open_log(job: Job, config: Config, periods: Iterable[str], frame: DataFrame | None) -> Log:
-    log = Log(job.spark, config, frozenset(periods), frame)
+def open_log(job: Job, config: Config, periods: Iterable[str], given: Given) -> Log:
+    log = Log(job.spark, config, frozenset(periods), given, job.cleanup)
     if job.results:
         log.refuse_output_inside(job.results.folder)
     if log.survey.problems:
@@ -32,10 +32,10 @@ def open_log(job: Job, config: Config, periods: Iterable[str], frame: DataFrame 
     return log
 
 
-def open_for_replay(job: Job, config: Config, frame: DataFrame | None) -> Log:
+def open_for_replay(job: Job, config: Config, given: Given) -> Log:
     """With a stored calibration, its periods are not read again."""
     periods, reuse = config.periods, config.calibration.reuse
-    log = open_log(job, config, periods.test if reuse else periods.calibrate + periods.test, frame)
+    log = open_log(job, config, periods.test if reuse else periods.calibrate + periods.test, given)
     if reuse:
         StoredCalibration(job.spark, reuse).check(log.reading.config)
     return log
@@ -44,10 +44,10 @@ def open_for_replay(job: Job, config: Config, frame: DataFrame | None) -> Log:
 def read(job: Job, log: Log, estimator: Any = None) -> Loaded:
     """The validated rows, with a fitted pcvr if the config asks for one."""
     sources = log.survey.sources
-    several = f"{len(sources):,} {'files' if log.listing else 'tables'}"
+    several = f"{len(sources):,} {'tables' if log.tables else 'files'}"
     what = sources[0].name if len(sources) == 1 else several
     with job.progress.stage("read", f"Reading and checking {what}"):
-        loaded = log.load(job.cleanup)
+        loaded = load(log)
     if loaded.problems:
         raise InputError(*loaded.problems)
     if job.results:

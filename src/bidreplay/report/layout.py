@@ -7,6 +7,7 @@ import pandas as pd
 
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.analysis.wording import amount, change, change_span
+from bidreplay.identifiers import natural_key
 from bidreplay.results.runs import Run
 
 _DESIGN_LETTERS = {"calibration_size": "n", "horizon": "T"}
@@ -128,6 +129,23 @@ def difference_grid(run: Run, most: int = 60) -> Grid:
         for row in table.itertuples()
     ]
     return Grid("Paired differences in ratio", ["pair", "period", "difference", "interval"], rows)
+
+
+def period_grid(episodes: pd.DataFrame, most: int = 40) -> Grid:
+    rows = []
+    for period in sorted(episodes["period"].unique(), key=natural_key):
+        own = episodes[episodes["period"] == period]
+        rows.append([period, f"{len(own):,}", f"{own['rows'].sum():,}"])
+        if "mean_pcvr" in own:
+            rows[-1].append(number(own["conversions"].sum(min_count=1), ",.0f"))
+            rows[-1] += [
+                amount((own[mean] * own["rows"]).sum() / own["rows"].sum())
+                for mean in ("mean_price", "mean_pcvr")
+            ]
+    header = ["period", "campaigns", "rows", "conversions", "mean price", "mean pcvr"]
+    title = f"{episodes['campaign'].nunique():,} campaigns in {len(rows):,} periods"
+    shown = f" (the last {most})" if len(rows) > most else ""
+    return Grid(title + shown, header[: len(rows[0])], rows[-most:])
 
 
 def calibration_grid(bins: pd.DataFrame, most: int = 20) -> Grid:

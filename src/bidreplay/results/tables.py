@@ -55,8 +55,9 @@ _COLUMNS = {
     "traces": _of(_COUNT, "auctions wins")
     | _of(_REAL, "spend remaining value multiplier ros_dual budget_dual"),
     "episodes": {"role": _TEXT}
-    | _of(_COUNT, "rows repeated_rows unlabelled_bins")
-    | _of(_REAL, "mean_pcvr pcvr_shift mean_pctr labels conversions predicted_conversions"),
+    | _of(_COUNT, "rows repeated_rows repeated_auctions unlabelled_bins")
+    | _of(_REAL, "mean_pcvr pcvr_shift mean_pctr mean_price")
+    | _of(_REAL, "labels conversions predicted_conversions"),
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")

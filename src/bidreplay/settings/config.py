@@ -71,8 +71,9 @@ LOGGED = "logged"  # the strategy that bids the log's own bids
 
 LOG_COLUMNS = (
     *("campaign", "period", "auction", "pcvr", "price", "budget", "target_cpa"),
-    *("sigma", "conversion", "true_cvr", "pctr", "bid", "step", "category"),
+    *("sigma", "conversion", "true_cvr", "pctr", "bid", "step", "category", "time"),
 )
+_SCALED = ("price", "bid", "budget", "target_cpa", "pcvr", "pctr", "sigma", "true_cvr")
 
 
 def _our_column(name: str) -> str:
@@ -81,23 +82,49 @@ def _our_column(name: str) -> str:
     return name
 
 
+def _scaled_column(name: str) -> str:
+    if name not in _SCALED:
+        raise ValueError(f"not a column of amounts or rates; {suggest(name, _SCALED)}")
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 class Log(Section):
     paths: Many[Location] = []
-    format: Literal["auto", "auctionnet", "ipinyou", "csv", "parquet", "table"] = "auto"
+    format: Literal["auto", "auctionnet", "ipinyou", "csv", "json", "parquet", "orc", "table"] = (
+        "auto"
+    )
     price: Literal["rival", "least_winning_cost"] = "rival"
     columns: dict[Annotated[str, AfterValidator(_our_column)], str] = {}
     origin: Literal["real", "simulated", "synthetic"] | None = None
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
-    delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = None
+    delimiter: Annotated[str, Field(pattern=r"^[\x01-\t\x1c-!#-~]$")] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     multiline: bool = False
     max_bad_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
     max_episode_rows: Count = limits.EPISODE_ROWS
+    header: Many[str] = []
+    scale: dict[Annotated[str, AfterValidator(_scaled_column)], Positive] = {}
+    time_zone: Zone | None = None
+    empty_label: Literal[0] | None = None
+    drop_repeats: bool = False
+    views: dict[str, Many[Location]] = {}
+    query: Annotated[str, Field(pattern=r"\S")] | None = None
+
+    @model_validator(mode="after")
+    def _views_serve_a_query(self) -> "Log":
+        if self.views and not self.query:
+            raise ValueError("log.views are inputs for log.query, which is not set")
+        if "log" in map(str.lower, self.views):
+            raise ValueError("the name `log` is taken by log.paths; give that view another")
+        return self
 
 
 class Periods(Section):
@@ -115,6 +142,7 @@ class Periods(Section):
 
 
 class Campaigns(Section):
+    paths: Many[Location] = []
     budget: NonNegative | None = None
     budget_share: NonNegative | None = None
     target_cpa: Positive | None = None
@@ -197,7 +225,7 @@ class Design(Section):
 
 
 class Nightly(Section):
-    time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    time_zone: Zone = "UTC"
     calibration_days: Annotated[int, Field(ge=1, le=366)] = 1
 
 

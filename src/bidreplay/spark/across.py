@@ -40,5 +40,9 @@ def _complete(batches: Iterable[pa.RecordBatch], reading: Reading) -> Iterator[p
         rows = table["rows"].to_numpy()
         campaigns = pc.dictionary_encode(table["campaign"].chunk(0)).indices.to_numpy()
         reading.format.across_campaigns(records, np.repeat(campaigns, rows))
-        payloads = blocks.payloads(records, np.concatenate([[0], np.cumsum(rows)]))
-        yield from table.set_column(table.num_columns - 1, "payload", payloads).to_batches()
+        bounds = np.concatenate([[0], np.cumsum(rows)])
+        columns = dict(zip(table.column_names, table.columns, strict=True)) | {
+            "payload": blocks.payloads(records, bounds),
+            "digest": blocks.digests(records, bounds[:-1]),
+        }
+        yield from pa.table(columns).to_batches()

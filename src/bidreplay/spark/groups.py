@@ -13,15 +13,20 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 _TASK_ROWS = 4_000_000  # keeps a task's sort in memory and a retry cheap
+_LEAST_TASK_ROWS = 100_000
 _TASKS_PER_CORE = 4
 _GROUP_COST = 5_000  # what a group costs beyond its rows, counted in rows
 _LEAST_CLUSTER_TASKS = 256  # executors may still be on their way
 
 
-def task_count(spark: SparkSession, rows: int) -> int:
+def task_count(spark: SparkSession, rows: int | None) -> int:
+    """A small log would pay more for many tasks than for its rows. None is an unknown size."""
     context = spark.sparkContext
     least = 1 if str(context.master).startswith("local") else _LEAST_CLUSTER_TASKS
-    return max(context.defaultParallelism * _TASKS_PER_CORE, rows // _TASK_ROWS, least)
+    wide = max(context.defaultParallelism * _TASKS_PER_CORE, least)
+    if rows is None:
+        return wide
+    return max(min(wide, rows // _LEAST_TASK_ROWS + context.defaultParallelism), rows // _TASK_ROWS)
 
 
 def assign_slots(spark: SparkSession, rows: Sequence[int]) -> tuple[list[int], int]:
@@ -30,7 +35,7 @@ def assign_slots(spark: SparkSession, rows: Sequence[int]) -> tuple[list[int], i
     Returns the keys and the number of tasks. Hashing the groups' names instead would put some
     large ones together and leave other tasks idle.
     """
-    tasks = max(min(len(rows), task_count(spark, sum(rows))), 1)
+    tasks = max(min(len(rows), max(task_count(spark, None), task_count(spark, sum(rows)))), 1)
     keys = keys_by_partition(tasks)
     loads, slots = [(0, task) for task in range(tasks)], [0] * len(rows)
     for group in sorted(range(len(rows)), key=lambda group: -rows[group]):
@@ -69,7 +74,7 @@ def grouped(frames: Iterable[pd.DataFrame], *keys: str) -> Iterator[tuple[Any, I
     return groupby(rows, attrgetter(*keys))
 
 
-def small_frame(spark: SparkSession, **columns: pa.Array) -> DataFrame:
+def small_frame(spark: SparkSession, columns: dict[str, pa.Array] | pa.Table) -> DataFrame:
     table = pa.table(columns)
     if spark.version >= "4":
         return spark.createDataFrame(table)

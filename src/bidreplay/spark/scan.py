@@ -1,10 +1,9 @@
-"""The one scan of the log: Spark reads it, and workers validate and pack it into blocks."""
+"""Scanning sources: Spark reads them, and workers hand their cells to a consumer."""
 
-import re
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from datetime import date
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby
 
@@ -14,11 +13,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema, from_arrow_type, to_arrow_type
 
-from bidreplay.identifiers import day_spellings
 from bidreplay.logs import ingest
-from bidreplay.logs.ingest import SourcesByFile
+from bidreplay.logs.ingest import Consumer, SourcesByFile
 from bidreplay.logs.rows import blocks
-from bidreplay.logs.sources import Reading, Source
+from bidreplay.logs.sources import Leaf, Source, nested_schema
 from bidreplay.logs.survey.headers import SESSION_ZONE
 from bidreplay.spark.hadoop import HadoopStorage, escape_glob
 
@@ -30,6 +28,16 @@ SETTINGS = {
     # Or Spark 4.1 and later would read all large zips one after another, in one task.
     "spark.sql.unionOutputPartitioning": "false",
 }
+# Skipping a damaged file would give a plausible wrong number, whatever the session prefers.
+STRICT = {
+    "spark.sql.files.ignoreCorruptFiles": "false",
+    "spark.sql.files.ignoreMissingFiles": "false",
+}
+# Hadoop's checksummed local file system can't open a name with a colon.
+_WITHOUT_CHECKSUMS = {
+    "fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",
+    "fs.file.impl.disable.cache": "true",
+}
 _BATCH_BYTES = 64 << 20
 _MOST_OF_ONE_SIZE = 4
 _SIGNED = {
@@ -40,59 +48,85 @@ _SIGNED = {
 }
 
 
+@dataclass(frozen=True)
+class Sink:
+    """What becomes of the cells."""
+
+    consume: Consumer
+    schema: T.StructType
+    # Given typed rows as r0, r1, ... and their roles, drops those that are not wanted.
+    keep: Callable[[DataFrame, list[str], Source], DataFrame] = lambda frame, roles, source: frame
+
+
 def block_bytes(spark: SparkSession) -> int:
     """Spark batches blocks by their number, so their size is what bounds a batch."""
     batch_rows = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") or 0)
     return _BATCH_BYTES // max(batch_rows, 10_000)
 
 
-def quoted(name: str) -> Column:
-    """A column by its exact name, whatever dots or backticks that holds."""
-    return F.col("`" + name.replace("`", "``") + "`")
+def quoted(*path: str) -> Column:
+    """A column, or a field in one, by its exact names."""
+    return F.col(".".join(map(backticked, path)))
 
 
-def arrow_schema(frame: DataFrame) -> pa.Schema:
+def backticked(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def arrow_schema(schema: T.StructType) -> pa.Schema:
     def arrow_type(kind: T.DataType) -> pa.DataType:
         if isinstance(kind, T.TimestampType):
             return pa.timestamp("us", SESSION_ZONE)
+        if isinstance(kind, T.StructType):
+            return pa.struct(arrow_schema(kind))
         try:
             return to_arrow_type(kind)
         except TypeError:
             return pa.list_(pa.null())  # refused as not plain, if the run needs it
 
-    return pa.schema([(field.name, arrow_type(field.dataType)) for field in frame.schema])
+    return pa.schema([(field.name, arrow_type(field.dataType)) for field in schema])
 
 
-def select_frame(frame: DataFrame, source: Source, reading: Reading) -> DataFrame:
-    """The wanted columns and periods of a table, in the order of `source.positions`."""
+def select_frame(frame: DataFrame, source: Source, sink: Sink) -> DataFrame:
+    """The wanted columns and rows of a table, in the order of `source.positions`."""
     # By position, since two columns that are not wanted may share a name.
-    renamed = frame.toDF(*(f"c{position}" for position in range(len(source.header))))
-    selected = renamed.select(
-        [F.col(f"c{p}").alias(f"r{i}") for i, p in enumerate(source.positions.values())]
-    )
-    return _keep_periods(selected, list(source.positions), reading, strings=True)
+    renamed = frame.toDF(*(f"c{position}" for position in range(len(frame.columns))))
+    paths = (source.leaves[position].path for position in source.positions.values())
+    columns = [quoted(f"c{frame.columns.index(top)}", *inner) for top, *inner in paths]
+    return sink.keep(_numbered(renamed, columns), list(source.positions), source)
 
 
-def scan_frames(
-    frames: Sequence[DataFrame], sources: Sequence[Source], reading: Reading
-) -> DataFrame:
-    return _union(
-        select_frame(frame, source, reading).mapInArrow(
-            partial(
-                ingest.typed_blocks,
-                files={0: [source]},
-                roles=list(source.positions),
-                reading=reading,
-            ),
-            BLOCKS,
-        )
-        for frame, source in zip(frames, sources, strict=True)
-    )
+def _numbered(frame: DataFrame, columns: list[Column], *others: Column) -> DataFrame:
+    return frame.select(*(own.alias(f"r{index}") for index, own in enumerate(columns)), *others)
+
+
+def scan_frame(frame: DataFrame, source: Source, sink: Sink) -> DataFrame:
+    return _consumed(select_frame(frame, source, sink), {0: [source]}, list(source.positions), sink)
+
+
+def _consumed(frame: DataFrame, files: SourcesByFile, roles: list[str], sink: Sink) -> DataFrame:
+    work = partial(ingest.typed_blocks, files=files, roles=roles, consume=sink.consume)
+    return frame.mapInArrow(work, sink.schema)
 
 
 def scan_files(
-    spark: SparkSession, sources: Sequence[Source], reading: Reading, storage: HadoopStorage
+    spark: SparkSession, sources: Sequence[Source], sink: Sink, storage: HadoopStorage
 ) -> DataFrame:
+    scans = {
+        "typed": _scan_typed,
+        "whole": _scan_whole_files,
+        "spooled": _scan_spooled,
+        "lines": _scan_lines,
+    }
+    groups, file_key = group_files(spark, sources, storage)
+    return union(
+        scans[str(kind[0])](spark, files, file_key, sink) for kind, files in groups.items()
+    )
+
+
+def group_files(
+    spark: SparkSession, sources: Sequence[Source], storage: HadoopStorage
+) -> tuple[dict[tuple[object, ...], SourcesByFile], Column]:
     """Files that can be read alike share a scan. A key for each file tells their rows apart."""
     split_bytes = spark._jsparkSession.sessionState().conf().filesMaxPartitionBytes()
     by_path = {path: list(own) for path, own in groupby(sources, lambda source: source.path)}
@@ -110,22 +144,12 @@ def scan_files(
         while key in groups[kind]:
             kind = (*kind, "clash")
         groups[kind][key] = own
-    scans = {
-        "parquet": _scan_parquet,
-        "whole": _scan_whole_files,
-        "spooled": _scan_spooled,
-        "lines": _scan_lines,
-    }
-    return _union(
-        scans[str(kind[0])](spark, files, file_key, reading) for kind, files in groups.items()
-    )
+    return groups, file_key
 
 
 def _kind(source: Source, split_bytes: int) -> tuple[object, ...]:
-    if source.dialect is None:
-        return "parquet", *(
-            (role, source.header[p], source.types[role]) for role, p in source.positions.items()
-        )
+    if source.dialect is None and not source.needs_one_value:
+        return "typed", source.stored, *((r, source.leaves[p]) for r, p in source.positions.items())
     if source.size <= split_bytes or source.needs_one_value:
         return ("whole",)
     return ("spooled", source.path) if source.needs_whole_file else ("lines",)
@@ -139,36 +163,37 @@ def _load(
     **options: str,
 ) -> DataFrame:
     paths = [escape_glob(sources[0].path) for sources in files.values()]
-    # Skipping a damaged file would give a plausible wrong number, whatever the session prefers.
-    reader = spark.read.options(
-        recursiveFileLookup=True, ignoreCorruptFiles=False, ignoreMissingFiles=False
-    )
-    return reader.load(paths, kind, schema, **options)
+    if any(":" in path.rpartition("/")[2] for path in paths):
+        options |= _WITHOUT_CHECKSUMS
+    return spark.read.load(paths, kind, schema, recursiveFileLookup=True, **options)
 
 
-def _scan_parquet(
-    spark: SparkSession, files: SourcesByFile, file_key: Column, reading: Reading
-) -> DataFrame:
+def read_typed(
+    spark: SparkSession, files: SourcesByFile, *others: Column
+) -> tuple[DataFrame, dict[str, Leaf]]:
+    """Parquet or ORC files of one schema as r0, r1, ..., and the role and leaf of each column."""
     source = next(iter(files.values()))[0]
-    names = {
-        role: source.header[p]
-        for role, p in source.positions.items()
-        if not pa.types.is_null(source.types[role])
-    }
-    stored = {name: _spark_type(source.types[role]) for role, name in names.items()}
-    frame = _load(
-        spark, files, "parquet", T.StructType([T.StructField(*field) for field in stored.items()])
-    )
-    columns = [quoted(name).alias(f"r{index}") for index, name in enumerate(names.values())]
-    frame = frame.select(*columns, *([file_key] if len(files) > 1 else []))
-    if not pa.types.is_timestamp(source.types.get("period", pa.null())):
-        frame = _keep_periods(frame, list(names), reading, strings=False)
-    return frame.mapInArrow(
-        partial(ingest.typed_blocks, files=files, roles=list(names), reading=reading), BLOCKS
-    )
+    leaves = {role: source.leaves[position] for role, position in source.positions.items()}
+    leaves = {role: leaf for role, leaf in leaves.items() if not pa.types.is_null(leaf.kind)}
+    schema = _spark_type(pa.struct(nested_schema(leaves.values())))
+    assert isinstance(schema, T.StructType)
+    frame = _load(spark, files, source.stored, schema)
+    return _numbered(frame, [quoted(*leaf.path) for leaf in leaves.values()], *others), leaves
+
+
+def _scan_typed(
+    spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
+) -> DataFrame:
+    frame, leaves = read_typed(spark, files, *([file_key] if len(files) > 1 else []))
+    kept = sink.keep(frame, list(leaves), next(iter(files.values()))[0])
+    return _consumed(kept, files, list(leaves), sink)
 
 
 def _spark_type(kind: pa.DataType) -> T.DataType:
+    if pa.types.is_struct(kind):
+        return T.StructType([T.StructField(own.name, _spark_type(own.type)) for own in kind])
+    if pa.types.is_fixed_size_binary(kind):
+        return T.BinaryType()
     if pa.types.is_timestamp(kind):
         if kind.unit == "ns":
             return T.LongType()  # Spark's own timestamps would lose the order within a microsecond
@@ -176,31 +201,13 @@ def _spark_type(kind: pa.DataType) -> T.DataType:
     return _SIGNED.get(str(kind)) or from_arrow_type(kind)
 
 
-def _keep_periods(frame: DataFrame, roles: list[str], reading: Reading, strings: bool) -> DataFrame:
-    """Lets Spark skip partitions and row groups. It drops only what is plainly another period."""
-    if reading.periods is None or "period" not in roles:
-        return frame
-    name = f"r{roles.index('period')}"
-    period, kind = F.col(name), frame.schema[name].dataType
-    spellings = {spelling for p in reading.periods for spelling in day_spellings(p)}
-    if isinstance(kind, T.IntegralType):
-        keep = period.isin([int(p) for p in spellings if re.fullmatch(r"-?\d{1,18}", p)])
-    elif isinstance(kind, T.DateType):
-        keep = period.isin(
-            [date.fromisoformat(p) for p in spellings if re.fullmatch(r"\d{4}-\d\d-\d\d", p)]
-        )
-    elif isinstance(kind, T.StringType) and strings:
-        keep = period.isin(sorted(spellings)) | ~period.rlike(r"^\d{4}-?\d\d-?\d\d$")
-    else:
-        return frame
-    return frame.where(keep | period.isNull())
-
-
 def _scan_whole_files(
-    spark: SparkSession, files: SourcesByFile, file_key: Column, reading: Reading
+    spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
 ) -> DataFrame:
     frame = _load(spark, files, "binaryFile").select("content", file_key)
-    return frame.mapInArrow(partial(ingest.whole_file_blocks, files=files, reading=reading), BLOCKS)
+    return frame.mapInArrow(
+        partial(ingest.whole_file_blocks, files=files, consume=sink.consume), sink.schema
+    )
 
 
 def _line_columns() -> tuple[Column, Column]:
@@ -209,7 +216,7 @@ def _line_columns() -> tuple[Column, Column]:
 
 
 def _scan_spooled(
-    spark: SparkSession, files: SourcesByFile, file_key: Column, reading: Reading
+    spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
 ) -> DataFrame:
     """As one value, a large zip would fill the JVM. With a stated separator, no byte is lost."""
     [sources] = files.values()
@@ -218,16 +225,18 @@ def _scan_spooled(
     )
     in_order = pieces.coalesce(1).sortWithinPartitions("start", "place").select("line")
     return in_order.mapInArrow(
-        partial(ingest.spooled_blocks, sources=sources, reading=reading), BLOCKS
+        partial(ingest.spooled_blocks, sources=sources, consume=sink.consume), sink.schema
     )
 
 
 def _scan_lines(
-    spark: SparkSession, files: SourcesByFile, file_key: Column, reading: Reading
+    spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
 ) -> DataFrame:
     frame = _load(spark, files, "text").select(*_line_columns(), file_key)
-    return frame.mapInArrow(partial(ingest.line_blocks, files=files, reading=reading), BLOCKS)
+    return frame.mapInArrow(
+        partial(ingest.line_blocks, files=files, consume=sink.consume), sink.schema
+    )
 
 
-def _union(frames: Iterable[DataFrame]) -> DataFrame:
+def union(frames: Iterable[DataFrame]) -> DataFrame:
     return reduce(lambda first, second: first.union(second), frames)

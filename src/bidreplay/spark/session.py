@@ -115,13 +115,19 @@ def _start_jvm(settings: Mapping[str, str], verbose: bool) -> None:
 
 
 @contextmanager
-def session_default(spark: "SparkSession", key: str, value: str) -> Iterator[None]:
-    """Use a setting for a while, unless the session's owner has chosen one."""
-    chosen = spark.conf.get(key, None) is not None
-    if not chosen:
-        spark.conf.set(key, value)
+def session_settings(
+    spark: "SparkSession", settings: Mapping[str, str], insist: bool = False
+) -> Iterator[None]:
+    """Use settings for a while. Unless we insist, those that the session's owner chose stand."""
+    before = {key: spark.conf.get(key, None) for key in settings}
+    changed = [key for key in settings if insist or before[key] is None]
+    for key in changed:
+        spark.conf.set(key, settings[key])
     try:
         yield
     finally:
-        if not chosen:
-            spark.conf.unset(key)
+        for key in changed:
+            if (value := before[key]) is None:
+                spark.conf.unset(key)
+            else:
+                spark.conf.set(key, value)

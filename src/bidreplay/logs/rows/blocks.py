@@ -5,15 +5,13 @@ are validated and stay packed until the replay. Notes on what was wrong travel i
 """
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-
-from bidreplay.method.auctions import Auctions
 
 ROWS, NOTE, REJECTED = 0, 1, 2
 CONSTANTS = ("budget", "target_cpa")
@@ -25,6 +23,7 @@ SCHEMA = pa.schema(
         ("period", pa.string()),
         ("first", pa.int64()),  # the first row's auction
         ("rows", pa.int64()),
+        ("digest", pa.int64()),
         ("source", pa.int32()),
         *((f"{name}_{end}", pa.float64()) for name in CONSTANTS for end in ("low", "high")),
         ("category", pa.int32()),
@@ -78,17 +77,30 @@ def pack(
         "period": pa.array(rows.period_names).take(rows.periods[leaders]),
         "first": records["auction"][starts],
         "rows": np.diff(starts, append=count),
+        "digest": digests(records, starts),
         "source": np.full(len(starts), source, np.int32),
         "payload": payloads(records, np.append(starts, count)),
     }
     for name in CONSTANTS:
         if name in rows.columns:
             values = rows.columns[name][order]
-            columns[f"{name}_low"] = np.minimum.reduceat(values, starts)
-            columns[f"{name}_high"] = np.maximum.reduceat(values, starts)
+            for end, extreme in (("low", np.fmin), ("high", np.fmax)):
+                columns[f"{name}_{end}"] = pa.array(
+                    extreme.reduceat(values, starts), from_pandas=True
+                )
     if "category" in rows.columns:
         columns["category"] = rows.columns["category"][leaders].astype(np.int32)
     return _batch(columns)
+
+
+def digests(records: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """A checksum of each run of records. They add up, modulo 2^64, however rows are split."""
+    mixed = np.ones(len(records), np.int64)
+    for name in (records.dtype.names or ())[1:]:
+        mixed *= 3
+        mixed += records[name].view(f"i{records.dtype[name].itemsize}")
+    mixed *= records["auction"] * 2 + 1
+    return np.add.reduceat(mixed, starts)
 
 
 def payloads(records: np.ndarray, bounds: np.ndarray) -> pa.Array:
@@ -107,42 +119,3 @@ def _batch(columns: Mapping[str, Any]) -> pa.RecordBatch:
     count = len(columns["kind"])
     arrays = [columns.get(field.name, pa.nulls(count, field.type)) for field in SCHEMA]
     return pa.RecordBatch.from_arrays(arrays, schema=SCHEMA)
-
-
-def unpack(blocks: Iterable[bytes], layout: np.dtype) -> tuple[Auctions, int]:
-    """One episode in auction order, and how many of its rows repeat another."""
-    joined = bytearray()
-    for block in blocks:
-        joined += block
-    records = np.frombuffer(joined, layout)
-    order, repeats = _auction_order(records)
-    wanted = [name for name in Auctions.__dataclass_fields__ if name in (layout.names or ())]
-    columns = {name: np.ascontiguousarray(records[name][order]) for name in wanted}
-    if "conversion" in columns:
-        columns["conversion"] = np.where(columns["conversion"] < 0, np.nan, columns["conversion"])
-    # Copied if need be, since numba compiles again for an array that is not aligned.
-    return Auctions(
-        **{n: np.require(c, requirements=["A", "W"]) for n, c in columns.items()}
-    ), repeats
-
-
-def _auction_order(records: np.ndarray) -> tuple[np.ndarray | slice, int]:
-    keys = np.ascontiguousarray(records["auction"])
-    if (keys[1:] > keys[:-1]).all():
-        return slice(None), 0
-    names = records.dtype.names or ()
-    order = np.argsort(keys, kind="stable")
-    same = np.flatnonzero(np.diff(keys[order]) == 0)
-    if len(same) and "auction_rest" in names:
-        rest = records["auction_rest"]
-        if (rest[order[same + 1]] <= rest[order[same]]).any():
-            order = np.lexsort((rest, keys))
-        same = same[rest[order[same + 1]] == rest[order[same]]]
-    if not len(same):
-        return order, 0
-    # The rows' own values break ties, so the order owes nothing to files or partitions.
-    places = np.union1d(same, same + 1)
-    tied = records[order[places]]
-    by_value = np.lexsort([tied[name] for name in reversed(names)])
-    order[places], tied = order[places][by_value], tied[by_value]
-    return order, int(np.count_nonzero(tied[1:] == tied[:-1]))

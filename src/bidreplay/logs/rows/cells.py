@@ -1,17 +1,21 @@
-"""Reading a stored column as numbers, names or auction order, and saying which cells can't be."""
+"""Reading a stored column as numbers, names, times or an order, with the cells that fail."""
 
 import re
 from collections.abc import Callable
+from datetime import timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay.identifiers import EXACT_FLOATS, UNSEEN, parse_moment
+from bidreplay.logs.rows import clock
+from bidreplay.logs.rows.clock import NO_TIME
 
+_NO_TIME = "is not a number or a timestamp"
 _UNSEEN = pa.array(UNSEEN)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
@@ -29,13 +33,23 @@ class Marks(NamedTuple):
     stated: bool = False  # by `log.decimal`, which settles what 1,234 means
 
 
-def plain_array(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    column = getattr(column, "storage", column)
+    if pa.types.is_float16(column.type):
+        return pa.array(column.to_numpy(zero_copy_only=False).astype(float), from_pandas=True)
+    if pa.types.is_fixed_size_binary(column.type) or pa.types.is_large_binary(column.type):
+        column = column.cast(pa.binary())
+    if pa.types.is_binary(column.type) and not as_names:
+        return pa.array(
+            [None if v is None else v.decode(errors="replace") for v in column.to_pylist()],
+            pa.string(),
+        )
     # Arrow's own cast of a decimal is not always to the nearest float.
-    textual = (pa.types.is_decimal, pa.types.is_binary, pa.types.is_large_string, pa.types.is_null)
+    textual = (pa.types.is_decimal, pa.types.is_large_string, pa.types.is_null)
     return column.cast(pa.string()) if any(test(column.type) for test in textual) else column
 
 
@@ -127,11 +141,7 @@ def exact_order(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
 
 def order(column: pa.Array, marks: Marks, date_order: str | None) -> tuple[Order, list[Fault]]:
     if pa.types.is_string(column.type):
-        column = pc.utf8_trim_whitespace(column)
-        for kind in (pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
-            if (typed := _try_cast(column, kind)) is not None:
-                column = typed
-                break
+        column = _typed(column)
     if is_exact_order(column.type):
         keys, faults = exact_order(column)
         return Order(keys >> 2, (keys & 3).astype(float), pa.types.is_temporal(column.type)), faults
@@ -139,7 +149,9 @@ def order(column: pa.Array, marks: Marks, date_order: str | None) -> tuple[Order
     values, faults = numbers(column, marks)
     unreadable = sum(np.count_nonzero(fault.rows) for fault in faults)
     if unreadable > len(values) / 2 and pa.types.is_string(column.type):
-        return _spelled_timestamps(column, date_order)
+        keys, faults = spelled_times(column, date_order, "UTC")
+        faults.append(Fault(keys == NO_TIME, "is empty"))
+        return Order(keys >> 2, (keys & 3).astype(float), True), faults
     huge = np.abs(values) >= EXACT_FLOATS
     lost = huge if pa.types.is_floating(column.type) else np.abs(values) >= 2.0**64.5
     faults += [
@@ -156,21 +168,59 @@ def order(column: pa.Array, marks: Marks, date_order: str | None) -> tuple[Order
     return Order(whole, rest, False), faults
 
 
-def _spelled_timestamps(column: pa.Array, date_order: str | None) -> tuple[Order, list[Fault]]:
-    def nanoseconds(text: str | None) -> str:
-        if not text:
-            raise ValueError("is empty")
-        moment = parse_moment(text, date_order)
-        if moment is None:
-            raise ValueError("is not a number or a timestamp")
-        if not 1678 <= moment.year <= 2261:
-            raise ValueError("is a timestamp out of range")
-        # pandas keeps the zone and the nanoseconds, and can't misread a leading year.
-        return str(pd.Timestamp(text if re.match(r"\d{4}", text) else moment).value)
+def times(
+    column: pa.Array, marks: Marks, date_order: str | None, zone: str
+) -> tuple[np.ndarray, list[Fault]]:
+    """Nanoseconds since 1970, or NO_TIME. `zone` is that of times that name none."""
+    if pa.types.is_string(column.type):
+        column = _typed(pc.if_else(pc.is_in(pc.ascii_lower(column), _UNSEEN), None, column))
+    if pa.types.is_temporal(column.type):
+        named = getattr(column.type, "tz", None)
+        if (stamps := _try_cast(column, pa.timestamp("ns", named))) is None:
+            return spelled_times(column, date_order, zone)
+        keys = stamps.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
+        return keys if named else clock.from_local(keys, zone), []
+    if pa.types.is_signed_integer(column.type):
+        keys = clock.from_numbers(column.cast(pa.int64()).fill_null(0).to_numpy(), zone)
+        empty = _mask(column.is_null())
+    else:
+        values, faults = numbers(column, marks)
+        if any(fault.rows.any() for fault in faults):
+            return spelled_times(column, date_order, zone)
+        empty = np.isnan(values)
+        keys = clock.from_numbers(np.where(empty, 0, values.clip(-1, 9e18)), zone)
+    return np.where(empty, NO_TIME, keys), [Fault((keys == NO_TIME) & ~empty, _NO_TIME)]
+
+
+def spelled_times(
+    column: pa.Array, date_order: str | None, zone: str
+) -> tuple[np.ndarray, list[Fault]]:
+    def nanoseconds(cell: object) -> str:
+        text = str(cell).strip()
+        if text.lower() in UNSEEN:
+            return str(NO_TIME)
+        if re.fullmatch(r"\d{1,18}", text):
+            return str(clock.from_numbers(np.array([int(text)]), zone)[0])
+        moment = parse_moment(text, date_order) or parse_moment(f"1970-01-01 {text}", None)
+        if moment is None or not 1678 <= moment.year <= 2261:
+            raise ValueError(_NO_TIME)
+        finer = re.search(r":\d\d[.,]\d{6}(\d{1,3})", text)
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))
+        microseconds = (moment - clock.EPOCH) // timedelta(microseconds=1)
+        return str(1000 * microseconds + int(finer[1].ljust(3, "0") if finer else 0))
 
     codes, spelled, faults = names(column, nanoseconds)
-    keys = np.array([int(text or 0) for text in spelled], np.int64)[codes]
-    return Order(keys >> 2, (keys & 3).astype(float), True), faults
+    return np.array([int(text or 0) for text in spelled], np.int64)[codes], faults
+
+
+def _typed(text: pa.Array) -> pa.Array:
+    """Integers or timestamps, if that is what all the cells are."""
+    text = pc.utf8_trim_whitespace(text)
+    for kind in (pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
+        if (typed := _try_cast(text, kind)) is not None:
+            return typed
+    typed = _try_cast(pc.replace_substring(text, " UTC", "Z"), pa.timestamp("ns", "UTC"))
+    return text if typed is None else typed
 
 
 def _floats(column: pa.Array) -> np.ndarray:

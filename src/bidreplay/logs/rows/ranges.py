@@ -43,7 +43,9 @@ RANGES = {
     "price": _AMOUNT,
     "sigma": _AMOUNT,
     "budget": _AMOUNT,
-    "target_cpa": Range(1 / _LARGEST, _LARGEST, "is not above 0"),
+    "target_cpa": Range(
+        1 / _LARGEST, _LARGEST, "is not above 0 (leave it empty for no target)", optional=True
+    ),
     "bid": Range(0, _LARGEST, "is negative", optional=True),
     "conversion": _LABEL,
     "exposed": _LABEL,
@@ -52,3 +54,14 @@ RANGES = {
     "impression": Range(0, 2**32 - 1, "is not a whole number from 0 to 2^32", whole=True),
 }
 FEATURE = Range(-_LARGEST, _LARGEST, "is not a finite number", optional=True)
+
+
+def scaled(values: np.ndarray, factor: float) -> np.ndarray:
+    """Dividing by 1000 gives the number that a person would write; multiplying by 0.001 may not.
+
+    >>> scaled(np.array([2570.0]), 0.001).tolist()
+    [2.57]
+    """
+    divisor = round(1 / factor) if 1e-18 < factor < 1 else 0
+    with np.errstate(over="ignore"):
+        return values / divisor if divisor and 1 / divisor == factor else values * factor

@@ -1,6 +1,5 @@
 """From stored cells to valid rows. Every format and every engine's rows pass through here."""
 
-import json
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -9,16 +8,18 @@ import pandas as pd
 import pyarrow as pa
 
 from bidreplay.errors import InputError
-from bidreplay.identifiers import identifier, period_name, wanted_spelling
-from bidreplay.logs.columns import FEATURE, FIELD
-from bidreplay.logs.rows import blocks, cells, ranges
+from bidreplay.identifiers import campaign_name, identifier, period_name, wanted_spelling
+from bidreplay.logs.columns import FEATURE, FIELD, SPARE_TIME
+from bidreplay.logs.rows import blocks, cells, clock, ranges, tallies
 from bidreplay.logs.rows.cells import Fault
-from bidreplay.logs.rows.notes import EXAMPLES, Notes
+from bidreplay.logs.rows.notes import Notes
+from bidreplay.logs.rows.rejects import Rejects
 from bidreplay.logs.sources import Reading, Source
 from bidreplay.logs.text.encoding import looks_western
 from bidreplay.logs.text.parse import Chunk
 from bidreplay.method.streams import stable_hash
 
+NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
 _POSITION_BITS = 42  # a row's place in file order: the file's rank, then its place in the file
 
 
@@ -43,20 +44,32 @@ class _Validation:
         self.settings = reading.config.log
         decimal = source.dialect.decimal if source.dialect else self.settings.decimal or "."
         self.marks = cells.Marks(decimal, stated=self.settings.decimal is not None)
+        self.zone = self.settings.time_zone or "UTC"
         self.faults: list[tuple[str, Fault]] = []
+        self.time = np.empty(0, np.int64)
 
     def run(self) -> Iterator[pa.RecordBatch]:
         self.notes.counts["read"] += len(self.chunk.cells) + len(self.chunk.malformed)
+        if "time" in self.reading.roles:
+            self.time = self._times("time")
+            self._add("time", [Fault(self.time == clock.NO_TIME, "is empty")])
         periods, period_names = self._wanted_periods()
         rows = blocks.Rows(
-            *self._names("campaign", identifier), periods, period_names, self._columns()
+            *self._names("campaign", campaign_name), periods, period_names, self._columns()
         )
         self.reading.format.derive(rows.columns)
         if "conversion" in rows.columns:
             labels = np.nan_to_num(rows.columns["conversion"], nan=-1)
             rows.columns["conversion"] = labels.clip(-1, 1)
 
-        bad, rejected = self._report()
+        rejects = Rejects(self.chunk, self.source, self.reading, self.notes, self._stored)
+        bad, rejected = rejects.report(self.faults)
+        self.notes.counts.update(tallies.of_values(rows.columns, bad))
+        if SPARE_TIME in self.reading.roles:
+            sample = self._stored(SPARE_TIME)[: tallies.ORDER_SAMPLE]
+            time, faults = cells.times(sample, self.marks, self.settings.date_order, self.zone)
+            if not any(fault.rows.any() for fault in faults):
+                self.notes.counts.update(tallies.of_order(rows, time))
         self.notes.counts["rejected"] += int(bad.sum()) + len(self.chunk.malformed)
         if rejected:
             yield blocks.messages(blocks.REJECTED, rejected)
@@ -74,21 +87,34 @@ class _Validation:
 
     def _wanted_periods(self) -> tuple[np.ndarray, list[str]]:
         """Drops the rows of other periods, whose faults are no concern of this run."""
-        codes, names = self._names("period", self._period)
         wanted = self.reading.periods
+        if "period" in self.reading.roles:
+            codes, names = self._names("period", self._period)
+        else:
+            codes, days = clock.days(self.time, self.zone)
+            names = [wanted_spelling(day, wanted) for day in days]
         others = [code for code, name in enumerate(names) if name and wanted and name not in wanted]
         if others:
             keep = ~np.isin(codes, others)
+            for _, fault in self.faults if "period" not in self.reading.roles else ():
+                keep |= fault.rows  # a time that can't be read is of no period
             self.notes.counts["other_periods"] += int((~keep).sum())
             self.notes.add_other_periods([names[code] for code in others])
             lines = None if self.chunk.lines is None else self.chunk.lines[keep]
             self.chunk = self.chunk._replace(cells=self.chunk.cells.filter(keep), lines=lines)
             self.faults = [(role, f._replace(rows=f.rows[keep])) for role, f in self.faults]
-            codes = codes[keep]
+            codes, self.time = codes[keep], self.time[keep] if len(self.time) else self.time
         return codes, names
 
     def _period(self, value: Any) -> str:
-        return wanted_spelling(period_name(value, self.settings.date_order), self.reading.periods)
+        name = period_name(value, self.settings.date_order, self.settings.time_zone)
+        return wanted_spelling(name, self.reading.periods)
+
+    def _times(self, role: str) -> np.ndarray:
+        column, marks = self._stored(role), self._marks(role)
+        keys, faults = cells.times(column, marks, self.settings.date_order, self.zone)
+        self._add(role, faults)
+        return np.where(np.any([f.rows for f in faults], axis=0), 0, keys) if faults else keys
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = self._order()
@@ -101,6 +127,10 @@ class _Validation:
             columns["bid"] = np.nan_to_num(columns["bid"])  # an empty bid is no bid
         if fields := [FIELD + name for name in self.reading.config.calibration.fields]:
             columns["field"] = self._hashes("field", fields)
+        for role in self.reading.identities:
+            codes, names, _ = cells.names(self._stored(role, as_names=True), _field_value)
+            hashes = pd.util.hash_array(np.array(names, object)).view(np.int64)[codes]
+            columns["identity"] = columns.get("identity", 0) * 31 + hashes
         return columns
 
     def _order(self) -> dict[str, np.ndarray]:
@@ -110,7 +140,7 @@ class _Validation:
             start = (self.source.rank << _POSITION_BITS) + self.chunk.split_start
             return {"auction": start + self.chunk.lines}
         if "auction" not in self.reading.roles:
-            return {}
+            return {"auction": self.time} if "time" in self.reading.roles else {}
         column = self._stored("auction")
         if self.reading.exact_auctions:
             keys, faults = cells.exact_order(column)
@@ -130,7 +160,23 @@ class _Validation:
         allowed = ranges.RANGES.get(role, ranges.FEATURE)
         label = role in ("conversion", "exposed")
         values, faults = cells.numbers(self._stored(role), self._marks(role), label)
-        self._add(role, [*faults, *(Fault(*fault) for fault in allowed.faults(values))])
+        if role in self.settings.scale:
+            values = ranges.scaled(values, self.settings.scale[role])
+        if role == "conversion":
+            values = self._labels(values)
+        found = [Fault(*fault) for fault in allowed.faults(values)]
+        if role == "price":
+            found = [f._replace(cause=NO_PRICE) if f.cause == "is empty" else f for f in found]
+        self._add(role, [*faults, *found])
+        return values
+
+    def _labels(self, values: np.ndarray) -> np.ndarray:
+        if self.settings.empty_label == 0:
+            values = np.where(np.isnan(values), 0, values)
+        if (counts := values > 1).any():
+            counts &= (np.floor(values) == values) & np.isfinite(values)
+            self.notes.counts["counts_as_one"] += int(counts.sum())
+            values = np.where(counts, 1, values)
         return values
 
     def _marks(self, role: str) -> cells.Marks:
@@ -138,7 +184,7 @@ class _Validation:
         return self.marks if stored_as_text and role in self.source.positions else cells.Marks()
 
     def _names(self, role: str, spell: Callable[[Any], str]) -> tuple[np.ndarray, list[str]]:
-        codes, names, faults = cells.names(self._stored(role), spell)
+        codes, names, faults = cells.names(self._stored(role, as_names=True), spell)
         self._add(role, faults)
         if self.chunk.guessed_encoding and (accented := [n for n in names if not n.isascii()]):
             if odd := [name for name in accented if not looks_western(name)]:
@@ -167,10 +213,8 @@ class _Validation:
         )
         return np.array(hashes, np.int64)[codes]
 
-    def _stored(self, role: str) -> pa.Array:
-        if role not in self.source.positions:
-            return pa.repeat(self.source.constants[role], len(self.chunk.cells))
-        return cells.plain_array(self.chunk.cells[role])
+    def _stored(self, role: str, as_names: bool = False) -> pa.Array:
+        return self.chunk.column(role, self.source, as_names)
 
     def _add(self, role: str, faults: Iterable[Fault]) -> None:
         """A cell is counted once, under the first thing that is wrong with it."""
@@ -180,75 +224,9 @@ class _Validation:
             taken = rows if taken is None else taken | rows
             self.faults.append((role, fault._replace(rows=rows)))
 
-    def _report(self) -> tuple[np.ndarray, list[dict[str, Any]]]:
-        """Note every fault. Returns the bad rows, and their entries in `rejected` if wanted."""
-        keep_all = self.settings.max_bad_share > 0
-        bad, rejected = np.zeros(len(self.chunk.cells), bool), []
-        for role, fault in self.faults:
-            if not len(rows := np.flatnonzero(fault.rows)):
-                continue
-            column = self.source.column_name(role)
-            cause = f"column {column} {fault.cause}"
-            examples = self._entries(role, rows[:EXAMPLES], fault.cause)
-            self.notes.add_bad_rows(cause, len(rows), [_example(entry) for entry in examples])
-            if fault.ambiguous:
-                self.notes.ambiguous.add(cause)
-            if keep_all:
-                rejected += self._entries(role, rows[~bad[rows]], fault.cause)
-            bad[rows] = True
-        if self.chunk.malformed:
-            cause = f"a row does not have {len(self.source.header)} cells"
-            lines = self.chunk.malformed if keep_all else self.chunk.malformed[:EXAMPLES]
-            entries = [self._entry(line, None, text, cause, text) for line, text in lines]
-            self.notes.add_bad_rows(
-                cause, len(self.chunk.malformed), [_example(e) for e in entries[:EXAMPLES]]
-            )
-            rejected += entries if keep_all else []
-        return bad, rejected
-
-    def _entries(self, role: str, rows: np.ndarray, cause: str) -> list[dict[str, Any]]:
-        stored = {
-            self.source.column_name(name): [
-                "" if value is None else str(value)
-                for value in self._stored(name).take(rows).to_pylist()
-            ]
-            for name in sorted(self.source.roles & self.reading.roles)
-        }
-        column = self.source.column_name(role)
-        return [
-            self._entry(
-                None if self.chunk.lines is None else int(self.chunk.lines[row]),
-                column,
-                stored[column][index],
-                cause,
-                json.dumps(
-                    {name: values[index] for name, values in stored.items()}, ensure_ascii=False
-                ),
-            )
-            for index, row in enumerate(rows)
-        ]
-
-    def _entry(
-        self, line: int | None, column: str | None, value: str, cause: str, row: str
-    ) -> dict[str, Any]:
-        line = None if self.chunk.split_start else line
-        return {
-            "file": self.source.name,
-            "line": line,
-            "column": column,
-            "value": value,
-            "cause": cause,
-            "row": row,
-        }
-
 
 def _field_value(value: Any) -> str:
     try:
         return str(value).lower() if isinstance(value, bool) else identifier(value)
     except ValueError:
         return "" if pd.isna(value) else str(value).strip()
-
-
-def _example(entry: dict[str, Any]) -> str:
-    line = f", line {entry['line']}" if entry["line"] else ""
-    return f"{entry['value'][:60]!r} in {entry['file']}{line}"

@@ -1,52 +1,93 @@
 """Finding the files of a log."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import date
 from fnmatch import fnmatchcase
 from urllib.parse import unquote
 
 from bidreplay.errors import InputError
 from bidreplay.filesystem import Entry, Storage
-from bidreplay.identifiers import natural_key, period_name, wanted_spelling
+from bidreplay.identifiers import as_day, natural_key, period_name, wanted_spelling
 from bidreplay.logs.columns import plain_name
-from bidreplay.logs.formats import FORMATS
-from bidreplay.logs.text.encoding import is_hidden
-from bidreplay.settings.config import Config
+from bidreplay.logs.survey.sidecars import Surroundings, is_data
 
 PLACEHOLDER = "{period}"
+_CALENDAR = ("year", "month", "day", "hour")
+_DATE_KEYS = ("dt", "ds", "date", "day")
+_BARE_DATE = re.compile(r"(?:^|/)((?:19|20)\d\d)(?:/(\d\d?)/(\d\d?)|-(\d\d)-(\d\d))/")
 
 
 @dataclass(frozen=True)
 class LogFile:
     entry: Entry
     partitions: dict[str, str]  # from folders such as period=2026-01-05/, by plain name
+    above: dict[str, str] = field(default_factory=dict)  # those in or above the path as given
 
 
 def partition_values(path: str) -> dict[str, str]:
     """
     >>> partition_values("logs/Period=2026-01-05/campaign=a%2Fb/part-0.csv")
     {'period': '2026-01-05', 'campaign': 'a/b'}
+    >>> partition_values("logs/2026/01/05/23/part-0.csv")
+    {'year': '2026', 'month': '01', 'day': '05'}
     """
+    bare = _BARE_DATE.search(path)
     pairs = (folder.partition("=") for folder in path.split("/")[:-1])
-    return {
+    return dict(zip(_CALENDAR, filter(None, bare.groups() if bare else ()), strict=False)) | {
         plain_name(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for key, equals, value in pairs
         if equals
     }
 
 
-class Listing:
-    """The files that may hold the wanted periods. Other periods' partitions are never opened."""
+def folder_day(partitions: dict[str, str]) -> date | None:
+    with suppress(KeyError, ValueError):
+        return date(*(int(partitions[key]) for key in _CALENDAR[:3]))
+    return next(filter(None, (as_day(partitions.get(key, "")) for key in _DATE_KEYS)), None)
 
-    def __init__(self, config: Config, periods: frozenset[str] | None, storage: Storage) -> None:
-        self._config, self._periods, self._storage = config, periods, storage
-        names = FORMATS[config.log.format].names(config) | config.log.columns
-        self._period_column = plain_name(names.get("period", "period"))
+
+@dataclass(frozen=True)
+class Scope:
+    """Which folders a run needs. The default is all of them."""
+
+    periods: frozenset[str] | None = None
+    column: str | None = None  # folders of this name give the period
+    margin: int | None = None  # dated folders further than this many days from a period are not
+    date_order: str | None = None
+
+    def days_off(self, day: date) -> int:
+        """0 unless all the periods are dates."""
+        days = [as_day(period) for period in self.periods or ()]
+        return min((abs((day - own).days) if own else 0 for own in days), default=0)
+
+    def other_period(self, partitions: dict[str, str]) -> str | None:
+        if self.periods is None:
+            return None
+        if self.column in partitions:
+            with suppress(ValueError):  # read it, so that it is reported with the other bad rows
+                name = period_name(partitions[self.column], self.date_order)
+                return None if wanted_spelling(name, self.periods) in self.periods else name
+        elif self.margin is not None and (day := folder_day(partitions)):
+            return day.isoformat() if self.days_off(day) > self.margin else None
+        return None
+
+
+class Listing:
+    """The files that may hold the wanted periods. Other periods' folders are never opened."""
+
+    def __init__(self, key: str, paths: Sequence[str], scope: Scope, storage: Storage) -> None:
+        self._key, self._scope, self._storage = key, scope, storage
+        self._surroundings = Surroundings(storage)
+        self._coarser: dict[str, dict[str, str]] = {}
         self.other_periods: set[str] = set()
+        self.skipped_by_date = False
+        self.uncommitted: list[str] = []
         self.roots: list[str] = []
         found: dict[str, LogFile] = {}
-        for location in config.log.paths:
+        for location in paths:
             for file in self._files_at(location):
                 found.setdefault(storage.canonical(file.entry.path), file)
         self.files = sorted(
@@ -57,59 +98,70 @@ class Listing:
     def _files_at(self, location: str) -> Iterator[LogFile]:
         patterns: dict[str, dict[str, str]] = {location: {}}
         if PLACEHOLDER in location:
-            periods = self._periods or (*self._config.periods.calibrate, *self._config.periods.test)
+            if not self._scope.periods:
+                raise InputError(f"{self._key}: {PLACEHOLDER} needs the periods to be set")
+            column = self._scope.column
             patterns = {
-                location.replace(PLACEHOLDER, p): {self._period_column: p} for p in sorted(periods)
+                location.replace(PLACEHOLDER, p): {column: p} if column else {}
+                for p in sorted(self._scope.periods)
             }
         for pattern, given in patterns.items():
             resolved = self._storage.resolve(pattern)
             self.roots.append(resolved)
             try:
                 matches = self._storage.match(resolved)
-                entries = [
-                    entry
-                    for match in matches
-                    if match.path == resolved or not is_hidden(match.name)
-                    for entry in self._walk(match)
-                ]
+                literal = any(match.path == resolved for match in matches)
+                stem = f"{resolved}/" if literal else re.split(r"[*?\[{]", resolved)[0]
+                below = stem.rfind("/")
+                matches_here = [m for m in matches if literal or is_data(m)]
+                entries = list(self._walk(matches_here, below))
             except OSError as error:
                 raise InputError(f"can't list {error}") from None
-            if not matches and not given:
-                raise InputError(f"log.paths: nothing matches {location}")
+            if not matches and PLACEHOLDER not in location:
+                raise InputError(f"{self._key}: nothing matches {location}")
             for entry in entries:
-                yield LogFile(entry, given | partition_values(entry.path))
+                own = given | partition_values(entry.path[below:])
+                yield LogFile(entry, own, partition_values(entry.path))
 
-    def _walk(self, entry: Entry) -> Iterator[Entry]:
-        if self._of_another_period(entry.path + "/" * entry.is_folder):
-            return
-        if not entry.is_folder:
+    def _walk(self, entries: list[Entry], below: int) -> Iterator[Entry]:
+        entries = [entry for entry in entries if self._is_wanted(entry, below)]
+        self._surroundings.refuse_unfinished(entries)
+        for entry in entries:
+            if entry.is_folder:
+                children = self._storage.children(entry.path)
+                self._surroundings.committed(entry.path, {child.name for child in children})
+                self._surroundings.refuse_unfinished(children)
+                yield from self._walk(list(filter(is_data, children)), below)
+                continue
             if entry.name.startswith(("_", ".")):
                 raise InputError(
                     f"Spark skips files whose names start with _ or a dot; rename {entry.name}"
                 )
-            yield entry
-            return
-        children = self._storage.children(entry.path)
-        if any(child.name in ("_delta_log", ".hoodie") for child in children):
-            raise InputError(
-                f"{self._storage.display(entry.path)} is a Delta or Hudi table, whose files hold "
-                'deleted rows too; read it by name, with log.format = "table"'
-            )
-        for child in children:
-            if not is_hidden(child.name):
-                yield from self._walk(child)
+            committed = self._surroundings.committed(entry.path.rpartition("/")[0])
+            if committed is None or entry.name in committed:
+                yield entry
+            else:
+                self.uncommitted.append(self._storage.display(entry.path))
 
-    def _of_another_period(self, path: str) -> bool:
-        value = partition_values(path).get(self._period_column)
-        if value is None or self._periods is None:
+    def _is_wanted(self, entry: Entry, below: int) -> bool:
+        partitions = partition_values(entry.path[below:] + "/" * entry.is_folder)
+        if other := self._scope.other_period(partitions):
+            self.other_periods.add(other)
+            self.skipped_by_date |= self._scope.column not in partitions
             return False
-        try:
-            name = wanted_spelling(period_name(value, self._config.log.date_order), self._periods)
-        except ValueError:
-            return False  # read it, so that it is reported with the other bad rows
-        if name not in self._periods:
-            self.other_periods.add(name)
-        return name not in self._periods
+        if (column := self._scope.column) in _CALENDAR and column in partitions:
+            keys = _CALENDAR[: _CALENDAR.index(column)]
+            coarser = {key: partitions[key] for key in keys if key in partitions}
+            other_coarser = self._coarser.setdefault(partitions[column], coarser)
+            if other_coarser != coarser and partitions[column].isdecimal():
+                first, second = ("/".join(own.values()) for own in (other_coarser, coarser))
+                raise InputError(
+                    f"{column}={partitions[column]} is in both {first} and {second}, so as a "
+                    f"period "
+                    "it would merge them. Remove log.columns.period: the year, month and day "
+                    "folders then give dates such as 2026-01-05"
+                )
+        return True
 
 
 def refuse_output_inside(roots: list[str], output: str, storage: Storage) -> None:

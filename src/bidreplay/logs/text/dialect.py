@@ -6,12 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from bidreplay import limits
 from bidreplay.errors import InputError
+from bidreplay.identifiers import UNSEEN
 from bidreplay.logs.columns import plain_name
 
-DELIMITERS = (",", ";", "\t", "|")
+DELIMITERS = (",", ";", "\t", "|", "\x01")
 _TITLE_LINES = 50
 _SAMPLE_ROWS = 2_000
 
@@ -32,6 +34,7 @@ class Dialect:
     encoding: str | None = None
     decimal: str = "."
     multiline: bool = False  # quoted cells hold line breaks
+    json: bool = False  # an object on each line
 
 
 def unify_line_ends(block: bytes) -> bytes:
@@ -68,7 +71,42 @@ def find_header(
                 ((found if filled > 1 else 0, usual, bool(filled), -number), mark, row)
             )
     rank, mark, row = max(candidates, key=lambda candidate: candidate[0])
+    filled_cells = [cell for cell in row if cell.strip()]
+    if not rank[0] and filled_cells and sum(map(looks_numeric, zip(filled_cells))) > len(row) / 3:
+        raise InputError(
+            f"{source} has no header: its first row is {mark.join(row)[:80]!r}. "
+            f"Name its {len(row)} columns in log.header"
+        )
     return mark, 1 - rank[-1], row
+
+
+def find_delimiter(text: str, width: int, source: str) -> str:
+    """Of text with no header: the one that gives the most lines `width` cells."""
+    lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
+    fits = {mark: sum(len(_split(line, mark)) == width for line in lines) for mark in DELIMITERS}
+    if not any(fits.values()):
+        raise InputError(
+            f"{source}: log.header has {width} names, and no row has as many cells; "
+            f"the first is {lines[0][:80]!r}"
+        )
+    return max(fits, key=fits.__getitem__)
+
+
+def double_quotes(block: bytes, delimiter: str) -> bytes:
+    r"""Spark writes a quote within a cell as \", where others double it."""
+    if b'\\"' not in block:
+        return block
+
+    def doubled(text: bytes) -> bytes:
+        return b"\\".join(part.replace(b'\\"', b'""') for part in text.split(b"\\\\"))
+
+    found = islice(re.finditer(rb'(?m)^.*\\".*$', block), _TITLE_LINES)
+    lines = [match[0] for match in found]
+    as_it_is, escaped = (
+        sum(bool(_split(line.decode(), delimiter, strict=True)) for line in own)
+        for own in (lines, map(doubled, lines))
+    )
+    return doubled(block) if escaped > as_it_is else block
 
 
 def sample_rows(text: str, delimiter: str | None, skip_lines: int) -> tuple[list[list[str]], bool]:
@@ -77,7 +115,8 @@ def sample_rows(text: str, delimiter: str | None, skip_lines: int) -> tuple[list
     if delimiter is None:
         return [line.split() for line in lines], False
     try:
-        rows = list(csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter))
+        text = double_quotes("\n".join(lines).encode(), delimiter).decode()
+        rows = list(csv.reader(io.StringIO(text), delimiter=delimiter))
     except csv.Error:
         return [], True
     return rows, any("\n" in cell for row in rows for cell in row)
@@ -102,14 +141,17 @@ def detect_decimal(cells: Iterable[str], source: str) -> str:
 
 
 def looks_numeric(cells: Sequence[str]) -> bool:
-    filled = [
-        cell.strip() for cell in cells if cell.strip().lower() not in ("", "na", "null", "nan")
-    ]
+    filled = [cell.strip() for cell in cells if cell.strip().lower() not in UNSEEN]
     return all(re.fullmatch(r"[+-]?\d*[.,]?\d+([eE][+-]?\d+)?", cell) for cell in filled)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _split(line: str, delimiter: str, strict: bool = False) -> list[str]:
     try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " "), [])
+        return next(
+            csv.reader(
+                [line], delimiter=delimiter, skipinitialspace=delimiter != " ", strict=strict
+            ),
+            [],
+        )
     except csv.Error:
         return []

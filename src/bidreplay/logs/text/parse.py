@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from pyarrow import csv as arrow_csv
 
 from bidreplay import limits
 from bidreplay.errors import InputError
+from bidreplay.logs.rows.cells import plain_array
 from bidreplay.logs.sources import Source
-from bidreplay.logs.text.dialect import Dialect, line_too_long, unify_line_ends
+from bidreplay.logs.text.dialect import double_quotes, line_too_long, unify_line_ends
 from bidreplay.logs.text.encoding import repair, transcode
+from bidreplay.logs.text.json_lines import parse_objects
 
 BLOCK_BYTES = 32 << 20
 BYTE_ORDER_MARK = "\ufeff".encode()
@@ -28,6 +31,11 @@ class Chunk(NamedTuple):
     malformed: tuple[tuple[int, str], ...] = ()  # lines with too many or too few cells
     guessed_encoding: bool = False
     split_start: int = 0  # in bytes; only in the first split is a line's true number known
+
+    def column(self, role: str, source: Source, as_names: bool = False) -> pa.Array:
+        if role not in source.positions:
+            return pa.repeat(source.constants[role], len(self.cells))
+        return plain_array(self.cells[role], as_names)
 
 
 def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iterator[Chunk]:
@@ -43,8 +51,12 @@ def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iter
             *skipped, block = block.split(b"\n", to_skip)
             to_skip, done = to_skip - len(skipped), done + len(skipped)
         if block:
-            parser = _parse_delimited if dialect.delimiter else _parse_spaced
-            cells, lines, malformed = parser(block, source, dialect)
+            if dialect.json:
+                cells, lines, malformed = parse_objects(block, source)
+            elif dialect.delimiter:
+                cells, lines, malformed = _parse_delimited(block, source, dialect.delimiter)
+            else:
+                cells, lines, malformed = _parse_spaced(block, source)
             yield Chunk(
                 cells,
                 lines + done,
@@ -91,7 +103,10 @@ def _last_record_end(block: bytes) -> int:
 _Parsed = tuple[pa.Table, np.ndarray, list[tuple[int, str]]]
 
 
-def _parse_delimited(block: bytes, source: Source, dialect: Dialect) -> _Parsed:
+def _read(
+    block: bytes, source: Source, delimiter: str, quoted: bool
+) -> tuple[pa.Table, dict[int, str]]:
+    """The cells by position, and the records that have too many or too few."""
     uneven: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -104,7 +119,8 @@ def _parse_delimited(block: bytes, source: Source, dialect: Dialect) -> _Parsed:
         pa.BufferReader(block),
         arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
         arrow_csv.ParseOptions(
-            delimiter=dialect.delimiter,
+            delimiter=delimiter,
+            quote_char='"' if quoted else False,
             newlines_in_values=True,
             ignore_empty_lines=False,  # so that rows can be numbered
             invalid_row_handler=set_aside,
@@ -117,31 +133,56 @@ def _parse_delimited(block: bytes, source: Source, dialect: Dialect) -> _Parsed:
             strings_can_be_null=True,
         ),
     )
-    records = table.num_rows + len(uneven)
-    first_lines = np.arange(1, records + 1)
-    if b'"' in block and (records < block.count(b"\n") or block.count(b'"') % 2):
-        first_lines = _checked_first_lines(block, source, dialect, records)
-    lines = np.delete(first_lines, [number - 1 for number in uneven])
-    malformed = [
-        (int(first_lines[number - 1]), text)
+    return table, {
+        number: text if text.strip(f' \t"\x1a\x00{delimiter}') else ""
         for number, text in uneven.items()
-        if text.strip(f' \t"\x1a\x00{dialect.delimiter}')
-    ]
-    cells = pa.table({role: table[names[p]] for role, p in source.positions.items()})
+    }
+
+
+def _without_quoting(
+    block: bytes, source: Source, delimiter: str
+) -> tuple[pa.Table, dict[int, str]] | None:
+    """If each line is a whole row as it stands, a quote that would join lines is just text."""
+    table, uneven = _read(block, source, delimiter, quoted=False)
+    was_quoted = '^"' if delimiter in ",;" else '^".*"$'
+    if any(uneven.values()) or any(
+        pc.any(pc.match_substring_regex(column, was_quoted)).as_py() for column in table.columns
+    ):
+        return None
+    return table, uneven
+
+
+def _parse_delimited(block: bytes, source: Source, delimiter: str) -> _Parsed:
+    has_quotes = b'"' in block
+    block = double_quotes(block, delimiter) if has_quotes else block
+    table, uneven = _read(block, source, delimiter, quoted=True)
+    records, checked = table.num_rows + len(uneven), None
+    joins = has_quotes and (records < block.count(b"\n") or block.count(b'"') % 2)
+    if joins or (has_quotes and any(uneven.values())):
+        if literal := _without_quoting(block, source, delimiter):
+            table, uneven = literal
+        elif joins:
+            checked = _checked_first_lines(block, source, delimiter, records)
+    first_lines = np.arange(1, table.num_rows + len(uneven) + 1) if checked is None else checked
+    lines = np.delete(first_lines, [number - 1 for number in uneven])
+    malformed = [(int(first_lines[number - 1]), text) for number, text in uneven.items() if text]
+    cells = pa.table({role: table[str(p)] for role, p in source.positions.items()})
     if source.positions and (filler := _filler_rows(cells, source)).any():
         cells, lines = cells.filter(~filler), lines[~filler]
     return cells, lines, malformed
 
 
-def _checked_first_lines(
-    block: bytes, source: Source, dialect: Dialect, records: int
-) -> np.ndarray:
+def _checked_first_lines(block: bytes, source: Source, delimiter: str, records: int) -> np.ndarray:
     """Each record's first line. A quote left open would swallow rows, so this parser is strict."""
     text = io.StringIO(block.decode(), newline="")
-    reader = csv.reader(text, delimiter=str(dialect.delimiter), strict=True)
+    reader = csv.reader(text, delimiter=delimiter, strict=True)
     ends = [0]
     try:
-        ends += (reader.line_num for _ in reader)
+        for row in reader:
+            whole = rf"\n([^\n{delimiter}]*{re.escape(delimiter)}){{{len(source.header) - 1}}}"
+            if reader.line_num > ends[-1] + 1 and any(re.search(whole, cell) for cell in row):
+                raise csv.Error("it swallows whole rows")
+            ends.append(reader.line_num)
         if len(ends) != records + 1:
             raise csv.Error("its rows can be read in two ways")
     except csv.Error as error:
@@ -165,7 +206,7 @@ def _filler_rows(cells: pa.Table, source: Source) -> np.ndarray:
     return blank | repeated
 
 
-def _parse_spaced(block: bytes, source: Source, dialect: Dialect) -> _Parsed:
+def _parse_spaced(block: bytes, source: Source) -> _Parsed:
     """Lines with no header. They may have one cell more than the format names, which is unused."""
     texts = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([block.decode()]), "\n").flatten())
     cells = pc.ascii_split_whitespace(texts)

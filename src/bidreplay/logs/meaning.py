@@ -1,0 +1,78 @@
+"""Logs that are valid, but can't mean what they seem to. It goes by the scan's tallies."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from bidreplay.logs.columns import SPARE_TIME
+from bidreplay.logs.guesses import as_toml
+from bidreplay.logs.rows.notes import Notes
+from bidreplay.logs.rows.validate import NO_PRICE
+from bidreplay.logs.sources import Reading, Source
+from bidreplay.method.truth import FROM_LABELS
+from bidreplay.settings.config import Config
+
+_MANY_ZERO_PRICES = 0.05
+_OUT_OF_ORDER = 0.1  # of the steps from one auction to the next
+_LEAST_LABELS = 30
+
+
+def _rows(counts: Counter[str]) -> int:
+    return counts["read"] - counts["other_periods"]
+
+
+def labels_lack_zeros(counts: Counter[str]) -> bool:
+    ones = counts["ones"]
+    return not counts["zeros"] and (0 < ones < _rows(counts) or ones >= _LEAST_LABELS)
+
+
+def is_out_of_order(counts: Counter[str]) -> bool:
+    return counts["time_back"] > _OUT_OF_ORDER * (counts["time_back"] + counts["time_forward"])
+
+
+def dropping_biases(notes: Notes) -> bool:
+    """Whether the bad rows are the lost auctions, or more than their share of conversions."""
+    counts = notes.counts
+    expected = counts["ones"] * counts["rejected"] / max(_rows(counts), 1)
+    return counts["bad_ones"] > 2 * expected + 3 or any(NO_PRICE in c for c in notes.bad_rows)
+
+
+def problems(counts: Counter[str], config: Config, roles: frozenset[str]) -> Iterator[str]:
+    ones, zeros = counts["ones"], counts["zeros"]
+    labelled = config.calibration.truth in FROM_LABELS or config.evaluation.truth in FROM_LABELS
+    if labels_lack_zeros(counts) and (labelled or config.model.features):
+        yield (
+            f"the labels hold no 0: {ones:,} are 1 and {_rows(counts) - ones:,} are empty, so "
+            f"every "
+            "rate would be 1. If an empty label is no conversion, as after a left join, set "
+            "log.empty_label = 0"
+            + "; if the log holds conversions only, add the other auctions"
+            * (ones == _rows(counts))
+        )
+    if "pcvr" in roles and ones and zeros and counts["pcvr_is_label"] == ones + zeros:
+        yield (
+            "column pcvr equals the label on every row, so the prediction is the label; name the "
+            "model's prediction in log.columns.pcvr"
+        )
+
+
+def warnings(counts: Counter[str], reading: Reading, source: Source) -> Iterator[str]:
+    if (share := counts["zero_prices"] / max(_rows(counts), 1)) > _MANY_ZERO_PRICES:
+        yield (
+            f"{share:.0%} of prices are zero, and any bid wins those auctions for nothing. If 0 "
+            "stands for a lost auction, scores are far too high: leave its price empty, and add "
+            "the columns bid and won"
+        )
+    if counts["counts_as_one"]:
+        yield (
+            f"{counts['counts_as_one']:,} labels are counts above 1, and were taken as 1, since "
+            "pcvr is the chance of converting at all"
+        )
+    if is_out_of_order(counts):
+        name = source.column_name(SPARE_TIME)
+        order, unset = "the order of the files", ""
+        if "auction" in reading.roles:
+            order, unset = f"the order of column {source.column_name('auction')}", ', auction = ""'
+        yield (
+            f"column {name} looks like a time, but rows are replayed in {order}, which is not its "
+            f"order. Pacing depends on it: set log.columns = {{ time = {as_toml(name)}{unset} }}"
+        )

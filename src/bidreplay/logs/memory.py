@@ -1,0 +1,28 @@
+"""A log that is already in memory."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from bidreplay.errors import InputError
+
+
+def as_arrow(log: Any) -> pa.Table:
+    if isinstance(log, pa.Table):
+        return log
+    if not isinstance(log, pd.DataFrame):
+        raise InputError(
+            "log: expected a Spark DataFrame, a pandas DataFrame, an Arrow table, or None to read "
+            f"log.paths; got {type(log).__name__}"
+        )
+    if named := [name for name in log.index.names if name is not None and name not in log]:
+        log = log.reset_index(named)
+    return pa.Table.from_arrays([_column(own) for _, own in log.items()], list(map(str, log)))
+
+
+def _column(values: pd.Series) -> pa.Array:
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # mixed types, which are then read as text is
+        return pa.array(values.astype(str), pa.string(), mask=values.isna().to_numpy())

@@ -1,0 +1,90 @@
+"""Saying which rows are bad, and why."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bidreplay.logs.rows.cells import Fault
+from bidreplay.logs.rows.notes import EXAMPLES, Notes
+from bidreplay.logs.sources import Reading, Source
+from bidreplay.logs.text.parse import Chunk
+
+
+@dataclass(frozen=True)
+class Rejects:
+    chunk: Chunk
+    source: Source
+    reading: Reading
+    notes: Notes
+    stored: Callable[[str], pa.Array]  # a role's cells
+
+    def report(self, faults: list[tuple[str, Fault]]) -> tuple[np.ndarray, list[dict[str, Any]]]:
+        """Note every fault. Returns the bad rows, and their entries in `rejected` if wanted."""
+        keep_all = self.reading.config.log.max_bad_share > 0
+        bad, rejected = np.zeros(len(self.chunk.cells), bool), []
+        for role, fault in faults:
+            if not len(rows := np.flatnonzero(fault.rows)):
+                continue
+            column = self.source.column_name(role)
+            cause = f"column {column} {fault.cause}"
+            examples = self._entries(role, rows[:EXAMPLES], fault.cause)
+            self.notes.add_bad_rows(cause, len(rows), [_example(entry) for entry in examples])
+            if fault.ambiguous:
+                self.notes.ambiguous.add(cause)
+            if keep_all:
+                rejected += self._entries(role, rows[~bad[rows]], fault.cause)
+            bad[rows] = True
+        if self.chunk.malformed:
+            cause = f"a row does not have {len(self.source.header)} cells"
+            cause = "a line is not a JSON object" if self.source.leaves else cause
+            lines = self.chunk.malformed if keep_all else self.chunk.malformed[:EXAMPLES]
+            entries = [self._entry(line, None, text, cause, text) for line, text in lines]
+            self.notes.add_bad_rows(
+                cause, len(self.chunk.malformed), [_example(e) for e in entries[:EXAMPLES]]
+            )
+            rejected += entries if keep_all else []
+        return bad, rejected
+
+    def _entries(self, role: str, rows: np.ndarray, cause: str) -> list[dict[str, Any]]:
+        stored = {
+            self.source.column_name(name): [
+                "" if value is None else str(value)
+                for value in self.stored(name).take(rows).to_pylist()
+            ]
+            for name in sorted(self.source.roles & self.reading.roles)
+        }
+        column = self.source.column_name(role)
+        return [
+            self._entry(
+                None if self.chunk.lines is None else int(self.chunk.lines[row]),
+                column,
+                stored[column][index],
+                cause,
+                json.dumps(
+                    {name: values[index] for name, values in stored.items()}, ensure_ascii=False
+                ),
+            )
+            for index, row in enumerate(rows)
+        ]
+
+    def _entry(
+        self, line: int | None, column: str | None, value: str, cause: str, row: str
+    ) -> dict[str, Any]:
+        line = None if self.chunk.split_start else line
+        return {
+            "file": self.source.name,
+            "line": line,
+            "column": column,
+            "value": value,
+            "cause": cause,
+            "row": row,
+        }
+
+
+def _example(entry: dict[str, Any]) -> str:
+    line = f", line {entry['line']}" if entry["line"] else ""
+    return f"{entry['value'][:60]!r} in {entry['file']}{line}"

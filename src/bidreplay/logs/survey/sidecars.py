@@ -1,0 +1,96 @@
+"""What lies beside a log's data, and what it says of that data."""
+
+import json
+import re
+from contextlib import suppress
+from urllib.parse import unquote
+
+from bidreplay.errors import InputError
+from bidreplay.filesystem import Entry, Storage
+
+_SIDECAR = re.compile(
+    r"(\.|readme|~\$|_[^=]*$).*|.*(\.(crc|md5|sha\d*|done|metadata|schema|ctl)|\$folder\$)"
+    r"|(.*[._-])?(manifest|metadata|schema)(\.(json|txt|xml|ya?ml))?|.*manifest(\.csv)?"
+    r"|success|done|thumbs\.db|desktop\.ini|(md5|sha\d+)sums?(\.txt)?",
+    re.IGNORECASE,
+)
+_UNFINISHED = re.compile(
+    r"[^._].*\.(_copying_|tmp|temp|part|partial|filepart|crdownload|inprogress|pending|_?gstmp)",
+    re.IGNORECASE,
+)
+_TABLES = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata": "an Iceberg"}
+_SINK = "_spark_metadata"
+
+
+def is_sidecar(name: str) -> bool:
+    """Markers, checksums and manifests, and what people and their laptops leave beside data."""
+    return bool(_SIDECAR.fullmatch(name))
+
+
+def is_data(entry: Entry) -> bool:
+    if entry.is_folder:
+        return not re.fullmatch(r"\..*|_[^=]*", entry.name)
+    return not is_sidecar(entry.name)
+
+
+class Surroundings:
+    """Refuses unfinished files and table formats, and knows what a streaming sink committed."""
+
+    def __init__(self, storage: Storage) -> None:
+        self._storage = storage
+        self._committed: dict[str, frozenset[str] | None] = {}
+
+    def refuse_unfinished(self, entries: list[Entry]) -> None:
+        done = any(entry.name == "_SUCCESS" for entry in entries)
+        for entry in entries:
+            if entry.is_folder:
+                unfinished = entry.name == "_temporary" and not done
+            else:
+                unfinished = bool(_UNFINISHED.fullmatch(entry.name))
+            if unfinished:
+                raise InputError(
+                    f"{self._storage.display(entry.path)} is unfinished, so rows may be missing; "
+                    "run again once it is written, or remove it"
+                )
+
+    def committed(self, folder: str, names: set[str] | None = None) -> frozenset[str] | None:
+        """The files that a sink at or above `folder` committed; None where there is no sink.
+
+        `names` are the folder's children, where they have been listed.
+        """
+        if folder not in self._committed:
+            parent = folder.rpartition("/")[0]
+            inherited = self.committed(parent) if re.search(r":/+[^/]", parent) else None
+            markers = [name for name in (*_TABLES, _SINK) if self._has(folder, name, names)]
+            for marker in (marker for marker in markers if marker in _TABLES):
+                self._refuse_table(folder, marker)
+            self._committed[folder] = self._sink_files(folder) if _SINK in markers else inherited
+        return self._committed[folder]
+
+    def _has(self, folder: str, name: str, names: set[str] | None) -> bool:
+        if names is not None:
+            return name in names
+        with suppress(OSError):  # access may end above the log
+            return self._storage.exists(f"{folder}/{name}")
+        return False
+
+    def _refuse_table(self, folder: str, marker: str) -> None:
+        if marker != "metadata" or any(
+            ".metadata.json" in entry.name for entry in self._storage.children(f"{folder}/metadata")
+        ):
+            raise InputError(
+                f"{self._storage.display(folder)} is {_TABLES[marker]} table, whose files hold "
+                'deleted rows too; read it by its name in the catalog, with log.format = "table"'
+            )
+
+    def _sink_files(self, folder: str) -> frozenset[str]:
+        """By name, which is unique, so that a sink still reads after it has been moved."""
+        names = set()
+        for batch in self._storage.children(f"{folder}/{_SINK}"):
+            if re.fullmatch(r"\d+(\.compact)?", batch.name):
+                try:
+                    for line in self._storage.read(batch.path).splitlines()[1:]:
+                        names.add(unquote(json.loads(line)["path"].rpartition("/")[2]))
+                except (ValueError, KeyError):
+                    raise InputError(f"{self._storage.display(batch.path)} is damaged") from None
+        return frozenset(names)
