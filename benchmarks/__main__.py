@@ -5,18 +5,20 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import jobs, kernels, studies, verdicts
+from benchmarks import jobs, kernels, partial, studies, verdicts
 
 BENCHMARKS = {
     "kernels": kernels.compare,
     "job": jobs.against_floor,
     "plain": jobs.against_plain,
+    "missing": jobs.missing_prices,
     "shapes": jobs.hard_shapes,
     "memory": jobs.memory,
     "scale": jobs.scaling,
     "design": jobs.sampled_design,
     "sparse": studies.sparse_labels,
     "unit": studies.unit_statistic,
+    "prices": partial.missing_prices,
     "verdict": verdicts.promises,
     "alarms": verdicts.false_alarms,
     "markets": studies.markets,

@@ -121,6 +121,12 @@ def against_plain(folder: Path, scale: float) -> None:
     print(f"  plain {plain:.1f} s, ours {ours:.1f} s, both without UCB: {plain / ours:.1f} times")
 
 
+def missing_prices(folder: Path, scale: float) -> None:
+    log = logs.market(folder, int(_FULL_AUCTIONS * scale))
+    whole, half = (_two_periods(own).seconds for own in (log, logs.half_priced(log)))
+    print(f"  all prices {whole:.1f} s, half {half:.1f} s ({_stages(folder)}): {half / whole:.2f}")
+
+
 def hard_shapes(folder: Path, scale: float) -> None:
     rows = int(10_000_000 * scale)
     shapes = {

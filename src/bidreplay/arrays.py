@@ -1,7 +1,7 @@
 """Calibrating and replaying one campaign from plain arrays, with no Spark."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bidreplay.bidders.strategies import resolve
 from bidreplay.errors import InputError, suggest
 from bidreplay.identifiers import identifier, period_name
+from bidreplay.logs.rows import outcomes
 from bidreplay.logs.rows.ranges import RANGES
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.recipe import recipe_for
@@ -22,7 +23,18 @@ from bidreplay.method.truth import SOURCE_COLUMN
 from bidreplay.settings.config import Config
 from bidreplay.settings.file import ConfigSource, merge, validate
 
-_COLUMNS = ("pcvr", "price", "sigma", "conversion", "true_cvr", "pctr", "bid", "step")
+_COLUMNS = (
+    "pcvr",
+    "price",
+    "sigma",
+    "conversion",
+    "true_cvr",
+    "pctr",
+    "bid",
+    "step",
+    "won",
+    "maturity",
+)
 Columns: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 
 
@@ -64,21 +76,22 @@ def calibrate_arrays(
     """Calibrate on one period, given as log columns in auction order.
 
     `campaign` and `period` only seed the random streams. `horizon` is the T of a simultaneous
-    guarantee.
+    guarantee. A column `maturity` is the share of a label that each row counts as.
 
     >>> log = {"pcvr": [0.1] * 10, "price": [1] * 10, "conversion": [1, 1, 1] + [0] * 7}
     >>> calibrate_arrays(log).adjusted([0.1]).round(6)
     array([0.3])
     """
-    auctions = _auctions(columns)
+    auctions = _auctions(columns, config)
     settings = _settings(config, auctions)
     if settings.calibration.guarantee == "simultaneous" and not horizon:
         raise InputError("a simultaneous guarantee needs horizon, the number of test auctions")
     name, past = identifier(campaign), period_name(period)
+    maturity = 1.0 if auctions.maturity is None else float(auctions.maturity.mean())
     model, bins = calibrate_campaign(
         name,
         {past: auctions},
-        recipe_for(settings.replace("periods", calibrate=[past])),
+        replace(recipe_for(settings), periods=[past], next_maturity=maturity),
         horizon=horizon or 1,
     )
     return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name)
@@ -104,9 +117,9 @@ def replay_arrays(
     >>> float(replayed.scores.loc["linear:predicted", "spend"])
     4.0
     """
-    auctions = _auctions(columns)
     if config is None and calibration:
         config = calibration._config
+    auctions = _auctions(columns, config)
     terms = {"campaigns": {"budget": float(budget), "target_cpa": target_cpa and float(target_cpa)}}
     settings = _settings(merge(config, terms), auctions)
     lineup = resolve(strategies or settings.evaluation.strategies, settings.bidders, bidders)
@@ -118,7 +131,7 @@ def replay_arrays(
     scores, traces, bids = {}, [], {}
     for strategy in lineup.strategies:
         played, _ = replay.play(strategy, trace=True)
-        scores[strategy.name] = replay.score(played)
+        scores[strategy.name] = replay.score(played) | replay.doubt(strategy, played)
         traces.append(pd.DataFrame({"strategy": strategy.name, **replay.trace(strategy, played)}))
         bids[strategy.name] = played.ledger.bids
     return Replayed(
@@ -142,27 +155,37 @@ def _settings(source: ConfigSource, auctions: Auctions) -> Config:
     return config
 
 
-def _auctions(columns: Columns) -> Auctions:
-    for name in ("pcvr", "price"):
+def _auctions(columns: Columns, config: ConfigSource) -> Auctions:
+    rule = recipe_for(validate(merge(config, {}))).rule
+    for name in ("pcvr", "bid" if "won" in columns else "price"):
         if name not in columns:
             raise InputError(f"no column {name}; {suggest(name, map(str, columns))}")
-    arrays = {name: _column(name, columns[name]) for name in _COLUMNS if name in columns}
+    arrays = {
+        name: _column(name, columns[name], "won" in columns) for name in _COLUMNS if name in columns
+    }
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1 or not lengths["pcvr"]:
         raise InputError(f"expected columns of one length, above 0; got {lengths}")
     if "bid" in arrays:
         arrays["bid"] = np.nan_to_num(arrays["bid"])
+    if "won" in arrays:
+        arrays.setdefault("price", np.full(len(arrays["won"]), np.nan))
+        for role, fault in outcomes.settle_wins(arrays, rule):
+            if fault.rows.any():
+                raise InputError(f"column {role} {fault.cause} in row {fault.rows.argmax()}")
     return Auctions(**arrays)
 
 
-def _column(name: str, values: ArrayLike) -> np.ndarray:
+def _column(name: str, values: ArrayLike, censored: bool = False) -> np.ndarray:
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"column {name}: expected numbers; {error}") from None
     if array.ndim != 1:
         raise InputError(f"column {name}: expected one dimension; got shape {array.shape}")
-    for wrong, cause in RANGES[name].faults(array):
+    for wrong, cause in RANGES[name].faults(
+        np.nan_to_num(array, posinf=np.inf) if censored and name == "price" else array
+    ):
         row = int(np.argmax(wrong))
         raise InputError(f"column {name} {cause}: {array[row]} in row {row}")
     return array

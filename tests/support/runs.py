@@ -40,7 +40,9 @@ def of_log(log, settings=None):
     for campaign, own in log.groupby("campaign"):
         periods = {str(period): part for period, part in own.groupby("period")}
         auctions = {
-            period: Auctions(**{name: np.array(part[name], float) for name in names})
+            period: Auctions(
+                **{name: np.array(part[name], bool if name == "won" else float) for name in names}
+            )
             for period, part in periods.items()
         }
         past = {period: auctions[period] for period in config.periods.calibrate}
@@ -52,7 +54,7 @@ def of_log(log, settings=None):
             rows["episodes"].append(logged.row())
             for table, row in replay_episode(logged, lineup):
                 rows[table].append(row)
-    tables = {name: pd.DataFrame(own) for name, own in rows.items()}
+    tables = {name: pd.DataFrame(own) for name, own in rows.items() if name != "prices"}
     tables["scores"] = tables["scores"].astype({"cpa_over_target": float, "exhausted_at": float})
     compared = summarise(tables["scores"], lineup, config)
     return of_tables(tables | {n: pd.DataFrame(own) for n, own in compared.items()}, config)

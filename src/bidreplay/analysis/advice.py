@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bidreplay.analysis.measures import is_won_only
 from bidreplay.analysis.wording import counted
 from bidreplay.errors import abridge
 from bidreplay.method import conformal
@@ -12,6 +13,8 @@ from bidreplay.settings.config import Config
 
 _FEW_CONVERSIONS = 10  # a bin's mean is then off by a third
 _COVERAGE_SHORTFALL = 0.05
+_FAR_BELOW = 0.8
+_THIN_VALUE = 0.1
 
 
 class Advice:
@@ -71,6 +74,7 @@ class Advice:
         return [
             *self._campaign_warnings(),
             *self._label_warnings(),
+            *self._partial_log_warnings(),
             *self._bin_warnings(horizons),
             *replayed,
         ]
@@ -108,6 +112,61 @@ class Advice:
                 "a click, so such labels make every true rate and score far too low. Leave "
                 "conversion empty on rows with no click"
             )
+
+    def _partial_log_warnings(self) -> Iterator[str]:
+        episodes = self.episodes
+        if is_won_only(episodes):
+            yield (
+                "the log holds won auctions only, so strategies that bid higher are undervalued "
+                "and "
+                "no winner is named. Log the lost auctions too, with the columns bid and won"
+            )
+        if "maturity" in episodes and not (episodes["maturity"] < 1).any():
+            yield from self._young_days()
+        if "scores" not in self.tables:
+            return
+        names = ["strategy", "value", "thinly_labelled", "unsupported"]
+        scores = self.tables["scores"].select(names).to_pandas().query("strategy != 'true'")
+        sums = (
+            scores.assign(thin=scores["value"] * scores["thinly_labelled"])
+            .groupby("strategy")
+            .sum()
+        )
+        if len(thin := sums[sums["thin"] > _THIN_VALUE * sums["value"]]):
+            shares = abridge(
+                f"{row.thin / row.value:.0%} for {row.Index}" for row in thin.itertuples()
+            )
+            yield (
+                f"part of the value comes from bins with next to no labels ({shares}), so it rests "
+                "on pcvr or on chance. Use fewer calibration.bins, or bid on more of those auctions"
+            )
+        if len(leaning := sums["unsupported"][sums["unsupported"] > 0]):
+            shares = abridge(f"{count:,} for {name}" for name, count in leaning.items())
+            yield (
+                f"some scores are marked unsupported ({shares}), since over a tenth of their "
+                "outcomes hang on bids outside the logged ones. Exploratory high bids would help"
+            )
+
+    def _young_days(self) -> Iterator[str]:
+        days = self.episodes.groupby(["role", "period"])[
+            ["conversions", "predicted_conversions"]
+        ].sum()
+        if not {"calibrate", "test"} <= set(days.index.get_level_values("role")):
+            return
+        seen, predicted = days.loc["calibrate"].sum()
+        for period, (own, own_predicted) in (
+            days.loc["test"].iterrows() if seen and predicted else ()
+        ):
+            expected = own_predicted * seen / predicted
+            if own < min(
+                _FAR_BELOW * expected, expected - 3 * (expected + expected**2 / seen) ** 0.5
+            ):
+                yield (
+                    f"period {period} has {own / expected:.0%} of the conversions that calibration "
+                    "leads one to expect, so its labels may be incomplete and every value too low. "
+                    "If conversions come late, add the column conversion_time, or set "
+                    "labels.maturity"
+                )
 
     def _bin_warnings(self, horizons: Mapping[str, int]) -> Iterator[str]:
         settings = self.config.calibration

@@ -30,6 +30,8 @@ class Totals:
         episodes = len(scores[["campaign", "period"]].drop_duplicates())
         self._trials = len(scores) / (episodes * len(self.strategies))
         self.value = self.of("value")
+        leans = self.has("beyond_log") and scores["beyond_log"].any()
+        self._cases = [self.value, *([self.of("value_if_beaten")] if leans else [])]
 
     def has(self, column: str) -> bool:
         return column in self.scores and bool(self.scores[column].notna().all())
@@ -41,8 +43,26 @@ class Totals:
         return pd.DataFrame(sums / self._trials, self.campaigns, self.strategies)
 
     def lift(self, strategy: str, base: str) -> Lift:
-        ours, theirs = self.value[strategy].to_numpy(), self.value[base].to_numpy()
-        return paired_lift(ours, theirs, self.confidence)
+        """Its interval also spans the cheapest that prices beyond the log could be."""
+        lift, *others = (
+            paired_lift(value[strategy].to_numpy(), value[base].to_numpy(), self.confidence)
+            for value in self._cases
+        )
+        for other in others:
+            lift = lift._replace(low=min(lift.low, other.low), high=max(lift.high, other.high))
+        return lift
+
+    def beyond_log(self) -> pd.Series:
+        """Each strategy's mean over episodes, weighted by the most that any made of each."""
+        scores = self.scores
+        if len(self._cases) == 1:
+            return pd.Series(0.0, self.strategies)
+        most = scores[["value", "value_if_beaten"]].max(axis=1)
+        stake = most.groupby([scores["campaign"], scores["period"]]).transform("max")
+        by = scores["strategy"]
+        return ((scores["beyond_log"] * stake).groupby(by).sum() / stake.groupby(by).sum()).fillna(
+            0
+        )
 
     def lifts(self, incumbent: str) -> list[dict[str, Any]]:
         """The rows of the `lifts` table, the most valuable strategy first."""

@@ -32,6 +32,16 @@ def over_target(scores: pd.DataFrame, tolerance: float) -> pd.Series:
     return scores["spend"] > (1 + tolerance + 1e-12) * scores["target_cpa"] * scores["conversions"]
 
 
+def is_won_only(episodes: pd.DataFrame) -> bool:
+    """Whether most of the tested rows are in episodes that show no lost auction."""
+    tested = episodes[episodes["role"] == "test"]
+    if "logged_wins" not in tested:
+        return False
+    return bool(
+        tested["rows"][tested["logged_wins"] == tested["rows"]].sum() > tested["rows"].sum() / 2
+    )
+
+
 def _mean_scores(scores: pd.DataFrame) -> pd.DataFrame:
     return scores.groupby(["campaign", "strategy"])["score"].mean().unstack()
 

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from bidreplay.analysis.lifts import Totals, choose_incumbent
-from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, over_target
+from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, is_won_only, over_target
 from bidreplay.analysis.wording import amount, change, change_span, counted
 from bidreplay.errors import abridge
 from bidreplay.method import lift as lifts
+from bidreplay.method.prices import UNSUPPORTED
 from bidreplay.method.truth import FROM_LABELS
 
 Doubt = tuple[str, str]  # the end of a headline, and the reason with what would settle it
@@ -52,6 +53,7 @@ def decide(run: Run) -> Verdict:
     if not rivals:
         return Verdict(f"{leader} is the only contender", facts, incumbent, own, leader)
     doubts = [
+        *_prices(run, totals, leader, [rivals[0], incumbent]),
         *_rates(totals, leader, rivals, settings["truth"]),
         *_chance(totals, leader, rivals),
     ]
@@ -93,6 +95,23 @@ def _facts(
             f"in {over:.0%} of cases."
         )
     return facts
+
+
+def _prices(run: Run, totals: Totals, leader: str, beaten: list[str]) -> Iterator[Doubt]:
+    if is_won_only(run.table("episodes")):
+        yield (
+            "the log holds won auctions only",
+            "It can't show what a higher bid would have won. Log the lost auctions too, with the "
+            "columns bid and won; their prices may be empty.",
+        )
+    beyond = totals.beyond_log()[list(dict.fromkeys([leader, *beaten]))]
+    if len(leaning := beyond[beyond > UNSUPPORTED]):
+        shares = ", ".join(f"{share:.0%} for {name}" for name, share in leaning.items())
+        yield (
+            "the comparison depends on prices that the log can't tell",
+            f"Some outcomes hang on bids outside the range that was logged: {shares}. Exploratory "
+            "high bids, on a small random share of auctions, would settle it.",
+        )
 
 
 def _chance(totals: Totals, leader: str, rivals: list[str]) -> Iterator[Doubt]:

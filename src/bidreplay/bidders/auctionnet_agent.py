@@ -50,7 +50,8 @@ class AuctionNetAgent(TickBidder):
             outcome.bids,
             np.column_stack([won, won, outcome.paid]),
             np.column_stack([won, outcome.converted]),
-            outcome.prices,
+            # A price above all that the log saw is infinite, which no agent expects.
+            np.where(np.isinf(outcome.prices), 2 * outcome.bids, outcome.prices),
         )
         for history, entry in zip(self.histories, latest, strict=True):
             history.append(entry)

@@ -9,6 +9,7 @@ import numpy as np
 FEEDBACK = {
     "payments": "its own wins and payments",
     "prices": "the price of every past auction, won or not",
+    "win_prices": "the price of each auction that it won, and NaN for the others",
     "clicks": "whether a lost `ecpm` auction would have been clicked",
     "conversions": "a conversion on each win, drawn from the true rate",
     "history": "a sample of the calibration periods' auctions",

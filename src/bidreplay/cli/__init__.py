@@ -157,7 +157,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     option("prune", "--dry-run", action="store_true", help="only list what would be removed")
 
-    option("generate", "--scenario", choices=("auctionnet", "ecommerce"), default="auctionnet")
+    option(
+        "generate",
+        "--scenario",
+        choices=("auctionnet", "bidder", "ecommerce"),
+        default="auctionnet",
+    )
     option(
         "generate",
         "--set",

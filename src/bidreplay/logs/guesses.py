@@ -17,10 +17,13 @@ _OTHER_NAMES = {
     "budget": "dailybudget campaignbudget",
     "target_cpa": "tcpa cpa cpatarget cpagoal cpaconstraint",
     "conversion": "converted conv label isconversion purchase click",
+    "won": "win iswin iswon isimpression",
+    "bid": "bidprice bidamount",
+    "conversion_time": "conversiontimestamp conversionts convertedat",
     "sigma": "std stddev pcvrstd pvaluesigma",
     "pctr": "predictedctr predctr ctr",
 }
-_OPTIONAL = ("time", "conversion", "target_cpa")
+_OPTIONAL = ("time", "conversion", "target_cpa", "won", "bid", "conversion_time")
 _UNITS = {"micros": 1e-6, "cpm": 1e-3, "cents": 1e-2, "usd": 1.0, "eur": 1.0}
 _OTHER_TIMES = {"conversion", "conv", "click", "load", "loaded", "ingest", "ingested", "ingestion"}
 _OTHER_TIMES |= {"updated", "response", "dwell", "zone", "step", "on", "of", "to", "since"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from bidreplay.logs.columns import SPARE_TIME
 from bidreplay.logs.guesses import as_toml
 from bidreplay.logs.rows.notes import Notes
-from bidreplay.logs.rows.validate import NO_PRICE
+from bidreplay.logs.rows.outcomes import NO_PRICE
 from bidreplay.logs.sources import Reading, Source
 from bidreplay.method.truth import FROM_LABELS
 from bidreplay.settings.config import Config
@@ -17,7 +17,7 @@ _LEAST_LABELS = 30
 
 
 def _rows(counts: Counter[str]) -> int:
-    return counts["read"] - counts["other_periods"]
+    return counts["read"] - counts["other_periods"] - counts["after_as_of"]
 
 
 def labels_lack_zeros(counts: Counter[str]) -> bool:
@@ -61,6 +61,12 @@ def warnings(counts: Counter[str], reading: Reading, source: Source) -> Iterator
             f"{share:.0%} of prices are zero, and any bid wins those auctions for nothing. If 0 "
             "stands for a lost auction, scores are far too high: leave its price empty, and add "
             "the columns bid and won"
+        )
+    if reading.config.auction.rule == "first_price" and counts["price_is_bid"] > counts["wins"] / 2:
+        yield (
+            "the price equals the bid on most won rows. At first price that is the payment, not "
+            "the "
+            "least bid that would have won, so no lower bid can win: leave the price empty there"
         )
     if counts["counts_as_one"]:
         yield (

@@ -9,7 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY
+from bidreplay.logs.rows.clock import nanoseconds
 from bidreplay.logs.text.encoding import is_wide
+from bidreplay.method.maturity import Maturity
 from bidreplay.settings.config import Config
 
 if TYPE_CHECKING:
@@ -111,6 +113,17 @@ class Reading:
     exact_auctions: bool  # every `auction` is known to be an integer or a timestamp
     categorical: frozenset[str]
     block_bytes: int
+    maturity: Maturity | None = None  # known once the log has been scanned
+
+    @property
+    def late_labels(self) -> bool:
+        return "conversion_time" in self.roles or bool(self.config.labels.maturity)
+
+    @property
+    def as_of(self) -> int | None:
+        if (moment := self.config.labels.as_of) is None:
+            return None
+        return nanoseconds(moment, self.config.log.time_zone or "UTC")
 
     @property
     def ordered_by_file(self) -> bool:
@@ -132,6 +145,9 @@ class Reading:
         fields += [(r, "f8") for r in ("pctr", "sigma", "bid", "true_cvr") if r in self.roles]
         for role in sorted(role for role in self.roles if role.startswith(FEATURE)):
             fields.append((role, "i8" if role in self.categorical else "f8"))
-        fields += [("conversion", "i1")] * ("conversion" in self.roles)  # −1: not seen
+        fields += [("time", "i8")] * self.late_labels + [("won", "i1")] * ("won" in self.roles)
+        fields += [("conversion", "i1")] * bool(
+            {"conversion", "conversion_time"} & self.roles
+        )  # −1: not seen
         fields += [("identity", "i8")] * bool(self.identities)
         return np.dtype(fields)

@@ -4,12 +4,21 @@ import math
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from bidreplay.market.recipe import recipe_for
-from bidreplay.method import conformal, truth
+from bidreplay.method import conformal, prices, truth
 from bidreplay.method.auctions import Auctions, cost_of_winning_all
 from bidreplay.method.bins import assign_bins
-from bidreplay.method.calibration import BinRows, Calibration, leave_uncalibrated, split_bins
+from bidreplay.method.calibration import (
+    BinRows,
+    Calibration,
+    Recipe,
+    leave_uncalibrated,
+    split_bins,
+)
 from bidreplay.method.history import cost_per_conversion
+from bidreplay.method.streams import stream
 from bidreplay.settings.config import Config
 
 Row = dict[str, Any]
@@ -29,9 +38,16 @@ class LoggedEpisode:
         budget: float | None = None,
         target_cpa: float | None = None,
         category: int = 0,
+        recipe: Recipe | None = None,
     ) -> None:
         self.campaign, self.period, self.category = campaign, period, category
-        self.auctions, self.config, self.recipe = auctions, config, recipe_for(config)
+        self.config, self.recipe = config, recipe or recipe_for(config)
+        self.auctions, self.price_model = auctions, None
+        self._row = episode_row(campaign, period, "test", auctions)
+        if self._row["missing_prices"]:
+            own = calibration.price_evidence if calibration else prices.NO_EVIDENCE
+            self.price_model = prices.fit_prices(auctions, self.recipe.rule, own, self.recipe.lent)
+            self.auctions = auctions = self._draw_prices(0)
         self.budget, target_cpa = self._terms(budget, target_cpa, calibration)
         self.has_target = not math.isnan(target_cpa)
         # Bidders turn rates into money by it, so with no target they get one that does not bind.
@@ -52,11 +68,23 @@ class LoggedEpisode:
         readings = truth.FROM_LABELS if scored in truth.FROM_LABELS else ()
         for source in {bounded, scored, *readings}:
             evidence = truth.outcomes(auctions, source, config.seed, campaign, period)
-            rates[source], unlabelled = truth.true_rates(auctions.pcvr, evidence, cells, source)
+            rates[source], unlabelled = truth.true_rates(
+                auctions.pcvr, evidence, cells, source, truth.maturity_of(auctions, source)
+            )
             self.unlabelled_bins = max(self.unlabelled_bins, unlabelled)
         self.true_rates, self.bounded_rates = rates[scored], rates[bounded]
         # Flat and shaped rates err in opposite ways, so a verdict must hold under both.
         self.readings = {"flat": rates["observed"], "shaped": rates["shaped"]} if readings else {}
+        self.thin = truth.thinly_labelled(auctions, cells) if readings else None
+
+    def auctions_in(self, repetition: int) -> Auctions:
+        """Each repetition draws the missing prices again."""
+        return self._draw_prices(repetition) if repetition and self.price_model else self.auctions
+
+    def _draw_prices(self, repetition: int) -> Auctions:
+        assert self.price_model is not None
+        random = stream(self.config.seed, self.campaign, self.period, "prices", repetition)
+        return self.price_model.complete(random)
 
     def _terms(
         self, budget: float | None, target_cpa: float | None, calibration: Calibration | None
@@ -96,19 +124,28 @@ class LoggedEpisode:
     def row(self) -> Row:
         """The episode's row in the `episodes` table."""
         calibration = self.calibration
-        return episode_row(self.campaign, self.period, "test", self.auctions) | {
+        return self._row | {
+            "mean_price": float(self.auctions.finite_price.mean()),
             "unlabelled_bins": self.unlabelled_bins,
             "pcvr_shift": calibration.pcvr_shift(self.auctions.pcvr) if calibration.rows else None,
         }
 
 
 def episode_row(campaign: str, period: str, role: str, auctions: Auctions) -> dict[str, Any]:
+    known = ~np.isnan(auctions.price)
+    won = auctions.won
+    if won is None and auctions.bid is not None and auctions.pctr is None:
+        won = auctions.bid >= auctions.price
+    elif won is None and auctions.bid is not None and auctions.pctr is not None:
+        won = 1000 * auctions.bid * auctions.pctr >= auctions.price
     return {
         "campaign": campaign,
         "period": period,
         "role": role,
         "rows": len(auctions),
-        "mean_price": float(auctions.price.mean()),
+        "mean_price": float(auctions.price.mean(where=known)) if known.any() else None,
+        "missing_prices": len(known) - int(np.count_nonzero(known)),
+        "logged_wins": None if won is None else int(np.count_nonzero(won)),
         "mean_pcvr": float(auctions.pcvr.mean()),
         "mean_pctr": None if auctions.pctr is None else float(auctions.pctr.mean()),
         **truth.label_totals(auctions),

@@ -82,6 +82,7 @@ def _loop_for(
     """The loop with one bidder compiled into it."""
     bid, observe = _compiled(bid_function), _compiled(observe_function)
     sees_prices, sees_clicks = "prices" in feedback, "clicks" in feedback
+    told_prices = sees_prices or "win_prices" in feedback
     sees_conversions = "conversions" in feedback
 
     @numba.njit(error_model="numpy")
@@ -129,7 +130,7 @@ def _loop_for(
             outcome = Outcome(
                 won,
                 paid,
-                price if sees_prices else None,
+                (price if sees_prices or won else np.nan) if told_prices else None,
                 clicked[t] if sees_clicks else None,
                 (won and converted[t]) if sees_conversions else None,
             )

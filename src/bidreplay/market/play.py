@@ -39,11 +39,18 @@ class Played:
     duals: list[tuple[float | None, ...]]  # after each tick, if traced
 
 
-def play(bidder: Bidder, episode: Episode, feed: Feed, market: Market, trace: bool) -> Played:
+def play(
+    bidder: Bidder,
+    episode: Episode,
+    feed: Feed,
+    market: Market,
+    trace: bool,
+    keep_bids: bool = False,
+) -> Played:
     if isinstance(bidder, TickBidder):
         return _play_ticks(bidder, episode, feed, market)
     assert isinstance(bidder, AuctionBidder)
-    ledger, duals = Ledger(market, episode.budget, record_bids=trace), []
+    ledger, duals = Ledger(market, episode.budget, record_bids=trace or keep_bids), []
     state = bidder.start(episode)
     for start, stop in pairwise(feed.tick_bounds if trace else (0, episode.auctions)):
         ledger.run(type(bidder), state, feed.values, start, stop)
@@ -96,13 +103,19 @@ def _play_ticks(bidder: TickBidder, episode: Episode, feed: Feed, market: Market
             bids=ledger.bids[rows].copy(),
             won=won,
             paid=paid,
-            prices=market.prices[rows].copy() if "prices" in bidder.feedback else None,
+            prices=_shown(market.prices[rows], won, bidder.feedback),
             clicked=market.clicked[rows].copy() if "clicks" in bidder.feedback else None,
             converted=market.converted[rows] & won if "conversions" in bidder.feedback else None,
         )
         bidder.observe(tick, outcome)
         duals.append(_duals(bidder))
     return Played(ledger, duals)
+
+
+def _shown(prices: np.ndarray, won: np.ndarray, feedback: tuple[str, ...]) -> np.ndarray | None:
+    if "prices" in feedback:
+        return prices.copy()
+    return np.where(won, prices, np.nan) if "win_prices" in feedback else None
 
 
 def _duals(holder: Any) -> tuple[float | None, ...]:

@@ -1,7 +1,7 @@
 """Replaying every strategy on one episode, and scoring it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from time import perf_counter
 
@@ -11,9 +11,17 @@ from bidreplay.bidders.base import Episode, Past, TickBidder
 from bidreplay.bidders.strategies import Lineup, Strategy
 from bidreplay.errors import BidderError, InputError
 from bidreplay.market.episode import LoggedEpisode, Row
+from bidreplay.market.loop import Ledger
 from bidreplay.market.play import DUALS, Feed, Played, play
-from bidreplay.method import scores
-from bidreplay.method.auctions import cost_of_winning_all, open_market, tick_bounds
+from bidreplay.method import prices, scores
+from bidreplay.method.auctions import (
+    Auctions,
+    Market,
+    as_bids,
+    cost_of_winning_all,
+    open_market,
+    tick_bounds,
+)
 from bidreplay.method.bins import assign_bins
 from bidreplay.method.design import Trial
 from bidreplay.method.hindsight import Hindsight, hindsight
@@ -27,6 +35,11 @@ def replay_episode(logged: LoggedEpisode, lineup: Lineup) -> Iterator[tuple[str,
     """Each row that the episode adds to the results, with the name of its table."""
     recipe = logged.recipe
     keys = {key: index for index, key in enumerate(recipe.bounds_keys)}
+    if logged.price_model:
+        yield (
+            "prices",
+            {"campaign": logged.campaign, "period": logged.period, **logged.price_model.curve()},
+        )
     coverages = [logged.coverage(index) for index in keys.values()]
     for trial in recipe.trials:
         bounds = keys[trial.bounds_key(recipe.simultaneous)]
@@ -48,24 +61,20 @@ class Replay:
 
     def __init__(self, logged: LoggedEpisode, trial: Trial, bounds: int = 0) -> None:
         self.logged, self.trial, self.bounds = logged, trial, bounds
-        self.auctions, self.bins, self.true_rates = logged.auctions, logged.bins, logged.true_rates
-        self.readings = logged.readings
+        self.auctions = logged.auctions_in(trial.repetition)
+        self.bins, self.true_rates = logged.bins, logged.true_rates
+        self.readings, self.thin = logged.readings, logged.thin
         if trial.horizon is not None:
             random = self._stream(f"test rows {trial.horizon}")
             rows = sample_in_order(len(self.auctions), trial.horizon, random)
             self.auctions = self.auctions.take(rows)
             self.bins, self.true_rates = self.bins[rows], self.true_rates[rows]
             self.readings = {name: rates[rows] for name, rates in self.readings.items()}
+            self.thin = None if self.thin is None else self.thin[rows]
         self.share = len(self.auctions) / len(logged.auctions)
         self.budget = logged.budget * self.share
         self.target_cpa = logged.target_cpa if logged.has_target else None
-        self.market = open_market(
-            self.auctions,
-            self.true_rates,
-            logged.recipe.rule,
-            self._stream("clicks"),
-            self._stream("conversions"),
-        )
+        self.market = self._open(self.auctions)
         self.tick_bounds = tick_bounds(self.auctions, logged.config.evaluation.ticks)
         self._values: dict[str, _Values] = {}
 
@@ -74,7 +83,8 @@ class Replay:
         adjusted = None
         for strategy in lineup.strategies:
             played, seconds = self.play(strategy, traced)
-            yield "scores", self.score(played) | {"strategy": strategy.name, "seconds": seconds}
+            row = self.score(played) | self.doubt(strategy, played)
+            yield "scores", row | {"strategy": strategy.name, "seconds": seconds}
             if traced:
                 yield "traces", self.trace(strategy, played) | {"strategy": strategy.name}
             if strategy.name == lineup.adjust.name:
@@ -101,7 +111,9 @@ class Replay:
             self._values[kind] = _Values(rates, values, perf_counter() - before + binning)
         return self._values[kind]
 
-    def play(self, strategy: Strategy, trace: bool) -> tuple[Played, float]:
+    def play(
+        self, strategy: Strategy, trace: bool, market: Market | None = None
+    ) -> tuple[Played, float]:
         """What happened, and the seconds that it took: with the values, without compiling."""
         logged = self.logged
         fed = self.values(strategy.values)
@@ -112,7 +124,9 @@ class Replay:
             if isinstance(bidder, TickBidder):
                 self._check_steps()
             before = perf_counter()
-            played = play(bidder, episode, feed, self.market, trace)
+            played = play(
+                bidder, episode, feed, market or self.market, trace, self.auctions.edge is not None
+            )
             seconds = perf_counter() - before - played.ledger.compile_seconds
         except InputError:
             raise
@@ -131,10 +145,7 @@ class Replay:
         labels = self.auctions.conversion
         last = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * self.budget)
 
-        def value(rates: np.ndarray) -> float:
-            gained = float(rates[won].sum())
-            return gained * scores.penalty(spend, gained, target_cpa) * self.worth
-
+        thin = 0.0 if self.thin is None else float(self.true_rates[won[self.thin[won]]].sum())
         return {
             "auctions": rows,
             "wins": ledger.wins,
@@ -148,13 +159,32 @@ class Replay:
             "penalty": penalty,
             "score": conversions * penalty,
             "value": conversions * penalty * self.worth,
-            **{f"value_{name}": value(rates) for name, rates in self.readings.items()},
+            **{
+                f"value_{name}": self._value(ledger, rates) for name, rates in self.readings.items()
+            },
+            "thinly_labelled": thin / conversions if conversions else 0.0,
+            "ceiling_estimated": self.auctions.edge is not None,
             "optimum": self.best.optimum,
             "ceiling": self.best.ceiling,
             "budget_spent": spend / self.budget if self.budget else None,
             "win_rate": ledger.wins / rows,
             "cpa_over_target": cpa / target_cpa if cpa is not None and target_cpa else None,
             "exhausted_at": float(won[last] + 1) / rows if last < len(won) else None,
+        }
+
+    def doubt(self, strategy: Strategy, played: Played) -> Row:
+        """How far the strategy went beyond the logged bids, and its value were it right to."""
+        auctions, market, ledger, beyond = self.auctions, self.market, played.ledger, 0.0
+        if auctions.edge is not None:
+            rows = np.flatnonzero(~np.isnan(auctions.edge) & market.clicked)
+            edges = as_bids(auctions.edge, auctions, self.logged.recipe.rule)[rows]
+            beyond = prices.beyond_log(ledger.bids[rows], market.prices[rows], edges, ledger.wins)
+        if beyond:
+            ledger = self.play(strategy, False, self._cheapest_market)[0].ledger
+        return {
+            "beyond_log": beyond,
+            "unsupported": beyond > prices.UNSUPPORTED,
+            "value_if_beaten": self._value(ledger, self.true_rates),
         }
 
     def trace(self, strategy: Strategy, played: Played) -> Row:
@@ -177,6 +207,20 @@ class Replay:
             "multiplier": np.divide(offers, values, out=np.full(ticks, np.nan), where=values > 0),
             **dict(zip(DUALS, np.array(played.duals, float).T, strict=True)),
         }
+
+    def _value(self, ledger: Ledger, rates: np.ndarray) -> float:
+        gained = float(rates[ledger.won].sum())
+        return gained * scores.penalty(ledger.spend, gained, self.target_cpa) * self.worth
+
+    def _open(self, auctions: Auctions) -> Market:
+        streams = self._stream("clicks"), self._stream("conversions")
+        return open_market(auctions, self.true_rates, self.logged.recipe.rule, *streams)
+
+    @cached_property
+    def _cheapest_market(self) -> Market:
+        price, edge = self.auctions.price, self.auctions.edge
+        assert edge is not None
+        return self._open(replace(self.auctions, price=np.where(np.isinf(price), edge, price)))
 
     @cached_property
     def best(self) -> Hindsight:

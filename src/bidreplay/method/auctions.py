@@ -17,7 +17,7 @@ class Auctions:
     """One campaign's rows in auction order. A column that the log lacks is None."""
 
     pcvr: np.ndarray
-    price: np.ndarray
+    price: np.ndarray  # NaN where the log lacks it; once drawn, infinite above all that it saw
     sigma: np.ndarray | None = None
     conversion: np.ndarray | None = None  # NaN where it was not seen
     true_cvr: np.ndarray | None = None
@@ -25,9 +25,18 @@ class Auctions:
     bid: np.ndarray | None = None
     step: np.ndarray | None = None
     field: np.ndarray | None = None  # a hash of the values of `calibration.fields`
+    won: np.ndarray | None = None
+    edge: np.ndarray | None = None  # of the logged bids, where a price was drawn outside them
+    guess: np.ndarray | None = None  # the price, and where that is infinite, a likely one
+    maturity: np.ndarray | None = None  # the share of a label that the row counts as
 
     def __len__(self) -> int:
         return len(self.pcvr)
+
+    @property
+    def finite_price(self) -> np.ndarray:
+        """For scales and shares of the cost, never for an auction."""
+        return self.price if self.guess is None else self.guess
 
     def take(self, rows: np.ndarray) -> "Auctions":
         return Auctions(**{name: c[rows] for name, c in vars(self).items() if c is not None})
@@ -58,18 +67,34 @@ def click_rates(auctions: Auctions, rule: Rule) -> np.ndarray:
     return auctions.pctr
 
 
-def least_winning_bids(auctions: Auctions, rule: Rule) -> np.ndarray:
+def bid_reach(auctions: Auctions, rule: Rule) -> np.ndarray:
+    """The price that each logged bid meets."""
+    bids = np.zeros(len(auctions)) if auctions.bid is None else auctions.bid
+    return bids * (1000 * click_rates(auctions, rule)) if rule.kind == "ecpm" else bids
+
+
+def as_bids(prices: np.ndarray, auctions: Auctions, rule: Rule) -> np.ndarray:
     """Infinite where no bid wins: under `ecpm`, where pctr is 0."""
-    prices = auctions.price
-    if rule.kind == "ecpm":
-        pctr = click_rates(auctions, rule)
-        prices = np.divide(prices, 1000 * pctr, out=np.full(len(prices), np.inf), where=pctr > 0)
+    if rule.kind != "ecpm":
+        return prices
+    pctr = click_rates(auctions, rule)
+    return np.divide(prices, 1000 * pctr, out=np.full(len(prices), np.inf), where=pctr > 0)
+
+
+def least_winning_bids(auctions: Auctions, rule: Rule) -> np.ndarray:
+    prices = as_bids(auctions.price, auctions, rule)
+    if auctions.won is not None and auctions.bid is not None:
+        # Ties and rounding go as they went in the log.
+        won, bids = auctions.won, auctions.bid
+        prices = np.where(
+            won, np.minimum(prices, bids), np.maximum(prices, np.nextafter(bids, np.inf))
+        )
     return np.maximum(prices, rule.reserve) if rule.reserve else prices
 
 
 def cost_of_winning_all(auctions: Auctions, rule: Rule) -> float:
     """The expected cost with no reserve, so that a reserve moves no budget and no target."""
-    return float(auctions.price.sum()) / (1000 if rule.kind == "ecpm" else 1)
+    return float(auctions.finite_price.sum()) / (1000 if rule.kind == "ecpm" else 1)
 
 
 def open_market(

@@ -1,13 +1,13 @@
 """Calibrating one campaign: from its past auctions to all that a replay may know of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from bidreplay.method import conformal, sampling_error, truth
+from bidreplay.method import conformal, prices, sampling_error, truth
 from bidreplay.method.auctions import Auctions, Rule
 from bidreplay.method.bins import assign_bins, bin_edges, supported_bins
 from bidreplay.method.design import Trial
@@ -33,6 +33,9 @@ class Recipe:
     rule: Rule
     ticks: int
     seed: int
+    next_maturity: float = 1.0  # of the youngest test period's labels
+    # Evidence of other campaigns' prices, for a campaign that has next to none.
+    lent: np.ndarray = field(default_factory=prices.NO_EVIDENCE.copy)
 
     @cached_property
     def bounds_keys(self) -> list[Trial]:
@@ -51,6 +54,7 @@ class Calibration:
     history: History
     horizon: int  # the T of a simultaneous guarantee, else 1
     rows: int
+    price_evidence: np.ndarray = field(default_factory=prices.NO_EVIDENCE.copy)
 
     def adjustment(
         self, bins: np.ndarray, field: np.ndarray | None = None, key: int = 0
@@ -102,7 +106,7 @@ def calibrate_campaign(
     """Calibrate, and describe the bins. `horizon` is the campaign's longest test episode."""
     ages = list(reversed(recipe.periods))
     names = [name for name in reversed(ages) if name in periods]
-    parts = [periods[name] for name in names]
+    parts, price_evidence = _with_prices(campaign, {name: periods[name] for name in names}, recipe)
     pooled = Auctions.pool(parts)
     period_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     period_weights = recipe.decay ** np.array([ages.index(name) for name in names], float)
@@ -118,12 +122,23 @@ def calibrate_campaign(
     bins = assign_bins(edges, pooled.pcvr)
     fields, cells = split_bins(bins, pooled.field, bin_count)
     size = max(len(fields), 1) * bin_count
-    true_rates, _ = truth.true_rates(pooled.pcvr, evidence, period_of * size + cells, recipe.truth)
+    maturity = truth.maturity_of(pooled, recipe.truth)
+    true_rates, _ = truth.true_rates(
+        pooled.pcvr, evidence, period_of * size + cells, recipe.truth, maturity
+    )
 
     next_means = None
     if recipe.sampling_error and recipe.truth != "column":
         next_means = sampling_error.predict_means(
-            evidence, true_rates, cells, size, period_of, period_weights, labelled
+            evidence,
+            true_rates,
+            cells,
+            size,
+            period_of,
+            period_weights,
+            labelled,
+            maturity,
+            recipe.next_maturity,
         )
     horizon = horizon if recipe.simultaneous else 1
     scorer = _Scorer(pooled.pcvr, true_rates, cells, bin_count, size, weights, next_means)
@@ -140,15 +155,36 @@ def calibrate_campaign(
         edges=edges,
         fields=fields,
         adjustments=np.stack([b.adjustment.reshape(-1, bin_count) for b in bounds]),
-        curve=fit_curve(pooled.pcvr, evidence, weights) if with_curve else np.empty((2, 0)),
+        curve=fit_curve(pooled.pcvr, evidence, weights, maturity)
+        if with_curve
+        else np.empty((2, 0)),
         quantiles=_quantiles(ordered),
         history=summarise_history(
             parts, pooled, true_rates, recipe.rule, recipe.ticks, with_sample
         ),
         horizon=horizon,
         rows=len(pooled),
+        price_evidence=price_evidence,
     )
     return calibration, _describe(calibration, keys, bounds, pooled, true_rates, cells)
+
+
+def _with_prices(
+    campaign: str, periods: Mapping[str, Auctions], recipe: Recipe
+) -> tuple[list[Auctions], np.ndarray]:
+    """The periods with their missing prices drawn, and a sample of what they showed."""
+    if next(iter(periods.values())).won is None:
+        return list(periods.values()), prices.NO_EVIDENCE
+    shown = {
+        name: prices.sample(prices.evidence(own, recipe.rule), prices.ENOUGH_ROWS)
+        for name, own in periods.items()
+    }
+    parts = []
+    for name, own in periods.items():
+        rest = np.hstack([prices.NO_EVIDENCE, *(shown[other] for other in shown if other != name)])
+        model = prices.fit_prices(own, recipe.rule, rest, recipe.lent)
+        parts.append(model.complete(stream(recipe.seed, campaign, name, "prices")))
+    return parts, prices.sample(np.hstack(list(shown.values())), prices.ENOUGH_ROWS)
 
 
 def leave_uncalibrated(

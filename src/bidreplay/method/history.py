@@ -1,7 +1,7 @@
 """What bidders may know of the market before an episode starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,11 @@ def summarise_history(
     with_sample: bool,
 ) -> History:
     prices = least_winning_bids(pooled, rule)
+    finite = (
+        prices
+        if pooled.edge is None
+        else least_winning_bids(replace(pooled, price=pooled.finite_price), rule)
+    )
     pctr = click_rates(pooled, rule)
     size = min(len(pooled), SAMPLE_ROWS) if with_sample else 0
     rows = np.arange(size) * len(pooled) // max(size, 1)
@@ -56,7 +61,7 @@ def summarise_history(
         clock[inside] = tick / (len(bounds) - 1)
         start += len(period)
     return History(
-        *_scales(prices, pctr, pooled.bid),
+        *_scales(finite, pctr, pooled.bid),
         cost_per_conversion=cost_per_conversion(pooled, true_rates, rule),
         pcvr=pooled.pcvr[rows],
         true_rates=true_rates[rows],

@@ -19,7 +19,12 @@ def _logit(rates: np.ndarray) -> np.ndarray:
     return logit(np.clip(rates, _TINY, 1 - _TINY))
 
 
-def fit_curve(pcvr: np.ndarray, evidence: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def fit_curve(
+    pcvr: np.ndarray,
+    evidence: np.ndarray,
+    weights: np.ndarray | None,
+    maturity: np.ndarray | None = None,
+) -> np.ndarray:
     """Two rows: knots in logit(pcvr), and the corrections there. No knots is no correction."""
     usable = ~np.isnan(evidence) & (pcvr > 0)
     if not usable.any():
@@ -30,9 +35,10 @@ def fit_curve(pcvr: np.ndarray, evidence: np.ndarray, weights: np.ndarray | None
     ordered = np.sort(pcvr)
     tail = ordered[-(len(ordered) // 20 + 1) :]
     groups = assign_bins(np.union1d(bin_edges(ordered, _GROUPS), bin_edges(tail, 40)), pcvr)
-    trials: np.ndarray = np.bincount(groups, weights)
-    knots = _logit(np.bincount(groups, weights * pcvr) / trials)
-    rates = np.bincount(groups, weights * evidence) / trials
+    shown = weights if maturity is None else weights * maturity[usable]
+    trials: np.ndarray = np.bincount(groups, shown)
+    knots = _logit(np.bincount(groups, shown * pcvr) / trials)
+    rates = np.minimum(np.bincount(groups, weights * evidence) / trials, 1)
     trials = trials / _dispersion(evidence, rates[groups])
 
     centred = knots - np.average(knots, weights=trials * expit(knots))

@@ -35,21 +35,23 @@ def predict_means(
     periods: np.ndarray,
     period_weights: np.ndarray,
     labels: bool,
+    maturity: np.ndarray | None = None,
+    next_maturity: float = 1.0,
 ) -> NextMeans:
     shape = (len(period_weights), size)
     keys = periods * size + cells
-    seen, sums = (a.reshape(shape) for a in totals(keys, evidence, shape[0] * size))
-    squares = totals(keys, evidence**2, shape[0] * size)[1].reshape(shape)
+    seen, sums = (a.reshape(shape) for a in totals(keys, evidence, shape[0] * size, maturity))
+    counted, squares = (a.reshape(shape) for a in totals(keys, evidence**2, shape[0] * size))
 
     weight = np.maximum(period_weights @ seen, 1e-300)
-    pooled = period_weights @ sums / weight
+    pooled = np.minimum(period_weights @ sums / weight, 1)
     variance = np.maximum(period_weights @ squares / weight - pooled**2, 0)
     effective_rows = weight**2 / np.maximum(period_weights**2 @ seen, 1e-300)
     active = np.maximum(np.count_nonzero(seen, axis=0), 1)
-    next_rows = seen.sum(axis=0) / active
+    next_rows = counted.sum(axis=0) / active * (next_maturity if labels else 1)
 
     # Period means differ by drift and by noise. Keep the drift; the noise is added once, below.
-    spread = (seen * (sums / np.maximum(seen, 1) - pooled) ** 2).sum(axis=0)
+    spread = (seen * (sums / np.where(seen > 0, seen, 1) - pooled) ** 2).sum(axis=0)
     drift = np.sqrt(np.clip(1 - (active - 1) * variance / np.maximum(spread, 1e-300), 0, 1))
     drift[next_rows == 0] = 1
     centres = pooled[cells] + drift[cells] * (true_rates - pooled[cells])
@@ -59,7 +61,7 @@ def predict_means(
         if coming == 0:
             error, log_chance = np.zeros(1), np.zeros(1)
         elif labels:
-            error, log_chance = _beta_binomial(mean, rows, round(coming))
+            error, log_chance = _beta_binomial(mean, rows, max(round(coming), 1))
         else:
             error, log_chance = _student(noise, rows, coming)
         chance = np.exp(log_chance - log_chance.max())

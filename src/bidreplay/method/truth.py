@@ -12,6 +12,7 @@ SOURCE_COLUMN = {
     "column": "true_cvr",
 }
 FROM_LABELS = ("observed", "shaped")
+_FEW_LABELS, _THIN_SHARE = 10, 0.02
 
 
 def outcomes(auctions: Auctions, truth: str, seed: int, campaign: str, period: str) -> np.ndarray:
@@ -23,12 +24,27 @@ def outcomes(auctions: Auctions, truth: str, seed: int, campaign: str, period: s
     return np.clip(auctions.pcvr + source * noise, 0, 1)
 
 
-def totals(cells: np.ndarray, evidence: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The number of outcomes seen in each cell, and their sum."""
+def totals(
+    cells: np.ndarray, evidence: np.ndarray, size: int, maturity: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number of outcomes seen in each cell, a young one as part of one, and their sum."""
     unseen = np.isnan(evidence)
     if unseen.any():
         cells, evidence = cells[~unseen], evidence[~unseen]
-    return np.bincount(cells, minlength=size), np.bincount(cells, evidence, minlength=size)
+        maturity = None if maturity is None else maturity[~unseen]
+    return np.bincount(cells, maturity, size), np.bincount(cells, evidence, size)
+
+
+def maturity_of(auctions: Auctions, truth: str) -> np.ndarray | None:
+    return auctions.maturity if truth in FROM_LABELS else None
+
+
+def thinly_labelled(auctions: Auctions, cells: np.ndarray) -> np.ndarray:
+    """The rows of cells in which next to none has a label."""
+    assert auctions.conversion is not None
+    rows = np.bincount(cells)
+    labels = totals(cells, auctions.conversion, len(rows))[0]
+    return ((labels < _FEW_LABELS) & (labels < rows / 2) | (labels < _THIN_SHARE * rows))[cells]
 
 
 def label_totals(auctions: Auctions) -> dict[str, float]:
@@ -36,15 +52,21 @@ def label_totals(auctions: Auctions) -> dict[str, float]:
     if auctions.conversion is None:
         return {}
     seen = ~np.isnan(auctions.conversion)
+    maturity = 1.0 if auctions.maturity is None else auctions.maturity
     return {
+        "maturity": float(np.mean(maturity)),
         "labels": float(np.count_nonzero(seen)),
         "conversions": float(auctions.conversion.sum(where=seen)),
-        "predicted_conversions": float(auctions.pcvr.sum(where=seen)),
+        "predicted_conversions": float((auctions.pcvr * maturity).sum(where=seen)),
     }
 
 
 def true_rates(
-    pcvr: np.ndarray, evidence: np.ndarray, cells: np.ndarray, truth: str
+    pcvr: np.ndarray,
+    evidence: np.ndarray,
+    cells: np.ndarray,
+    truth: str,
+    maturity: np.ndarray | None = None,
 ) -> tuple[np.ndarray, int]:
     """The true rate of each row of one period, and how many of its cells have no label.
 
@@ -53,10 +75,11 @@ def true_rates(
     if truth == "column":
         return evidence, 0
     size = int(cells.max()) + 1
-    seen, sums = totals(cells, evidence, size)
-    means = sums / np.maximum(seen, 1)
+    seen, sums = totals(cells, evidence, size, maturity)
+    means = np.minimum(sums / np.where(seen > 0, seen, 1), 1)
     if truth == "shaped":
-        return _shaped(pcvr, evidence, cells, means, seen), _unlabelled(cells, seen)
+        shown = np.where(np.isnan(evidence), np.nan, pcvr if maturity is None else pcvr * maturity)
+        return _shaped(pcvr, shown, cells, means, seen), _unlabelled(cells, seen)
     if seen.all():
         return means[cells], 0
     rows, predicted = totals(cells, pcvr, size)
@@ -70,10 +93,10 @@ def _unlabelled(cells: np.ndarray, seen: np.ndarray) -> int:
 
 
 def _shaped(
-    pcvr: np.ndarray, labels: np.ndarray, cells: np.ndarray, means: np.ndarray, seen: np.ndarray
+    pcvr: np.ndarray, shown: np.ndarray, cells: np.ndarray, means: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
     """pcvr, scaled so that each cell's labelled rows add up to its conversions."""
-    predicted = totals(cells, np.where(np.isnan(labels), np.nan, pcvr), len(seen))[1]
+    predicted = totals(cells, shown, len(seen))[1]
     factors = np.divide(means * seen, predicted, out=np.ones(len(seen)), where=predicted > 0)
     # Where pcvr is 0 throughout, it has no shape to lend.
     flat = np.where(predicted > 0, 0, means)

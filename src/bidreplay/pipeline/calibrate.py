@@ -17,8 +17,7 @@ from pyspark.sql import functions as F
 from bidreplay.logs.rows.episodes import unpack
 from bidreplay.logs.sources import Reading
 from bidreplay.market.episode import episode_row
-from bidreplay.market.recipe import recipe_for
-from bidreplay.method.calibration import BinRows, calibrate_campaign
+from bidreplay.method.calibration import BinRows, Recipe, calibrate_campaign
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.load import EPISODE, Loaded, cached
 from bidreplay.results import models
@@ -54,6 +53,7 @@ def calibrate_all(
     work = partial(
         _calibrate,
         reading=loaded.reading,
+        recipe=loaded.recipe,
         field_names=loaded.census.notes.names.get("field", {}),
         with_curve=with_curve,
         with_sample=with_sample,
@@ -72,11 +72,11 @@ def calibrate_all(
 def _calibrate(
     frames: Iterable[pd.DataFrame],
     reading: Reading,
+    recipe: Recipe,
     field_names: Mapping[str, str],
     with_curve: bool,
     with_sample: bool,
 ) -> outbox.Entries:
-    recipe = recipe_for(reading.config)
     for (campaign, horizon), blocks in grouped(frames, "campaign", "horizon"):
         periods = {}
         for (period, digest), own in groupby(blocks, attrgetter("period", "digest")):

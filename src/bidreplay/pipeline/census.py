@@ -31,6 +31,7 @@ class Census:
         counts = self.notes.counts
         fates = {"used": int(self.episodes["rows"].sum())}
         fates |= {fate: counts[fate] for fate in ("other_periods", "rejected")}
+        fates |= {"after_as_of": counts["after_as_of"]} if counts["after_as_of"] else {}
         if whole and sum(fates.values()) != counts["read"]:
             raise BidreplayError(f"{counts['read']:,} rows were read, and they became {fates}")
         # Spark skips other periods unseen, so they are known only where files count their rows.

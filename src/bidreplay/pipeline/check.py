@@ -65,7 +65,11 @@ def check_log(spark: SparkSession, config: Config) -> Findings:
         ):
             return findings
         with progress.stage("calibrate", f"Binning period {', '.join(binned)}"):
-            loaded = replace(loaded, reading=replace(loaded.reading, config=config))
+            reading, recipe = (
+                replace(loaded.reading, config=config),
+                replace(loaded.recipe, periods=binned),
+            )
+            loaded = replace(loaded, reading=reading, recipe=recipe)
             calibrated = calibrate_all(loaded, cleanup, with_curve=False, with_sample=False)
             calibrated.parts["episodes"] += _describe(loaded, [p for p in found if p not in binned])
     tables = {name: assemble(name, parts, config, []) for name, parts in calibrated.parts.items()}

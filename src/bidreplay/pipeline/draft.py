@@ -1,8 +1,10 @@
 """A run between its last stage and its publishing."""
 
+import json
 import logging
 import platform
 from dataclasses import dataclass, field
+from datetime import datetime, timezone
 from importlib import import_module
 from typing import Any
 
@@ -77,7 +79,7 @@ def draft_run(
         "date": None,
         "fingerprint": None,
         "started": job.started,
-        "config": config.model_dump(),
+        "config": json.loads(json.dumps(config.model_dump(), default=str)),
         "inputs": loaded.inputs,
         "calibration_run": calibrated.run_id,
         "rows": counts,
@@ -94,6 +96,13 @@ def draft_run(
     draft = Draft(job, redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}})
     for warning in draft.run.warnings:
         log.warning("%s", warning)
+    if curve := loaded.reading.maturity:
+        draft.manifest["as_of"] = datetime.fromtimestamp(
+            curve.as_of // 10**9, timezone.utc
+        ).isoformat()
+        draft.add(
+            "delays", pa.table([curve.hours, curve.shares], schema=schemas.schema("delays", config))
+        )
     for name, table in tables.items():
         draft.add(name, table)
     if config.log.max_bad_share and job.results:

@@ -10,13 +10,15 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bidreplay.errors import InputError, suggest
 from bidreplay.logs.synthetic.auctionnet import AuctionNetScenario
+from bidreplay.logs.synthetic.bidder import BidderScenario
 from bidreplay.logs.synthetic.ecommerce import EcommerceScenario
 from bidreplay.settings.file import describe
 from bidreplay.spark.hadoop import HadoopStorage
 
-Scenario = AuctionNetScenario | EcommerceScenario
+Scenario = AuctionNetScenario | BidderScenario | EcommerceScenario
 SCENARIOS: dict[str, type[Scenario]] = {
     "auctionnet": AuctionNetScenario,
+    "bidder": BidderScenario,
     "ecommerce": EcommerceScenario,
 }
 MARKER = "_SYNTHETIC.json"
@@ -42,7 +44,10 @@ def draw(spark: SparkSession, scenario: Scenario) -> DataFrame:
         for part in (part for batch in batches for part in batch.column("id").to_pylist()):
             for columns in scenario.draw(part):
                 yield pa.RecordBatch.from_pydict(
-                    {n: np.ascontiguousarray(c) for n, c in columns.items()}
+                    {
+                        n: np.ascontiguousarray(c) if isinstance(c, np.ndarray) else c
+                        for n, c in columns.items()
+                    }
                 )
 
     tasks = min(

@@ -12,10 +12,12 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from bidreplay.identifiers import as_day
 from bidreplay.logs import meaning
-from bidreplay.logs.rows import blocks
+from bidreplay.logs.rows import blocks, delays
 from bidreplay.logs.rows.episodes import changed_meanwhile
 from bidreplay.logs.sources import Reading
 from bidreplay.logs.terms import with_terms
+from bidreplay.market.recipe import recipe_for
+from bidreplay.method.calibration import Recipe
 from bidreplay.pipeline.census import Census, find_problems, take_census
 from bidreplay.pipeline.opening import Log
 from bidreplay.results import tables
@@ -37,6 +39,7 @@ class Loaded:
     warnings: list[str]
     inputs: list[dict[str, Any]]
     row_counts: dict[str, int]
+    recipe: Recipe
 
     @property
     def config(self) -> Config:
@@ -90,6 +93,21 @@ def load(log: Log) -> Loaded:
     problems = [*log.survey.problems, *find_problems(census, reading, sources, log.skipped_periods)]
     if not log.survey.problems:
         problems += meaning.problems(notes.counts, reading.config, reading.roles)
+    recipe, warnings = (
+        recipe_for(reading.config),
+        [*log.survey.warnings, *sorted(notes.warnings)[:5]],
+    )
+    if reading.late_labels and not problems:
+        by_hand = reading.config.labels.maturity
+        curve = delays.find_maturity(notes, reading.as_of, by_hand)
+        tested = (delays.mean_maturity(notes, curve, p) for p in reading.config.periods.test)
+        reading = replace(reading, maturity=curve)
+        recipe = replace(recipe, next_maturity=min(tested, default=1.0))
+        if not by_hand and delays.may_run_longer(notes, curve):
+            warnings.append(
+                "conversions were still coming at the oldest age that the log shows, so all rates "
+                "may be too low. Calibrate on more days, or set labels.maturity"
+            )
     dropped = [
         f"dropped into the rejected table: {notes.describe(cause)}"
         + ". The results may be biased by it" * meaning.dropping_biases(notes)
@@ -102,9 +120,9 @@ def load(log: Log) -> Loaded:
         inputs=log.inputs(),
         row_counts=census.row_counts(sources, whole=not problems),
         problems=problems,
+        recipe=recipe,
         warnings=[
-            *log.survey.warnings,
-            *sorted(notes.warnings)[:5],
+            *warnings,
             *(() if log.survey.problems else meaning.warnings(notes.counts, reading, sources[0])),
             *(dropped if reading.config.log.max_bad_share else ()),
         ],

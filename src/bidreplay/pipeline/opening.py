@@ -95,9 +95,15 @@ class Log:
     @property
     def sink(self) -> scan.Sink:
         sink = scan.Sink(partial(to_blocks, reading=self.reading), scan.BLOCKS)
-        if self.reading.periods is None or self.skipped_by_date:  # other days must then be seen
+        # Other days show whether rows stray from their folders, and how late conversions come.
+        if self.reading.periods is None or self.skipped_by_date or self._needs_other_days:
             return sink
         return replace(sink, keep=partial(keep_periods, periods=self.reading.periods))
+
+    @property
+    def _needs_other_days(self) -> bool:
+        """A table may hold years, so there the run's own periods must do."""
+        return self.reading.late_labels and (self.own is not None or self._given is not None)
 
     def scan(self) -> DataFrame:
         """The blocks."""

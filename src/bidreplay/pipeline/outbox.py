@@ -15,7 +15,7 @@ from bidreplay.spark.workers import with_marked_errors
 
 PARCELS = "name string, campaign string, payload binary"
 MODEL = "model"  # a campaign's calibration, which stays on the cluster
-_COLUMNAR = ("bins", "traces")
+_COLUMNAR = ("bins", "traces", "prices")
 _PARCEL_ROWS = 100_000
 
 # A table's name and one row of it; for bins and traces, several rows as columns.

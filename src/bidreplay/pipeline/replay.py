@@ -14,6 +14,7 @@ from bidreplay.logs.rows.episodes import unpack
 from bidreplay.logs.sources import Reading
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.replay import replay_episode
+from bidreplay.method.calibration import Recipe
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.calibrate import name_bins
 from bidreplay.pipeline.load import EPISODE, Loaded
@@ -50,6 +51,7 @@ def replay_all(
     work = partial(
         _replay,
         reading=loaded.reading,
+        recipe=loaded.recipe,
         packed_lineup=packed_lineup,
         field_names=loaded.census.notes.names.get("field", {}),
     )
@@ -61,6 +63,7 @@ def replay_all(
 def _replay(
     frames: Iterable[pd.DataFrame],
     reading: Reading,
+    recipe: Recipe,
     packed_lineup: bytes,
     field_names: Mapping[str, str],
 ) -> outbox.Entries:
@@ -79,6 +82,7 @@ def _replay(
             budget=head.budget,
             target_cpa=head.target_cpa,
             category=head.category,
+            recipe=recipe,
         )
         yield from replay_episode(logged, lineup)
         yield "episodes", logged.row() | facts

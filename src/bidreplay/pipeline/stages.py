@@ -11,6 +11,7 @@ from bidreplay.bidders.strategies import Lineup
 from bidreplay.errors import InputError
 from bidreplay.pipeline.calibrate import Calibrated, calibrate_all
 from bidreplay.pipeline.job import Job
+from bidreplay.pipeline.lend import with_lent_prices
 from bidreplay.pipeline.load import Loaded, load
 from bidreplay.pipeline.opening import Given, Log
 from bidreplay.pipeline.replay import replay_all
@@ -53,11 +54,11 @@ def read(job: Job, log: Log, estimator: Any = None) -> Loaded:
     if job.results:
         check_writable(job.results)
     if not loaded.config.model.features:
-        return loaded
+        return with_lent_prices(loaded)
     from bidreplay.pipeline.model import with_predictions  # Spark ML is slow to import
 
     with job.progress.stage("model", "Fitting a model on half of the calibration rows"):
-        return with_predictions(loaded, estimator, job.cleanup)
+        return with_lent_prices(with_predictions(loaded, estimator, job.cleanup))
 
 
 def calibrate(job: Job, loaded: Loaded, with_curve: bool, with_sample: bool) -> Calibrated:

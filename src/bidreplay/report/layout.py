@@ -97,11 +97,12 @@ def timing_grid(run: Run) -> Grid:
 
 def league_grid(run: Run, wide: bool = False) -> Grid:
     confidence = run.manifest["config"]["evaluation"]["confidence"]
+    estimated = "prices" in run.tables
     columns: dict[str, Callable[[Any], str]] = {
         "strategy": lambda row: row.strategy,
         "ratio": lambda row: number(row.ratio),
         f"{100 * confidence:g}% interval": lambda row: span(row.ratio_low, row.ratio_high),
-        "of ceiling": lambda row: number(row.share_of_ceiling),
+        f"of {'estimated ' * estimated}ceiling": lambda row: number(row.share_of_ceiling),
         "spent": lambda row: number(row.budget_spent, ".0%"),
         "CPA >5% over": lambda row: number(row.share_far_over_target, ".0%"),
     }

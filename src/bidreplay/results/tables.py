@@ -23,6 +23,8 @@ KEYS = {
     "league": ("strategy",),
     "lifts": ("strategy",),
     "gates": ("gate", "strategy"),
+    "prices": ("campaign", "period", "point"),
+    "delays": (),
     "rejected": (),
 }
 
@@ -46,7 +48,8 @@ _COLUMNS = {
     | _of(_REAL, "spend budget target_cpa conversions")
     | _of(_COUNT, "observed_conversions sampled_conversions")
     | _of(_REAL, "cpa penalty score optimum ceiling")
-    | _of(_REAL, "value value_flat value_shaped")
+    | _of(_REAL, "value value_flat value_shaped value_if_beaten beyond_log thinly_labelled")
+    | _of(_FLAG, "unsupported ceiling_estimated")
     | _of(_REAL, "budget_spent win_rate cpa_over_target exhausted_at"),
     "coverage": _of(_REAL, "coverage target scored_coverage") | {"uncalibrated": _FLAG},
     "guarantees": _of(_REAL, "d_max v_min xi competitive_ratio")
@@ -56,8 +59,9 @@ _COLUMNS = {
     | _of(_REAL, "spend remaining value multiplier ros_dual budget_dual"),
     "episodes": {"role": _TEXT}
     | _of(_COUNT, "rows repeated_rows repeated_auctions unlabelled_bins")
+    | _of(_COUNT, "missing_prices logged_wins")
     | _of(_REAL, "mean_pcvr pcvr_shift mean_pctr mean_price")
-    | _of(_REAL, "labels conversions predicted_conversions"),
+    | _of(_REAL, "labels conversions predicted_conversions maturity"),
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")
@@ -75,6 +79,8 @@ _COLUMNS = {
     | _of(_REAL, "value limit")
     | _of(_TEXT, "detail")
     | {"campaigns": pa.list_(_TEXT)},
+    "prices": _of(_REAL, "bid win_chance supported"),
+    "delays": _of(_REAL, "hours share"),
     "rejected": {"file": _TEXT, "line": _COUNT} | _of(_TEXT, "column value cause row"),
 }
 
@@ -93,6 +99,6 @@ def keys(table: str, config: Config) -> list[str]:
 
 
 def schema(table: str, config: Config) -> pa.Schema:
-    counted = (*_TRIAL, "bin", "tick")
+    counted = (*_TRIAL, "bin", "tick", "point")
     key_types = {key: _COUNT if key in counted else _TEXT for key in keys(table, config)}
     return pa.schema(key_types | _COLUMNS[table])

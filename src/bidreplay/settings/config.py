@@ -1,7 +1,8 @@
 """Typed settings. docs/config.md describes each key."""
 
 import codecs
-from datetime import date
+from datetime import date, datetime, time
+from itertools import pairwise
 from typing import Annotated, Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -16,7 +17,7 @@ from pydantic import (
 
 from bidreplay import limits
 from bidreplay.errors import suggest
-from bidreplay.identifiers import period_name
+from bidreplay.identifiers import parse_moment, period_name
 
 T = TypeVar("T")
 
@@ -72,6 +73,7 @@ LOGGED = "logged"  # the strategy that bids the log's own bids
 LOG_COLUMNS = (
     *("campaign", "period", "auction", "pcvr", "price", "budget", "target_cpa"),
     *("sigma", "conversion", "true_cvr", "pctr", "bid", "step", "category", "time"),
+    *("won", "conversion_time"),
 )
 _SCALED = ("price", "bid", "budget", "target_cpa", "pcvr", "pctr", "sigma", "true_cvr")
 
@@ -157,6 +159,29 @@ class Campaigns(Section):
 
     def sets(self, column: str) -> bool:
         return (getattr(self, column), getattr(self, f"{column}_share")) != (None, None)
+
+
+def _moment(value: Any) -> datetime:
+    if isinstance(value, date):
+        return value if isinstance(value, datetime) else datetime.combine(value, time())
+    if (moment := parse_moment(str(value), None)) is None:
+        raise ValueError("expected a time such as 2026-01-09T04:00:00Z")
+    return moment
+
+
+def _rising(shares: dict[float, float]) -> dict[float, float]:
+    ordered = [shares[hours] for hours in sorted(shares)]
+    if any(later < earlier for earlier, later in pairwise(ordered)) or ordered[-1:] == [0]:
+        raise ValueError("the share that has come must rise with the hours, to above 0")
+    return shares
+
+
+class Labels(Section):
+    as_of: Annotated[datetime, BeforeValidator(_moment)] | None = None
+    maturity: Annotated[
+        dict[Annotated[NonNegative, BeforeValidator(lambda hours: float(hours))], Share],
+        AfterValidator(_rising),
+    ] = {}
 
 
 class Calibration(Section):
@@ -252,6 +277,7 @@ class Config(Section):
     log: Log = Log()
     periods: Periods = Periods()
     campaigns: Campaigns = Campaigns()
+    labels: Labels = Labels()
     calibration: Calibration = Calibration()
     model: Model = Model()
     auction: Auction = Auction()

@@ -2,10 +2,8 @@
 
 import re
 from collections.abc import Callable
-from datetime import timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -205,9 +203,7 @@ def spelled_times(
         if moment is None or not 1678 <= moment.year <= 2261:
             raise ValueError(_NO_TIME)
         finer = re.search(r":\d\d[.,]\d{6}(\d{1,3})", text)
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))
-        microseconds = (moment - clock.EPOCH) // timedelta(microseconds=1)
-        return str(1000 * microseconds + int(finer[1].ljust(3, "0") if finer else 0))
+        return str(clock.nanoseconds(moment, zone) + int(finer[1].ljust(3, "0") if finer else 0))
 
     codes, spelled, faults = names(column, nanoseconds)
     return np.array([int(text or 0) for text in spelled], np.int64)[codes], faults

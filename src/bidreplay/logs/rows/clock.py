@@ -1,6 +1,7 @@
 """Times as nanoseconds since 1970, from epochs in any unit and from local clocks."""
 
 from datetime import date, datetime, timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,11 @@ DAY = 86_400 * 10**9
 _UNITS = np.array([10**9, 10**6, 10**3, 1])  # a second, and so on
 _LATEST = 4_200_000_000  # in seconds: the year 2103
 _DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}
+
+
+def nanoseconds(moment: datetime, zone: str) -> int:
+    moment = moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))
+    return 1000 * ((moment - EPOCH) // timedelta(microseconds=1))
 
 
 def from_numbers(values: np.ndarray, zone: str) -> np.ndarray:

@@ -38,6 +38,10 @@ def unpack(
     columns = {name: np.ascontiguousarray(records[name][order]) for name in wanted}
     if "conversion" in columns:
         columns["conversion"] = np.where(columns["conversion"] < 0, np.nan, columns["conversion"])
+    if "won" in columns:
+        columns["won"] = columns["won"] == 1
+    if reading.maturity:
+        columns["maturity"] = reading.maturity.of(records["time"][order])
     # Copied if need be, since numba compiles again for an array that is not aligned.
     aligned = {name: np.require(c, requirements=["A", "W"]) for name, c in columns.items()}
     return Auctions(**aligned), facts

@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from bidreplay import limits
 
 EXAMPLES = 3
@@ -21,6 +23,16 @@ class Notes:
     other_periods: set[str] = field(default_factory=set)
     order_kinds: dict[str, str] = field(default_factory=dict)  # a source of each kind of `auction`
     names: dict[str, dict[str, str]] = field(default_factory=dict)  # by role, then by hash
+    histograms: dict[str, Counter[str]] = field(default_factory=dict)
+    latest: int = 0  # of all times, in ns
+
+    def add_histogram(self, name: str, buckets: np.ndarray) -> None:
+        values, counts = np.unique(buckets, return_counts=True)
+        own = self.histograms.setdefault(name, Counter())
+        own.update(dict(zip(map(str, values.tolist()), counts.tolist(), strict=True)))
+
+    def histogram(self, name: str) -> dict[int, int]:
+        return {int(bucket): count for bucket, count in self.histograms.get(name, {}).items()}
 
     def add_bad_rows(self, cause: str, count: int, examples: list[str]) -> None:
         self.bad_rows[cause] += count
@@ -50,6 +62,9 @@ class Notes:
             self.add_bad_rows(cause, count, other["examples"][cause])
         for name in ("ambiguous", "unreadable", "warnings", "order_kinds"):
             getattr(self, name).update(other[name])
+        for name, counts in other["histograms"].items():
+            self.histograms.setdefault(name, Counter()).update(counts)
+        self.latest = max(self.latest, other["latest"])
         self.add_other_periods(other["other_periods"])
         for role, names in other["names"].items():
             self.add_names(role, names)

@@ -49,6 +49,8 @@ RANGES = {
     "bid": Range(0, _LARGEST, "is negative", optional=True),
     "conversion": _LABEL,
     "exposed": _LABEL,
+    "won": _LABEL,
+    "maturity": Range(1 / _LARGEST, 1, "is outside (0, 1]"),
     "step": Range(0, 2**31 - 1, "is not a whole number from 0", whole=True),
     "category": Range(0, 2**31 - 1, "is not a whole number from 0", whole=True),
     "impression": Range(0, 2**32 - 1, "is not a whole number from 0 to 2^32", whole=True),

@@ -12,6 +12,9 @@ def of_values(columns: dict[str, np.ndarray], bad: np.ndarray) -> dict[str, int]
     masks = {}
     if "price" in columns:
         masks["zero_prices"] = columns["price"] == 0
+    if "won" in columns and "bid" in columns:
+        masks["wins"] = columns["won"]
+        masks["price_is_bid"] = columns["won"] & (columns["price"] == columns["bid"])
     if (labels := columns.get("conversion")) is not None:
         masks |= {"zeros": labels == 0, "ones": labels == 1}
         masks["bad_ones"] = masks["ones"] & bad

@@ -10,16 +10,17 @@ import pyarrow as pa
 from bidreplay.errors import InputError
 from bidreplay.identifiers import campaign_name, identifier, period_name, wanted_spelling
 from bidreplay.logs.columns import FEATURE, FIELD, SPARE_TIME
-from bidreplay.logs.rows import blocks, cells, clock, ranges, tallies
+from bidreplay.logs.rows import blocks, cells, clock, delays, outcomes, ranges, tallies
 from bidreplay.logs.rows.cells import Fault
 from bidreplay.logs.rows.notes import Notes
 from bidreplay.logs.rows.rejects import Rejects
 from bidreplay.logs.sources import Reading, Source
 from bidreplay.logs.text.encoding import looks_western
 from bidreplay.logs.text.parse import Chunk
+from bidreplay.method.auctions import Rule
 from bidreplay.method.streams import stable_hash
 
-NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
+_UNREADABLE = clock.NO_TIME + 1  # a time that is there, and is no time
 _POSITION_BITS = 42  # a row's place in file order: the file's rank, then its place in the file
 
 
@@ -46,18 +47,17 @@ class _Validation:
         self.marks = cells.Marks(decimal, stated=self.settings.decimal is not None)
         self.zone = self.settings.time_zone or "UTC"
         self.faults: list[tuple[str, Fault]] = []
-        self.time = np.empty(0, np.int64)
+        self.times: dict[str, np.ndarray] = {}
 
     def run(self) -> Iterator[pa.RecordBatch]:
         self.notes.counts["read"] += len(self.chunk.cells) + len(self.chunk.malformed)
-        if "time" in self.reading.roles:
-            self.time = self._times("time")
-            self._add("time", [Fault(self.time == clock.NO_TIME, "is empty")])
+        self._read_times()
         periods, period_names = self._wanted_periods()
         rows = blocks.Rows(
             *self._names("campaign", campaign_name), periods, period_names, self._columns()
         )
         self.reading.format.derive(rows.columns)
+        self._settle_outcomes(rows)
         if "conversion" in rows.columns:
             labels = np.nan_to_num(rows.columns["conversion"], nan=-1)
             rows.columns["conversion"] = labels.clip(-1, 1)
@@ -85,26 +85,54 @@ class _Validation:
                 reading.format.slice_bits(reading.config),
             )
 
+    def _read_times(self) -> None:
+        reading = self.reading
+        for role in sorted({"time", "conversion_time"} & reading.roles):
+            self.times[role] = self._times(role)
+        if (time := self.times.get("time")) is None:
+            return
+        self._add("time", [Fault(time == clock.NO_TIME, "is empty")])
+        if reading.late_labels:
+            arrival = self.times.get("conversion_time", np.full(len(time), clock.NO_TIME))
+            delays.note_delays(self.notes, time, arrival, reading.as_of)
+        if reading.as_of is not None:
+            self._keep(time <= reading.as_of, "after_as_of")
+
+    def _settle_outcomes(self, rows: blocks.Rows) -> None:
+        columns, auction = rows.columns, self.reading.config.auction
+        columns |= self.times
+        if (arrival := columns.pop("conversion_time", None)) is not None:
+            self.faults += outcomes.settle_conversions(columns, arrival, self.reading.as_of)
+        if "won" in columns:
+            columns.setdefault("price", np.full(len(rows.periods), np.nan))
+            self.faults += outcomes.settle_wins(columns, Rule(auction.rule, auction.reserve))
+        for code, name in enumerate(rows.period_names) if self.reading.late_labels else ():
+            if name in self.reading.config.periods.test:
+                delays.note_ages(self.notes, name, columns["time"][rows.periods == code])
+
     def _wanted_periods(self) -> tuple[np.ndarray, list[str]]:
         """Drops the rows of other periods, whose faults are no concern of this run."""
         wanted = self.reading.periods
         if "period" in self.reading.roles:
             codes, names = self._names("period", self._period)
         else:
-            codes, days = clock.days(self.time, self.zone)
+            time = self.times["time"]
+            codes, days = clock.days(np.where(time == _UNREADABLE, clock.NO_TIME, time), self.zone)
             names = [wanted_spelling(day, wanted) for day in days]
         others = [code for code, name in enumerate(names) if name and wanted and name not in wanted]
         if others:
-            keep = ~np.isin(codes, others)
-            for _, fault in self.faults if "period" not in self.reading.roles else ():
-                keep |= fault.rows  # a time that can't be read is of no period
-            self.notes.counts["other_periods"] += int((~keep).sum())
             self.notes.add_other_periods([names[code] for code in others])
-            lines = None if self.chunk.lines is None else self.chunk.lines[keep]
-            self.chunk = self.chunk._replace(cells=self.chunk.cells.filter(keep), lines=lines)
-            self.faults = [(role, f._replace(rows=f.rows[keep])) for role, f in self.faults]
-            codes, self.time = codes[keep], self.time[keep] if len(self.time) else self.time
+            keep = ~np.isin(codes, others)
+            self._keep(keep, "other_periods")
+            codes = codes[keep]
         return codes, names
+
+    def _keep(self, keep: np.ndarray, fate_of_others: str) -> None:
+        self.notes.counts[fate_of_others] += int((~keep).sum())
+        lines = None if self.chunk.lines is None else self.chunk.lines[keep]
+        self.chunk = self.chunk._replace(cells=self.chunk.cells.filter(keep), lines=lines)
+        self.faults = [(role, f._replace(rows=f.rows[keep])) for role, f in self.faults]
+        self.times = {role: times[keep] for role, times in self.times.items()}
 
     def _period(self, value: Any) -> str:
         name = period_name(value, self.settings.date_order, self.settings.time_zone)
@@ -114,7 +142,11 @@ class _Validation:
         column, marks = self._stored(role), self._marks(role)
         keys, faults = cells.times(column, marks, self.settings.date_order, self.zone)
         self._add(role, faults)
-        return np.where(np.any([f.rows for f in faults], axis=0), 0, keys) if faults else keys
+        return (
+            np.where(np.any([f.rows for f in faults], axis=0), _UNREADABLE, keys)
+            if faults
+            else keys
+        )
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = self._order()
@@ -140,7 +172,7 @@ class _Validation:
             start = (self.source.rank << _POSITION_BITS) + self.chunk.split_start
             return {"auction": start + self.chunk.lines}
         if "auction" not in self.reading.roles:
-            return {"auction": self.time} if "time" in self.reading.roles else {}
+            return {"auction": self.times["time"]} if "time" in self.reading.roles else {}
         column = self._stored("auction")
         if self.reading.exact_auctions:
             keys, faults = cells.exact_order(column)
@@ -158,15 +190,19 @@ class _Validation:
 
     def _numbers(self, role: str) -> np.ndarray:
         allowed = ranges.RANGES.get(role, ranges.FEATURE)
-        label = role in ("conversion", "exposed")
+        label = role in ("conversion", "exposed", "won")
         values, faults = cells.numbers(self._stored(role), self._marks(role), label)
         if role in self.settings.scale:
             values = ranges.scaled(values, self.settings.scale[role])
         if role == "conversion":
             values = self._labels(values)
         found = [Fault(*fault) for fault in allowed.faults(values)]
-        if role == "price":
-            found = [f._replace(cause=NO_PRICE) if f.cause == "is empty" else f for f in found]
+        if role == "price" and "won" in self.reading.roles:
+            found = [fault for fault in found if fault.cause != "is empty"]
+        elif role == "price":
+            found = [
+                f._replace(cause=outcomes.NO_PRICE) if f.cause == "is empty" else f for f in found
+            ]
         self._add(role, [*faults, *found])
         return values
 

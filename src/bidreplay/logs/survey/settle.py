@@ -97,8 +97,7 @@ def settle(
     wanted = {column.role: column for column in wanted_for(config)}
     sources = [_with_last_resorts(source, wanted, periods) for source in survey.sources]
     roles = {role for source in sources for role in source.roles}
-    if "period" in roles and roles & {"auction", "impression"}:
-        roles.discard("time")
+    _settle_outcomes(roles, wanted, config)
     for role, why in _also_needed(roles, sources, config).items():
         wanted[role] = Wanted(role, config.log.columns.get(role) or role, True, why)
     expected = [
@@ -139,6 +138,35 @@ def settle(
     )
 
 
+def _settle_outcomes(roles: set[str], wanted: dict[str, Wanted], config: Config) -> None:
+    """Which of the columns of times and outcomes are read, and which are needed."""
+
+    def need(role: str, why: str) -> None:
+        wanted[role] = Wanted(role, config.log.columns.get(role) or role, True, why)
+
+    if (
+        "won" in roles
+        and "bid" in roles
+        and "price" in wanted
+        and "price" not in config.log.columns
+    ):
+        wanted["price"] = replace(wanted["price"], required=False)
+    elif "bid" not in roles and config.log.columns.get("won"):
+        need("bid", "which won needs")
+    if "time" not in roles and not config.log.columns.get("conversion_time"):
+        roles.discard("conversion_time")  # with no time, it gives no delay
+    if (
+        "conversion_time" in roles
+        and "conversion" in wanted
+        and "conversion" not in config.log.columns
+    ):
+        wanted["conversion"] = replace(wanted["conversion"], required=False)
+    if "conversion_time" in roles or config.labels.as_of or config.labels.maturity:
+        need("time", "which gives the age of a label")
+    elif "period" in roles and roles & {"auction", "impression"} and "time" in wanted:
+        roles.discard("time")
+
+
 def _has(sources: Sequence[Source], column: Wanted) -> bool:
     return any(column.role in source.roles for source in sources)
 
@@ -162,7 +190,7 @@ def _also_needed(roles: set[str], sources: Sequence[Source], config: Config) -> 
     unordered = any(source.stored not in ("text", "memory") for source in sources)
     if unordered and not roles & {"impression", "time"}:
         needed["auction"] = "nor time, one of which must order the rows of all but text files"
-    if not roles & set(SOURCE_COLUMN.values()) and not config.calibration.truth:
+    if not roles & {*SOURCE_COLUMN.values(), "conversion_time"} and not config.calibration.truth:
         needed["conversion"] = "nor sigma or true_cvr, one of which must give the true rate"
     return needed
 

@@ -1,0 +1,40 @@
+"""What a row says of its own outcome: whether it won, and whether and when it converted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bidreplay.logs.rows.cells import Fault
+from bidreplay.logs.rows.clock import NO_TIME
+from bidreplay.method.auctions import Rule
+
+NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
+_ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
+
+
+def settle_wins(columns: dict[str, np.ndarray], rule: Rule) -> Iterator[tuple[str, Fault]]:
+    """Makes `won` a boolean, and takes the label off a lost row. Yields the contradictions."""
+    stated, price = columns["won"], columns["price"]
+    bid = columns.get("bid", np.full(len(price), np.nan))
+    reach = bid * 1000 * columns["pctr"] if rule.kind == "ecpm" and "pctr" in columns else bid
+    won, lost, unknown = stated == 1, stated == 0, np.isnan(price)
+    yield "won", Fault(~won & ~lost & unknown & (bid > 0), "is empty, and so is the price")
+    yield "won", Fault(won & ((bid == 0) | (unknown & np.isnan(bid))), "is 1 with no bid")
+    yield "price", Fault(won & (price > reach * (1 + _ROUNDING)), "is above the bid that won")
+    outbid = lost & (price < reach * (1 - _ROUNDING)) & (bid >= rule.reserve)
+    yield "price", Fault(outbid, "is below the bid that lost (leave it empty if it is not known)")
+    columns["won"] = won | (~lost & (bid > 0) & (price <= reach))
+    if "conversion" in columns:
+        columns["conversion"] = np.where(lost, np.nan, columns["conversion"])
+
+
+def settle_conversions(
+    columns: dict[str, np.ndarray], arrival: np.ndarray, as_of: int | None
+) -> Iterator[tuple[str, Fault]]:
+    """A conversion's time is a label too. One after `as_of` has not come yet."""
+    came = arrival > NO_TIME + 1
+    labels = columns.get("conversion", came.astype(float))
+    yield "conversion_time", Fault(came & (arrival < columns["time"]), "is before its auction")
+    yield "conversion_time", Fault(came & (labels == 0), "is set, and the label is 0")
+    in_time = True if as_of is None else arrival <= as_of
+    columns["conversion"] = np.where(came, in_time, labels)
