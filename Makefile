@@ -1,7 +1,7 @@
 # Every target does its own set-up. docs/development.md describes them.
 PYTHON ?= python3
 OLD_PYTHON ?= $(PYTHON)
-BENCHMARKS ?= kernels job missing
+BENCHMARKS ?= kernels live job missing
 
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q

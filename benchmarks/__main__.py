@@ -5,18 +5,20 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import jobs, kernels, partial, studies, verdicts
+from benchmarks import bounds, jobs, kernels, live, partial, studies, verdicts
 
 BENCHMARKS = {
     "kernels": kernels.compare,
     "job": jobs.against_floor,
     "plain": jobs.against_plain,
     "missing": jobs.missing_prices,
+    "live": live.against_replays,
     "shapes": jobs.hard_shapes,
     "memory": jobs.memory,
     "scale": jobs.scaling,
     "design": jobs.sampled_design,
-    "sparse": studies.sparse_labels,
+    "bound": bounds.when_it_pays,
+    "drift": bounds.under_drift,
     "unit": studies.unit_statistic,
     "prices": partial.missing_prices,
     "verdict": verdicts.promises,

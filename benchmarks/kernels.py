@@ -31,7 +31,7 @@ def compare(folder: Path, scale: float) -> None:
     for strategy in resolve(list(BUILT_IN), {"mirror_descent": {"unit": 1}}).strategies[1:]:
         played = [replay.play(strategy, trace=False) for _ in range(7)]
         # The plain loop is handed its values too, so making them is left out here.
-        making = replay.values("predicted").seconds * (strategy.fed != "none")
+        making = replay.fed("predicted").seconds * (strategy.fed != "none")
         seconds[strategy.name] = (min(taken for _, taken in played) - making) / rows
         print(
             f"  {strategy.name:15} {1e9 * seconds[strategy.name]:6.1f} ns an auction, "

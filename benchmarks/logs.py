@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bidreplay.logs.formats.auctionnet import best_other_bid
+from bidreplay.logs.formats.auctionnet import other_bids
 from bidreplay.logs.synthetic.auctionnet import TICKS, AuctionNetScenario
 
 _BYTES_PER_ROW = 200  # on disk at once: the log, Spark's cache and a shuffle
@@ -38,7 +38,7 @@ def market_period(scenario: AuctionNetScenario, index: int) -> Iterator[dict[str
                 "auction": drawn["pvIndex"],
                 "pcvr": drawn["pValue"],
                 "sigma": drawn["pValueSigma"],
-                "price": best_other_bid(auctions, drawn["advertiserNumber"], drawn["bid"]),
+                "price": other_bids(auctions, drawn["advertiserNumber"], drawn["bid"], 1)[:, 0],
                 "bid": drawn["bid"],
                 "budget": drawn["budget"],
                 "target_cpa": drawn["CPAConstraint"],

@@ -14,9 +14,6 @@ from bidreplay.logs.synthetic.auctionnet import AuctionNetScenario
 from bidreplay.logs.synthetic.ecommerce import EcommerceScenario
 
 Campaign = tuple[pd.DataFrame, pd.DataFrame]  # its calibration period and its test period
-_BIASES = [("shift", 0.0), ("mixed", 0.3), ("mixed", 0.6)] + [
-    (shape, bias) for shape in ("shift", "slope", "curve") for bias in (-0.5, 0.5)
-]
 
 
 def _frame(chunks: Iterable[dict[str, np.ndarray]]) -> pd.DataFrame:
@@ -58,29 +55,6 @@ def _scores(campaign: Campaign, config: dict[str, Any], *strategies: str) -> pd.
 
 def _show(rows: dict[str, Any]) -> None:
     print(pd.DataFrame(rows).T.round(3).to_string())
-
-
-def sparse_labels(folder: Path, scale: float) -> None:
-    """Ratios with 100 conversions in calibration, scored on the known rate."""
-    for budget in (1, 0.25):
-        print(f"budgets times {budget}")
-        _show(_ratios_by_bias(max(int(200 * scale), 2), budget))
-
-
-def _ratios_by_bias(count: int, budget: float) -> dict[str, pd.Series]:
-    config = {"calibration.truth": "observed", "evaluation.truth": "column", "auction.rule": "ecpm"}
-    table = {}
-    for shape, bias in _BIASES:
-        ratios = []
-        for past, log in _ecommerce(count, bias_shape=shape, bias=bias):
-            log["budget"] *= budget
-            campaign = past[past["true_cvr"].cumsum() <= 100], log
-            strategies = ("pred", "adjust", "mirror_descent:recalibrated")
-            auto = _scores(campaign, config | {"calibration.bins": "auto"}, *strategies)["ratio"]
-            printed = _scores(campaign, config, "adjust")["ratio"]["adjust"]
-            ratios.append({**auto.drop("true"), "adjust, 100 bins": printed})
-        table[f"{shape} {bias:+}" if bias else "none"] = pd.DataFrame(ratios).mean()
-    return table
 
 
 def unit_statistic(folder: Path, scale: float) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from bidreplay.api import calibrate, evaluate, generate_log, load_config
+    from bidreplay.api import calibrate, evaluate, generate_log, load_config, rollout
     from bidreplay.arrays import calibrate_arrays, replay_arrays
     from bidreplay.bidders.base import AuctionBidder, TickBidder, new_state
     from bidreplay.errors import BidderError, BidreplayError, InputError
@@ -32,12 +32,13 @@ __all__ = [
     "new_state",
     "open_run",
     "replay_arrays",
+    "rollout",
     "spark_session",
 ]
 
 # Imported on first use, so that `--help` is instant and a worker loads only what it runs.
 _HOMES = {
-    "api": ("calibrate", "evaluate", "generate_log", "load_config"),
+    "api": ("calibrate", "evaluate", "generate_log", "load_config", "rollout"),
     "arrays": ("calibrate_arrays", "replay_arrays"),
     "bidders.base": ("AuctionBidder", "TickBidder", "new_state"),
     "errors": ("BidderError", "BidreplayError", "InputError"),

@@ -6,9 +6,10 @@ from operator import attrgetter
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from bidreplay.bidders.strategies import lineup_for
+from bidreplay.bidders.lineup import Lineup
+from bidreplay.bidders.strategies import lineup_for, rollout_lineup
 from bidreplay.errors import InputError
-from bidreplay.settings.config import LOGGED, Config
+from bidreplay.settings.config import LOGGED, Config, LiveConfig
 from bidreplay.settings.file import ConfigSource, merge, validate
 from bidreplay.spark.session import spark_session
 
@@ -70,16 +71,33 @@ def evaluate(
     The run is stored only if `output` is given. `bidders` maps names that strategies may use to
     your own classes or objects. `pipeline` replaces the default model for `model.features`.
     """
-    settings = load_config(config, bidders=bidders)
-    lineup = lineup_for(settings, bidders)
-    if LOGGED in (bidders or {}):  # a bidder of one's own needs no column of bids
-        settings = settings.model_copy(update={"bidders": {LOGGED: {}} | settings.bidders})
-    require(settings, *["log.paths"] * (log is None), "periods.calibrate", "periods.test")
+    settings, lineup = _prepared(log, config, bidders)
     log = _given(log)
     with _job(log, settings, output, pipeline, spark) as job:
         from bidreplay.pipeline import commands
 
         return commands.evaluate(job, settings, lineup, log, pipeline)
+
+
+def rollout(
+    log: "Log" = None,
+    config: ConfigSource = None,
+    *,
+    output: str | PathLike[str] | None = None,
+    bidders: Mapping[str, Any] | None = None,
+    spark: "SparkSession | None" = None,
+) -> "Run":
+    """Let the log's campaigns bid against each other, with a growing share on each challenger.
+
+    It takes what `evaluate` takes. The run has the tables `rollout` and `rollout_scores`.
+    """
+    settings, lineup = _prepared(log, config, bidders)
+    lineup = rollout_lineup(settings, lineup)
+    log = _given(log)
+    with _job(log, settings, output, None, spark) as job:
+        from bidreplay.pipeline import commands
+
+        return commands.rollout(job, LiveConfig.model_construct(**dict(settings)), lineup, log)
 
 
 def calibrate(
@@ -116,6 +134,17 @@ def require(config: Config, *keys: str) -> None:
         raise InputError(
             *(f"{key}: this key has no default; set it in --config or with --set" for key in unset)
         )
+
+
+def _prepared(
+    log: Any, config: ConfigSource, bidders: Mapping[str, Any] | None
+) -> tuple[Config, Lineup]:
+    settings = load_config(config, bidders=bidders)
+    lineup = lineup_for(settings, bidders)
+    if LOGGED in (bidders or {}):  # a bidder of one's own needs no column of bids
+        settings = settings.model_copy(update={"bidders": {LOGGED: {}} | settings.bidders})
+    require(settings, *["log.paths"] * (log is None), "periods.calibrate", "periods.test")
+    return settings, lineup
 
 
 def _given(log: Any) -> Any:

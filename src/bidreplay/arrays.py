@@ -20,7 +20,7 @@ from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import Calibration, calibrate_campaign
 from bidreplay.method.design import Trial
 from bidreplay.method.truth import SOURCE_COLUMN
-from bidreplay.settings.config import Config
+from bidreplay.settings.config import LOWER_PRICES, Config
 from bidreplay.settings.file import ConfigSource, merge, validate
 
 _COLUMNS = (
@@ -107,6 +107,7 @@ def replay_arrays(
     config: ConfigSource = None,
     bidders: Mapping[str, Any] | None = None,
     period: object = "test",
+    category: int | None = None,
 ) -> Replayed:
     """Replay one episode, given as log columns in auction order.
 
@@ -123,10 +124,16 @@ def replay_arrays(
     terms = {"campaigns": {"budget": float(budget), "target_cpa": target_cpa and float(target_cpa)}}
     settings = _settings(merge(config, terms), auctions)
     lineup = resolve(strategies or settings.evaluation.strategies, settings.bidders, bidders)
+    if tuned := [strategy.name for strategy in lineup.strategies if strategy.tune]:
+        raise InputError(f"tuning {tuned[0]} needs bidreplay.evaluate")
     campaign, model = (
         (calibration._campaign, calibration._model) if calibration else ("campaign", None)
     )
-    logged = LoggedEpisode(campaign, period_name(period), auctions, model, settings)
+    if category is None:
+        category = int(_column("category", columns["category"])[0]) if "category" in columns else 0
+    logged = LoggedEpisode(
+        campaign, period_name(period), auctions, model, settings, category=category
+    )
     replay = Replay(logged, Trial())
     scores, traces, bids = {}, [], {}
     for strategy in lineup.strategies:
@@ -168,6 +175,15 @@ def _auctions(columns: Columns, config: ConfigSource) -> Auctions:
         raise InputError(f"expected columns of one length, above 0; got {lengths}")
     if "bid" in arrays:
         arrays["bid"] = np.nan_to_num(arrays["bid"])
+    if lower := [name for name in LOWER_PRICES[: len(rule.slots)] if name in columns]:
+        arrays["lower"] = np.nan_to_num(np.column_stack([_column(n, columns[n]) for n in lower]))
+        for role, fault in outcomes.check_ladder(
+            arrays | dict(zip(lower, arrays["lower"].T, strict=True))
+        ):
+            if fault.rows.any():
+                raise InputError(f"column {role} {fault.cause} in row {fault.rows.argmax()}")
+    if missing := [name for name in LOWER_PRICES[: len(rule.slots) - 1] if name not in lower]:
+        raise InputError(f"auction.slots needs the column {missing[0]}")
     if "won" in arrays:
         arrays.setdefault("price", np.full(len(arrays["won"]), np.nan))
         for role, fault in outcomes.settle_wins(arrays, rule):

@@ -19,14 +19,15 @@ class BidderError(BidreplayError):
 
     @classmethod
     def caused_by(
-        cls, error: Exception, strategy: str, campaign: str, period: str
+        cls, error: Exception, strategy: str, campaign: str | None = None, period: str | None = None
     ) -> "BidderError":
         cause = str(error)
         if not isinstance(error, BidderError):
             frame = traceback.extract_tb(error.__traceback__)[-1]
             text = re.sub(r"\x1b\[\d*m", "", cause)[:1500]  # numba colours its messages
             cause = f"{type(error).__name__}: {text} (at {frame.filename}, line {frame.lineno})"
-        return cls(f"strategy {strategy} failed in campaign {campaign}, period {period}: {cause}")
+        where = f"in campaign {campaign}, period {period}" if campaign else "to be built"
+        return cls(f"strategy {strategy} failed {where}: {cause}")
 
 
 class InputError(BidreplayError):

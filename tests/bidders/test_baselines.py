@@ -100,3 +100,50 @@ def test_the_planner_plans_for_the_clicks_that_it_will_pay_for():
     calibration = calibrate_arrays(past, {"auction.rule": "ecpm"})
     found = multipliers("planner", log, budget=1500, target_cpa=60, calibration=calibration)
     assert max(found[:36]) < 1.15 * min(found[:36])
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_a_click_rate_changes_nothing_that_the_planner_expects_for_its_money(calibrated):
+    log = samples.episode(50_000) | {"pctr": np.full(50_000, 0.2)}
+    log["price"] = log["price"] * 200
+    config = {"auction.rule": "ecpm"}
+    past = calibrate_arrays(log, config) if calibrated else None
+    found = multipliers("planner", log, budget=3000, target_cpa=60, calibration=past, config=config)
+    assert np.mean(found[2:10]) == pytest.approx(np.mean(found[30:40]), rel=0.06)
+
+
+def test_online_lp_scales_its_forecast_to_the_episode_and_says_when_its_cap_decides():
+    past, log = calibrate_arrays(samples.episode(40_000, 1)), samples.episode(10_000, 2)
+    tight, loose = (
+        replay_arrays(
+            log, budget=budget, target_cpa=40, calibration=past, strategies=["online_lp"]
+        ).scores.loc["online_lp"]
+        for budget in (1000, 1e6)
+    )
+    assert tight.score / tight.ceiling > 0.98
+    assert (tight.share_at_cap < 0.1, loose.share_at_cap) == (True, pytest.approx(1))
+
+
+def test_asked_for_the_score_the_planner_breaks_the_target_where_that_pays():
+    config = {"bidders.greedy": {"use": "planner", "goal": "score"}}
+    past = calibrate_arrays(samples.episode(50_000, 1), config)
+    scores = replay_arrays(
+        samples.episode(50_000, 2),
+        budget=1e6,
+        target_cpa=8,
+        calibration=past,
+        strategies=["planner", "greedy"],
+    ).scores
+    assert scores["cpa_over_target"]["planner"] < 1.05 < scores["cpa_over_target"]["greedy"]
+    assert scores["score"]["greedy"] > max(
+        scores["score"]["planner"], 0.95 * scores["ceiling"]["greedy"]
+    )
+
+
+def test_the_planner_drops_its_hedge_when_the_forecast_proves_right():
+    log = samples.episode(20_000)
+    log["pcvr"] = log["true_cvr"] = log["pcvr"] * np.repeat([1.5, 0.6, 1, 0.4, 1.6], 4000)
+    row = replay_arrays(
+        log, budget=2000, target_cpa=40, calibration=calibrate_arrays(log), strategies=["planner"]
+    ).scores.loc["planner"]
+    assert row.score / row.ceiling > 0.97

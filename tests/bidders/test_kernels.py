@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bidreplay import calibrate_arrays, load_config, replay_arrays
-from bidreplay.bidders import planner
+from bidreplay.bidders import forecast, shading
 from bidreplay.bidders.base import new_state
 from bidreplay.bidders.strategies import resolve
 from bidreplay.bidders.ucb import best_mixture
@@ -106,13 +106,22 @@ def test_ucb_bids_from_the_mixture_that_the_plain_version_finds():
 @pytest.mark.parametrize("seed", range(8))
 def test_the_planner_finds_the_largest_multiplier_that_keeps_both_limits(seed):
     random = np.random.default_rng(seed)
-    edges = -3 + 0.03 * np.arange(planner.BUCKETS + 1)
-    recent, far = random.random((2, planner.BUCKETS))
-    ratios, budget = np.exp(edges[:-1] + 0.015), random.uniform(5, 400)
+    logs = -3 + 0.03 * np.arange(forecast.BUCKETS + 1)
+    values = random.random((forecast.SLICES + 1, forecast.BUCKETS + 1)) * (logs > -3)
+    curves = np.stack([values, values * np.exp(logs)], -1).cumsum(axis=1)
+    path = random.uniform([0.5, 0.5, -9], [2, 2, 9], (forecast.SLICES + 1, 3))
     state = new_state(
-        recent=recent, far=far, ratios=ratios, surplus=-3.0, lowest=edges[0], width=0.03
+        curves=curves, gained=0.0, spent=30.0, lowest=-3.0, width=0.03, keeps_target=True
     )
-    plain = reference.largest_multiplier(
-        0.5 * recent + far, edges, ratios, budget, -3.0, planner.COST_MARGIN
-    )
-    assert planner._largest_multiplier(state, 0.5, 0, budget)[0] == pytest.approx(plain, rel=1e-3)
+    budget = random.uniform(100, 3000)
+    plain = reference.largest_multiplier(curves[40:], path[40:], logs, budget, -30.0)
+    assert forecast.largest_multiplier(state, path, 40, budget)[0] == pytest.approx(plain, rel=4e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_virtual_prices_give_the_bid_with_the_most_surplus(seed):
+    random = np.random.default_rng(seed)
+    bids, chances = np.cumsum(random.random((2, 30)) ** 4, axis=1)
+    shading.iron(bids, chances, virtual := np.empty(30))
+    for willing in random.uniform(bids[0], 4 * bids[-1], 50):
+        assert (virtual <= willing).sum() - 1 == ((willing - bids) * chances).argmax()

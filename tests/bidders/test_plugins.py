@@ -212,3 +212,35 @@ def test_the_manuals_examples_do_as_they_say(name, sign):
         samples.episode(), budget=300, target_cpa=40, strategies=[name, "linear"], bidders=defined
     ).bids[:100]
     assert set(np.sign(bids[name] - bids["linear"])) == {0, sign}
+
+
+def test_an_agent_is_built_and_then_given_its_terms_as_auctionnet_does():
+    class Thrifty(plugins.Agent):
+        def __init__(self, budget=7, cpa=2, category=1):
+            super().__init__(budget, cpa=cpa, category=category)
+            self.first_budget = budget
+
+        def bidding(self, step, values, *_):
+            seen.append((self.first_budget, self.budget, self.cpa, self.category))
+            return values
+
+    seen = []
+    replay(Thrifty, samples.episode(1) | {"category": [4]})
+    replay(Thrifty, samples.episode(1), **{"bidders.mine": {"cpa": 9, "category": 3}})
+    assert seen == [(7, 100, 40, 4), (7, 100, 9, 3)]
+
+
+def test_the_callers_global_generator_is_left_as_it_was():
+    np.random.seed(5)
+    replay(plugins.Agent)
+    assert np.random.random() == np.random.RandomState(5).random()
+
+
+def test_a_list_may_be_a_parameter():
+    class Weighted(plugins.PerTick):
+        def __init__(self, weights=(1,), hours=None):
+            pass
+
+    tables = {"mine": {"weights": [1, 2], "fixed": {"hours": [3, 4]}}}
+    [_, mine] = resolve(["mine"], tables, {"mine": Weighted}).strategies
+    assert (mine.name, mine.parameters) == ("mine", {"weights": [1, 2], "hours": [3, 4]})

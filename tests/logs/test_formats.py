@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from bidreplay import InputError
-from bidreplay.logs.formats.auctionnet import best_other_bid
+from bidreplay.logs.formats.auctionnet import other_bids
 from tests.support.reading import read
 
 TERMS = {"campaigns.budget": 9, "campaigns.target_cpa": 9}
@@ -58,8 +58,10 @@ def test_the_rival_price_is_the_best_bid_of_another_advertiser(seed):
     auctions, advertisers, bids = np.random.default_rng(seed).integers(
         0, [[40], [4], [6]], (3, 150)
     )
-    plain = [
-        max(bids[(auctions == auction) & (advertisers != advertiser)], default=0)
-        for auction, advertiser in zip(auctions, advertisers, strict=True)
-    ]
-    assert list(best_other_bid(auctions, advertisers, bids.astype(float))) == plain
+    plain = []
+    for auction, advertiser in zip(auctions, advertisers, strict=True):
+        others = (
+            bids[(auctions == auction) & (advertisers == a)] for a in {0, 1, 2, 3} - {advertiser}
+        )
+        plain.append(sorted((max(own, default=0) for own in others), reverse=True)[:2])
+    assert other_bids(auctions, advertisers, bids.astype(float), 2).tolist() == plain

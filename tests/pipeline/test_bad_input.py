@@ -87,3 +87,25 @@ def test_a_bidder_that_raises_on_a_worker_is_named(evaluate, clean_file, tmp_pat
             output=tmp_path,
         )
     assert not list(tmp_path.iterdir())
+
+
+def test_an_agent_is_built_before_the_scan_and_takes_its_weights_along(
+    evaluate, clean_file, monkeypatch, tmp_path
+):
+    class Loading(plugins.Agent):
+        def __init__(self):
+            with open("weights.txt") as file:  # the workers are in another folder
+                self.weight = float(file.read())
+
+        def bidding(self, step, values, *_):
+            return self.weight * values
+
+    monkeypatch.chdir(tmp_path)
+    settings = {"evaluation.strategies": ["linear", "mine"]}
+    with pytest.raises(BidderError, match=r"mine failed to be built: FileNotFound.*weights"):
+        evaluate(with_bad_rows(tmp_path / "log.csv"), settings, bidders={"mine": Loading})
+    (tmp_path / "weights.txt").write_text("40")
+    spend = evaluate(clean_file, settings, bidders={"mine": Loading}).lifts.set_index("strategy")[
+        "spend"
+    ]
+    assert spend["mine"] == spend["linear"]

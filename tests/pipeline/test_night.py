@@ -71,3 +71,18 @@ def test_a_gate_on_a_strategy_that_is_not_run_is_refused(nightly):
     status, _, errors = nightly("--set", "gates.min_ratio.perd=1")
     assert status == 2
     assert "did you mean 'pred'" in errors
+
+
+def test_an_adaptive_backfill_equals_its_nights_one_by_one(nightly):
+    adaptive = ("--set", "nightly.adaptive=true")
+    nightly("--from", DAYS[1], "--to", DAYS[2], *adaptive)
+    for day in DAYS[1:]:
+        nightly("--date", day, "--output", "singly", *adaptive)
+    backfill, singly = map(bidreplay.open_run, ("results", "singly"))
+    samples.assert_same_tables(backfill, singly)
+    missed = (
+        1 - bidreplay.history("results", "coverage").query("date == @DAYS[1]")["coverage"].mean()
+    )
+    assert backfill.manifest["level"] == pytest.approx(0.1 + 0.3 * (0.1 - missed))
+    nightly("--date", DAYS[2], "--output", "fixed")
+    assert (backfill.bins["adjustment"] > bidreplay.open_run("fixed").bins["adjustment"]).all()

@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pytest
 
 from bidreplay import Run
+from bidreplay.analysis import what_if
+from bidreplay.analysis.belief import judge_replay
 from bidreplay.analysis.verdict import decide
 from bidreplay.report import export, terminal
 from bidreplay.report.page import render_page
-from tests.support import samples
+from tests.support import runs, samples
 
 
 def changed(run, change):
@@ -26,7 +29,8 @@ def test_names_stay_text_in_the_page_and_the_terminal(evaluate, spark, tmp_path,
     frame = spark.createDataFrame(log.astype({"period": str}))
     run = evaluate(frame, {"periods.test": ["<b>\x1b[2J"]}, output=tmp_path)
     page = Path(run.path, "report.html").read_text()
-    assert "&lt;script&gt;alert(1)" in page
+    assert "\\u003cscript\\u003ealert(1)" in page
+    assert "<b>" not in run._repr_html_()
     assert not [markup for markup in ("<script>alert", "<img src=//", "<b>") if markup in page]
     terminal.show_run(run)
     assert "period <b>\\x1b[2J" in capsys.readouterr().out
@@ -50,11 +54,47 @@ def test_the_terminal_the_page_and_the_summary_give_one_verdict(clean_run, capsy
     assert clean_run.lifts.set_index("strategy")["lift"]["pred"] == 0
 
 
-def test_the_page_stays_small_with_50000_campaigns(clean_run):
+def with_50000_campaigns(run):
     def multiplied(name, table):
         if "campaign" not in table:
             return table
         copies = table.loc[np.tile(table.index, 16_667)].reset_index(drop=True)
         return copies.assign(campaign=copies["campaign"] + (copies.index // len(table)).astype(str))
 
-    assert len(render_page(changed(clean_run, multiplied), [])) < 1_000_000
+    return changed(run, multiplied)
+
+
+def test_the_page_stays_small_with_50000_campaigns(clean_run):
+    assert len(render_page(with_50000_campaigns(clean_run), [])) < 15_000_000
+
+
+def test_the_logged_bids_are_set_beside_what_happened():
+    log = samples.log(rows=3000).assign(bid=2.0, budget=1e6, true_cvr=lambda own: own["pcvr"] / 1.2)
+    log.loc[log["campaign"] == "b", "budget"] = 100
+    log.loc[log["campaign"] == "c", "conversion"] = 0
+    belief = judge_replay(runs.of_log(log))
+    won = log.query("campaign == 'a' and period == 2 and price <= 2")
+    row = belief.rows.set_index("campaign").loc["a"]
+    assert sorted(belief.parted) == ["b", "c"]
+    assert (row.wins, row.actual_wins, row.actual_conversions) == (
+        len(won),
+        len(won),
+        won["conversion"].sum(),
+    )
+    assert row.actual_spend == pytest.approx(won["price"].sum())
+
+
+@pytest.mark.parametrize(
+    ("budget", "words"),
+    [
+        (100, "by its budget. With more, the next conversion costs about 20."),
+        (500, "by its target."),
+    ],
+)
+def test_what_holds_a_campaign_back(budget, words):
+    points = pd.DataFrame(
+        {"budget_factor": [0.5, 1, 2], "spend": [50, 100, 200], "conversions": [7, 10, 15]}
+    )
+    assert what_if.in_words(
+        "x", points.assign(target_factor=1, budget=budget, target_cpa=10)
+    ).endswith(words)

@@ -68,12 +68,15 @@ def optimum(rates, prices, budget, target_cpa):
     return -linprog(-rates, limits, [budget, 0], bounds=(0, 1)).fun
 
 
-def largest_multiplier(values, edges, ratios, budget, surplus, margin):
-    """The planner's search, in fine steps. `edges` are the buckets' limits in log(multiplier)."""
-    for value, low, high, ratio in zip(values, edges, edges[1:], ratios, strict=False):
-        for step in range(1000):
-            budget -= value * ratio / 1000
-            surplus += value * (1 - margin * ratio) / 1000
-            if budget < 0 or (ratio > 1 and surplus < 0):
-                return math.exp(low + (high - low) * step / 1000)
-    return math.exp(edges[-1])
+def largest_multiplier(curves, path, logs, budget, surplus):
+    """The planner's search, in fine steps. `logs` are the buckets' limits in log(multiplier)."""
+    buckets = np.arange(len(logs))
+    for position in np.arange(0, len(logs) - 1, 0.05):
+        value, cost = sum(
+            own[:2] * [np.interp(position + own[2], buckets, column) for column in curve.T]
+            for curve, own in zip(curves, path, strict=True)
+        )
+        multiplier = math.exp(np.interp(position, buckets, logs))
+        if cost > budget or (multiplier > 1 and surplus + value < cost):
+            break
+    return multiplier

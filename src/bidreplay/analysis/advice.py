@@ -7,9 +7,10 @@ import pyarrow.compute as pc
 
 from bidreplay.analysis.measures import is_won_only
 from bidreplay.analysis.wording import counted
+from bidreplay.bidders.lineup import Lineup
 from bidreplay.errors import abridge
 from bidreplay.method import conformal
-from bidreplay.settings.config import Config
+from bidreplay.settings.config import LOGGED, Config
 
 _FEW_CONVERSIONS = 10  # a bin's mean is then off by a third
 _COVERAGE_SHORTFALL = 0.05
@@ -81,11 +82,11 @@ class Advice:
 
     def _campaign_warnings(self) -> Iterator[str]:
         meanings = {
-            "uncalibrated": "no calibration rows, so d = 0",
-            "only_in_calibration": "no rows in the test periods",
-            "without_conversions": "no conversions in calibration",
+            "uncalibrated": "no calibration rows, so pcvr is used as it is",
+            "only_in_calibration": "no rows in the test periods, and so no part in the verdict",
+            "without_conversions": "no conversions in calibration (try more periods)",
             "without_budget": "a budget of 0",
-            "without_ratio": "a `true` score of 0 in some period, and so no ratio there",
+            "without_ratio": "a `true` score of 0, and so no ratio in the paper's tables",
         }
         for name, campaigns in self._campaigns().items():
             if campaigns and name in meanings:
@@ -144,7 +145,8 @@ class Advice:
             shares = abridge(f"{count:,} for {name}" for name, count in leaning.items())
             yield (
                 f"some scores are marked unsupported ({shares}), since over a tenth of their "
-                "outcomes hang on bids outside the logged ones. Exploratory high bids would help"
+                "outcomes hang on bids outside the logged ones. The intervals allow for it, and "
+                "exploratory high bids would narrow them"
             )
 
     def _young_days(self) -> Iterator[str]:
@@ -180,8 +182,22 @@ class Advice:
             yield (
                 f"{short:,} of {len(self.bins):,} bins have too few rows for a finite guarantee, "
                 f"which takes {'up to ' * (horizon > 1)}{needed:,}"
-                f"{' of full weight' * (settings.decay < 1)} in a bin; they bid with their "
-                f"largest score. Use more calibration periods, or {remedy}"
+                f"{' of full weight' * (settings.decay < 1)} in a bin; there the upper bound is "
+                f"only the "
+                f"largest error seen, which affects adjusted values alone. Use more calibration "
+                f"periods, or {remedy}"
+            )
+        if (
+            settings.sampling_error
+            and settings.truth != "column"
+            and len(self.config.periods.calibrate) == 1
+            and not self.config.nightly.adaptive
+        ):
+            yield (
+                "with one calibration period, how far rates drift between periods is unknown, so "
+                "the "
+                "upper bound may cover less than it promises. The verdict still holds. Calibrate "
+                "on more periods, or set nightly.adaptive"
             )
         if settings.truth == "observed":
             sparse = self.by_campaign[self.by_campaign["conversions_mean"] < _FEW_CONVERSIONS]
@@ -194,8 +210,8 @@ class Advice:
                 yield (
                     f"{counted(len(sparse), 'campaign has', 'campaigns have')} fewer than "
                     f"{_FEW_CONVERSIONS:.0f} conversions a bin "
-                    f"(median {sparse['conversions_mean'].median():.1f}), so true rates and "
-                    f"adjustments are mostly noise. {remedy}"
+                    f"(median {sparse['conversions_mean'].median():.1f}), so estimated rates and "
+                    f"bounds are mostly noise, and the verdict may be too. {remedy}"
                 )
             unlabelled = pc.sum(pc.equal(self.bins["labels"], 0)).as_py() or 0
         else:
@@ -203,7 +219,7 @@ class Advice:
         if unlabelled := unlabelled + int(self.episodes["unlabelled_bins"].sum()):
             yield (
                 f"{counted(unlabelled, 'bin has', 'bins have')} no label, so mean pcvr stands in "
-                "for the true rate"
+                "for the true rate there, and the verdict trusts it. Use fewer calibration.bins"
             )
 
     def _replay_warnings(self) -> Iterator[str]:
@@ -217,14 +233,12 @@ class Advice:
             remedy = (
                 "Rates may have drifted since calibration: use newer periods, or calibration.decay"
                 if config.calibration.sampling_error or config.calibration.truth == "column"
-                else "Set calibration.sampling_error = true, so that d covers the bin means' error"
+                else "Set calibration.sampling_error = true, to allow for noise in the rates"
             )
-            yield f"mean coverage is {covered:.2f}, well short of its target {target:g}. {remedy}"
-        guarantees = self.tables["guarantees"]
-        if vacuous := pc.sum(guarantees["vacuous"]).as_py():
             yield (
-                f"the least true value is 0 in {vacuous:,} of {len(guarantees):,} replays, so ξ is "
-                "infinite and the bounds in the guarantees table are vacuous there"
+                f"mean coverage is {covered:.2f}, well short of its target {target:g}: the upper "
+                f"bound "
+                f"is too low, which affects only strategies on adjusted values. {remedy}"
             )
         rows = self.episodes.groupby(["role", "campaign"])["rows"]
         for key, available in (
@@ -237,8 +251,24 @@ class Advice:
                     f"{counted(small, 'campaign has', 'campaigns have')} fewer rows than "
                     f"{largest:,} in design.{key}; all that there are were used"
                 )
-        if config.auction.rule == "first_price":
+
+    def bidder_warnings(self, lineup: Lineup) -> Iterator[str]:
+        if "scores" in self.tables:
+            means = self.tables["scores"].group_by("strategy").aggregate([("share_at_cap", "mean")])
+            for row in (row for row in means.to_pylist() if (row["share_at_cap_mean"] or 0) > 0.5):
+                yield (
+                    f"the cap decided {row['share_at_cap_mean']:.0%} of the bids of "
+                    f"{row['strategy']}, "
+                    "which may lose for that alone. Raise its parameter cap, or tune it"
+                )
+        truthful = [
+            own.name
+            for own in lineup.strategies
+            if not (own.shade or own.form.shades or own.values == LOGGED)
+        ]
+        if self.config.auction.rule == "first_price" and truthful:
             yield (
-                "the built-in bidders assume a truthful auction and do not shade their bids, so "
-                "under first_price `true` is a weak yardstick; go by the share of the ceiling"
+                f"at first price a winner pays its bid, but these bid as if the auction were "
+                f'truthful: {abridge(truthful)}. To let one shade, set shade = "learnt" in its '
+                "table under [bidders]"
             )

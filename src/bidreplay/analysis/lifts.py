@@ -1,20 +1,13 @@
 """What each strategy is worth in money, and its lift over the incumbent."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bidreplay.method.lift import Lift, paired_lift, ratio_less_one
-from bidreplay.settings.config import LOGGED
 
 _ROUNDING = 1e-9
-
-
-def choose_incumbent(chosen: str | None, contenders: Sequence[str]) -> str:
-    usual = [name for name in (LOGGED, "pred") if name in contenders]
-    return chosen or [*usual, *contenders, "true"][0]
 
 
 class Totals:

@@ -14,7 +14,7 @@ from bidreplay.analysis.measures import (
     campaign_shares,
     over_target,
 )
-from bidreplay.bidders.strategies import Lineup
+from bidreplay.bidders.lineup import Lineup
 from bidreplay.identifiers import natural_key
 from bidreplay.method import intervals
 from bidreplay.method.streams import stream

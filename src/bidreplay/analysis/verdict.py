@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bidreplay.analysis.lifts import Totals, choose_incumbent
+from bidreplay.analysis.lifts import Totals
 from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, is_won_only, over_target
 from bidreplay.analysis.wording import amount, change, change_span, counted
+from bidreplay.bidders.lineup import choose_incumbent
 from bidreplay.errors import abridge
 from bidreplay.method import lift as lifts
 from bidreplay.method.prices import UNSUPPORTED
@@ -88,6 +89,11 @@ def _facts(
                 f"{'' if row.too_few_campaigns else sure}, and leaves "
                 f"{counted(row.campaigns_hurt, 'campaign', 'campaigns')} worse off."
             )
+    if sum(name.startswith(leader.partition("[")[0] + "[") for name in totals.strategies) > 1:
+        facts += (
+            " It is the best of a sweep on these very periods, which flatters it; set tune in its "
+            "table to choose beforehand."
+        )
     scores = totals.scores
     if over := over_target(scores[scores["strategy"] == leader], FAR_OVER_TARGET).mean():
         facts += (

@@ -14,7 +14,7 @@ def amount(value: float) -> str:
 def change(lift: float) -> str:
     if math.isnan(lift):
         return "–"
-    return "no limit" if math.isinf(lift) else f"{lift:+.1%}"
+    return "no limit" if math.isinf(lift) else f"{round(lift, 3) + 0.0:+.1%}"
 
 
 def change_span(low: float, high: float) -> str:

@@ -12,6 +12,7 @@ FEEDBACK = {
     "win_prices": "the price of each auction that it won, and NaN for the others",
     "clicks": "whether a lost `ecpm` auction would have been clicked",
     "conversions": "a conversion on each win, drawn from the true rate",
+    "exposures": "whether each slot that it won was seen, drawn from its chance",
     "history": "a sample of the calibration periods' auctions",
 }
 
@@ -21,11 +22,13 @@ class Past:
     """An even sample of the calibration periods' auctions. Empty if there were none."""
 
     values: np.ndarray
-    prices: np.ndarray
+    prices: np.ndarray  # the least winning bids
     click_rates: np.ndarray
     progress: np.ndarray  # the share of its period's auctions that came before each one
     clock: np.ndarray  # the same, counted in ticks
     weights: np.ndarray  # how many auctions of an average period each one stands for
+    ladder: np.ndarray  # the least bid that wins each slot, the best first
+    spreads: tuple[float, float]  # of log values and log prices from day to day, over all campaigns
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Episode:
     largest_bid: float  # in calibration
     history: Past | None  # needs the feedback "history"
     random: np.random.Generator
+    slots: tuple[float, ...] = (1.0,)  # each one's chance of being seen
+    tick_starts: tuple[int, ...] = (0,)  # the number of each tick's first auction
 
 
 class Auction(NamedTuple):
@@ -60,9 +65,15 @@ class Outcome(NamedTuple):
 
     won: bool
     paid: float
-    price: Any
+    price: Any  # the least bid that would have won a slot
     clicked: Any
     converted: Any
+    exposure: float = 1.0  # the chance that its slot was seen; 0 if it lost
+    slot: int = 1  # from 1; 0 if it lost
+    bid: float = 0.0  # after shading and the cap at the remaining budget
+    ladder: Any = None  # a tuple: the least bid that wins each slot
+    next_bid: Any = None  # the best rival bid that would win no slot beside it
+    seen: Any = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,10 @@ class TickOutcome:
     prices: Any
     clicked: Any
     converted: Any
+    exposures: Any = None
+    slots: Any = None
+    next_bids: Any = None
+    seen: Any = None
 
 
 class Bidder:
@@ -94,6 +109,7 @@ class Bidder:
 
     feedback: ClassVar[tuple[str, ...]] = ("payments",)
     uses_values: ClassVar[bool] = True
+    shades: ClassVar[bool] = False  # it allows for paying its own bid
 
 
 class AuctionBidder(Bidder, ABC):

@@ -31,7 +31,7 @@ class MinPacing(AuctionBidder):
     @staticmethod
     @kernel
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
-        surplus = auction.value * outcome.won - outcome.paid
+        surplus = auction.value * outcome.exposure - outcome.paid
         ros_dual = state.ros_dual * math.exp(-state.step * surplus)
         budget_dual = state.budget_dual * math.exp(-state.step * (state.pace - outcome.paid))
         state.ros_dual = min(max(ros_dual, LEAST_DUAL), GREATEST_DUAL)

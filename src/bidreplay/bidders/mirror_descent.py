@@ -42,7 +42,9 @@ class MirrorDescent(AuctionBidder):
     @kernel
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
         if outcome.won:
-            ros_dual = state.ros_dual * math.exp(-state.ros_step * (auction.value - outcome.paid))
+            ros_dual = state.ros_dual * math.exp(
+                -state.ros_step * (auction.value * outcome.exposure - outcome.paid)
+            )
             state.ros_dual = min(max(ros_dual, LEAST_DUAL), GREATEST_DUAL)
         gradient = state.pace - outcome.paid
         state.budget_dual = max(0.0, state.budget_dual - state.budget_step * gradient)

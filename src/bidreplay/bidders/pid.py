@@ -34,7 +34,10 @@ class Pid(TickBidder):
         return math.exp(self.log_multiplier) * tick.values
 
     def observe(self, tick: Tick, outcome: TickOutcome) -> None:
-        spend, value = float(outcome.paid.sum()), float(tick.values[outcome.won].sum())
+        spend, value = (
+            float(outcome.paid.sum()),
+            float((tick.values * outcome.exposures)[outcome.won].sum()),
+        )
         allowance = tick.remaining * len(tick.values) / self.auctions_left
         self.auctions_left -= len(tick.values)
         # With no wins, all that is known of CPA is that bids up to the value keep the target.

@@ -1,25 +1,26 @@
 """From the names in the config to the strategies that are replayed."""
 
-import copy
 import inspect
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from bidreplay import limits
 from bidreplay.bidders import registry
-from bidreplay.bidders.auctionnet_agent import AuctionNetAgent, is_agent
-from bidreplay.bidders.base import FEEDBACK, AuctionBidder, Bidder, TickBidder
+from bidreplay.bidders.auctionnet_agent import FACTS, is_agent
+from bidreplay.bidders.base import FEEDBACK, AuctionBidder, TickBidder
+from bidreplay.bidders.lineup import LOGGED_BIDS, Lineup, Strategy, choose_incumbent
 from bidreplay.errors import InputError, suggest
 from bidreplay.settings.config import LOGGED, Config
 from bidreplay.settings.file import describe
 
 VALUES = ("predicted", "adjusted", "recalibrated", "true")
+_EXTRAS = {"shade": ("learnt", "factor"), "tune": ("overall", "campaign")}
 PAPER_STRATEGIES = {
     "true": "mirror_descent:true",
     "pred": "mirror_descent:predicted",
@@ -27,60 +28,29 @@ PAPER_STRATEGIES = {
 }
 
 
-@dataclass(frozen=True)
-class Strategy:
-    """A bidder with its parameters, and the values that it is fed."""
-
-    name: str
-    bidder_name: str
-    values: str
-    source: Any  # a class, or an object to copy
-    parameters: dict[str, Any]
-
-    @property
-    def form(self) -> Any:
-        """Where the bidder's declarations are."""
-        return AuctionNetAgent if is_agent(self.source) else self.source
-
-    @property
-    def feedback(self) -> tuple[str, ...]:
-        return tuple(self.form.feedback)
-
-    @property
-    def fed(self) -> str:
-        return self.values if self.form.uses_values else "none"
-
-    def build(self) -> Bidder:
-        """A bidder that has seen nothing."""
-        make: Any = (
-            partial(self.source, **copy.deepcopy(self.parameters))
-            if isinstance(self.source, type)
-            else lambda: copy.deepcopy(self.source)
-        )
-        return AuctionNetAgent(make) if is_agent(self.source) else make()
-
-
-@dataclass(frozen=True)
-class Lineup:
-    strategies: list[Strategy]  # `true` first
-    adjust: Strategy  # the theorems are about this one, whether or not it is listed
-
-    @property
-    def names(self) -> list[str]:
-        return [strategy.name for strategy in self.strategies]
-
-    @property
-    def needs_curve(self) -> bool:
-        return any(strategy.values == "recalibrated" for strategy in self.strategies)
-
-    @property
-    def needs_sample(self) -> bool:
-        return any("history" in strategy.feedback for strategy in self.strategies)
-
-
 def lineup_for(config: Config, objects: Mapping[str, Any] | None = None) -> Lineup:
     evaluation = config.evaluation
     return resolve(evaluation.strategies, config.bidders, objects, evaluation.incumbent)
+
+
+def rollout_lineup(config: Config, lineup: Lineup) -> Lineup:
+    """The incumbent, and then the challengers. `true` plays only if it is asked for."""
+    evaluation = config.evaluation
+    incumbent = choose_incumbent(evaluation.incumbent, lineup.contenders)
+    asked = (
+        "true" in evaluation.strategies and evaluation.strategies != Config().evaluation.strategies
+    )
+    playing = [
+        own for own in lineup.strategies if own.name != "true" or asked or incumbent == "true"
+    ]
+    if len(playing) < 2 or not any(config.rollout.shares):
+        raise InputError(
+            f"a rollout needs a challenger to {incumbent} in evaluation.strategies, and one of "
+            "rollout.shares above 0"
+        )
+    if config.design.key_columns:
+        raise InputError("a rollout plays whole periods, so it takes no [design]")
+    return replace(lineup, strategies=sorted(playing, key=lambda own: own.name != incumbent))
 
 
 def resolve(
@@ -118,6 +88,13 @@ def resolve(
     return Lineup(strategies, next(catalogue.strategies("adjust")))
 
 
+class _Entry(NamedTuple):
+    source: Any
+    options: dict[str, list[Any]]  # the values of each parameter
+    swept: list[str]
+    extras: dict[str, str]
+
+
 @dataclass(frozen=True)
 class _Catalogue:
     tables: Mapping[str, Mapping[str, Any]]
@@ -125,29 +102,29 @@ class _Catalogue:
 
     def strategies(self, name: str) -> Iterator[Strategy]:
         if name == LOGGED and name not in self.tables and name not in self.objects:
-            yield Strategy(name, name, LOGGED, registry.BUILT_IN["linear"], {})
+            yield LOGGED_BIDS
             return
         bidder_name, colon, values = PAPER_STRATEGIES.get(name, name).partition(":")
         values = values if colon else "predicted"
         if values not in VALUES:
             raise InputError(f"strategy {name!r}: unknown values; {suggest(values, VALUES)}")
-        source, options = self.bidder(bidder_name)
-        swept = [
-            key
-            for key, value in self.tables.get(bidder_name, {}).items()
-            if isinstance(value, list)
-        ]
+        source, options, swept, extras = self.bidder(bidder_name)
+        sweep = []
         for chosen in product(*options.values()):
             parameters = dict(zip(options, chosen, strict=True))
-            if name == "true":  # every ratio needs the same yardstick, so it is never swept
-                yield Strategy(name, bidder_name, values, source, parameters)
-                return
             label = ",".join(f"{key}={parameters[key]}" for key in swept)
             full_name = f"{name}[{label}]" if label else name
-            yield Strategy(full_name, bidder_name, values, source, parameters)
+            sweep.append(
+                Strategy(full_name, bidder_name, values, source, parameters, extras.get("shade"))
+            )
+        if name == "true":  # every ratio needs the same yardstick, so it is never swept
+            yield replace(sweep[0], name=name)
+        elif "tune" in extras:
+            yield replace(sweep[0], name=name, tune=extras["tune"], candidates=tuple(sweep))
+        else:
+            yield from sweep
 
-    def bidder(self, name: str) -> tuple[Any, dict[str, list[Any]]]:
-        """A bidder, and the values of each of its parameters."""
+    def bidder(self, name: str) -> _Entry:
         table = dict(self.tables.get(name, {}))
         use = table.pop("use", None)
         taken = name in registry.BUILT_IN or name in PAPER_STRATEGIES
@@ -155,16 +132,31 @@ class _Catalogue:
             raise InputError(f"bidders.{name}: that name is taken by a built-in; choose another")
         source = self._source(name, str(use or name))
         _check_form(name, source)
+        accepted = inspect.signature(source).parameters if isinstance(source, type) else {}
+        extras = {key: table.pop(key) for key in _EXTRAS if key in table and key not in accepted}
+        for key, value in extras.items():
+            if value not in _EXTRAS[key]:
+                raise InputError(f"bidders.{name}.{key}: {suggest(str(value), _EXTRAS[key])}")
+        fixed = (
+            table.pop("fixed")
+            if isinstance(table.get("fixed"), dict) and "fixed" not in accepted
+            else {}
+        )
+        swept = [key for key, value in table.items() if _is_sweep(value, accepted.get(key))]
         options = {
-            key: value if isinstance(value, list) else [value] for key, value in table.items()
+            key: value if key in swept else [value] for key, value in (table | fixed).items()
         }
+        if "tune" in extras and not swept:
+            raise InputError(
+                f"bidders.{name}.tune: give a parameter a list of values to choose from"
+            )
         if (size := math.prod(map(len, options.values()))) > limits.STRATEGIES:
             raise InputError(
                 f"bidders.{name}: a sweep of {size:,} is over the limit of {limits.STRATEGIES}"
             )
         if problems := list(_parameter_problems(name, source, options)):
             raise InputError(*problems)
-        return source, options
+        return _Entry(source, options, swept, extras)
 
     def _source(self, name: str, wanted: str) -> Any:
         if wanted in self.objects:
@@ -178,6 +170,17 @@ class _Catalogue:
         if wanted in PAPER_STRATEGIES:
             raise InputError(f"{wanted!r} is a strategy; its bidder is mirror_descent")
         raise InputError(f"unknown strategy or bidder {wanted!r}; {suggest(wanted, choices)}")
+
+
+def _is_sweep(value: Any, parameter: inspect.Parameter | None) -> bool:
+    """A parameter that takes a list, by its annotation or its default, sweeps on a list of them."""
+    takes_list = parameter is not None and (
+        isinstance(parameter.default, list | tuple)
+        or re.search(r"(?i)\b(list|tuple|sequence|ndarray)\b", str(parameter.annotation))
+    )
+    if takes_list and isinstance(value, list):
+        return bool(value) and all(isinstance(item, list) for item in value)
+    return isinstance(value, list)
 
 
 def _check_form(name: str, source: Any) -> None:
@@ -223,7 +226,7 @@ def _parameter_problems(name: str, source: Any, options: dict[str, list[Any]]) -
                     checker.validate_python(value)
                 except ValidationError as error:
                     yield from describe(error, where)
-    given = {*options, *(("budget", "cpa", "category") if is_agent(source) else ())}
+    given = {*options, *(FACTS if is_agent(source) else ())}
     for key, p in accepted.items():
         if (
             p.default is p.empty

@@ -59,6 +59,7 @@ class Ucb(AuctionBidder):
 
     feedback = ("payments", "prices", "clicks", "conversions")
     uses_values = False
+    shades = True
 
     def start(self, episode: Episode) -> Any:
         return new_state(
@@ -68,6 +69,7 @@ class Ucb(AuctionBidder):
             costs=np.zeros(GRID),
             gains=np.zeros(GRID),
             hull=np.zeros(GRID, np.int64),
+            slots=np.array(episode.slots),
             wins=0,
             conversions=0,
             value=float(episode.target_cpa),
@@ -100,14 +102,18 @@ class Ucb(AuctionBidder):
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
         if outcome.clicked:
             first_price = state.first_price
-            for point in range(1, GRID):
-                bid = state.grid[point]
-                wins = bid >= outcome.price
-                state.grid_wins[point] += 1.0 if wins else 0.0
-                state.grid_payments[point] += (
-                    (bid if first_price else outcome.price) if wins else 0.0
-                )
-        if outcome.won:
+            exposure = payment = 0.0
+            for slot in range(len(outcome.ladder) - 1, -1, -1):
+                price, own = outcome.ladder[slot], state.slots[slot]
+                more_seen, more_paid = own - exposure, own * price - payment
+                exposure, payment = own, own * price
+                for point in range(1, GRID):
+                    bid = state.grid[point]
+                    wins = bid >= price
+                    state.grid_wins[point] += more_seen if wins else 0.0
+                    paid = more_seen * bid if first_price else more_paid
+                    state.grid_payments[point] += paid if wins else 0.0
+        if outcome.seen:
             state.wins += 1
             state.conversions += outcome.converted
             rate = state.conversions / state.wins + math.sqrt(state.value_confidence / state.wins)

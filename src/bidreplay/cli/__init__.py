@@ -19,6 +19,10 @@ _COMMANDS = {
         "calibrate, replay the strategies, and write the tables and the report",
         "bidreplay evaluate --config conf/ipinyou.toml --set calibration.bins=10 --output results",
     ),
+    "rollout": (
+        "let the campaigns bid against each other, with a growing share on each challenger",
+        "bidreplay rollout --config conf/rollout.toml",
+    ),
     "check": (
         "describe a log, report every problem, and print a config for it; replays nothing",
         "bidreplay check logs/",
@@ -96,7 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
         for name in names.split():
             commands[name].add_argument(*flags, **settings)
 
-    configured = "demo evaluate check calibrate nightly"
+    configured = "demo evaluate rollout check calibrate nightly"
     option(configured, "--config", metavar="FILE", help="settings in TOML")
     option(
         configured,

@@ -26,13 +26,11 @@ GATE_FAILED = 3
 # The same as conf/demo.toml, for an install that has no checkout.
 DEMO = {
     "output": "results/demo",
-    "log": {"format": "auctionnet", "paths": ["data/demo"], "origin": "synthetic"},
-    "periods": {"calibrate": [7], "test": [8, 9]},
-    "calibration": {"sampling_error": True},
-    "evaluation": {
-        "strategies": ["true", "pred", "adjust", "ucb", "planner:predicted"],
-        "traces": True,
-    },
+    "log": {"paths": ["data/demo"], "columns": {"true_cvr": ""}, "origin": "synthetic"},
+    "periods": {"calibrate": [f"2026-01-0{day}" for day in "1234"], "test": ["2026-01-05"]},
+    "calibration": {"bins": "auto", "sampling_error": True},
+    "evaluation": {"strategies": ["logged", "adjust", "planner:recalibrated"], "traces": True},
+    "what_if": {"budget": [0.5, 1.5], "target_cpa": [0.8]},
 }
 
 
@@ -59,6 +57,15 @@ def evaluate(options: Namespace) -> int:
     return 0
 
 
+def rollout(options: Namespace) -> int:
+    config = _config(options)
+    api.require(config, "log.paths", "periods.calibrate", "periods.test")
+    terminal.show_run(
+        api.rollout(config=config, output=config.output, spark=_spark(options, config))
+    )
+    return 0
+
+
 def calibrate(options: Namespace) -> int:
     config = _config(options)
     api.require(config, "log.paths", "periods.calibrate")
@@ -71,7 +78,8 @@ def calibrate(options: Namespace) -> int:
 def demo(options: Namespace) -> int:
     config = _config(options, DEMO)
     api.require(config, "log.paths")
-    _generate(options, "auctionnet", {}, config.log.paths[0], "parquet")
+    scenario = "auctionnet" if config.log.format == "auctionnet" else "bidder"
+    _generate(options, scenario, {}, config.log.paths[0], "parquet")
     terminal.show_run(api.evaluate(config=config, output=config.output))
     return 0
 

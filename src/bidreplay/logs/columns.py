@@ -8,7 +8,7 @@ from bidreplay import limits
 from bidreplay.errors import InputError, abridge
 from bidreplay.logs import guesses
 from bidreplay.method.truth import SOURCE_COLUMN
-from bidreplay.settings.config import LOG_COLUMNS, Config
+from bidreplay.settings.config import LOG_COLUMNS, LOWER_PRICES, Config
 
 FIELD, FEATURE = "field:", "feature:"
 IDENTITY = "identity:"  # a column that is read only to tell repeated rows from others
@@ -51,6 +51,15 @@ def wanted_columns(
         needs["pctr"] = 'which auction.rule = "ecpm" needs'
     else:
         unread.add("pctr")
+    slots = len(config.auction.slots)
+    unread.update(LOWER_PRICES[slots if slots > 1 else 0 :])
+    if not config.is_live:
+        unread.update(("auction_id", "outside_price"))
+        needs |= {r: "which auction.slots needs" for r in LOWER_PRICES[: slots - 1] if r in names}
+    elif "auction_id" in names:
+        needs["auction_id"] = (
+            "which a rollout needs, to tell which campaigns' rows met in one auction"
+        )
     if config.replays_logged_bids:
         needs["bid"] = "which the strategy `logged` bids"
     for section in ("calibration", "evaluation"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY
 from bidreplay.logs.rows.clock import nanoseconds
 from bidreplay.logs.text.encoding import is_wide
 from bidreplay.method.maturity import Maturity
-from bidreplay.settings.config import Config
+from bidreplay.settings.config import LOWER_PRICES, Config
 
 if TYPE_CHECKING:
     from bidreplay.logs.formats.base import Format
@@ -130,6 +131,13 @@ class Reading:
         return not {"auction", "impression", "time"} & self.roles
 
     @property
+    def lower_prices(self) -> list[str]:
+        """Those of the other slots, and the next one down where it is known."""
+        slots, derived = len(self.config.auction.slots), self.format.slice_bits(self.config)
+        wanted = LOWER_PRICES[: slots if slots > 1 else 0]
+        return list(takewhile(lambda role: derived or role in self.roles, wanted))
+
+    @property
     def identities(self) -> list[str]:
         return sorted(role for role in self.roles if role.startswith(IDENTITY))
 
@@ -140,6 +148,9 @@ class Reading:
         if "auction" in self.roles and not self.exact_auctions:
             fields.append(("auction_rest", "f8"))
         fields += [("pcvr", "f8"), ("price", "f8")]
+        fields += [(role, "f8") for role in self.lower_prices]
+        fields += [("auction_id", "i8")] * self.config.is_live
+        fields += [("outside_price", "f8")] * ("outside_price" in self.roles)
         fields += [("step", "i4")] * ("step" in self.roles)
         fields += [("field", "i8")] * any(role.startswith(FIELD) for role in self.roles)
         fields += [(r, "f8") for r in ("pctr", "sigma", "bid", "true_cvr") if r in self.roles]

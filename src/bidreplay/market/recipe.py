@@ -18,7 +18,7 @@ def recipe_for(config: Config) -> Recipe:
         sampling_error=settings.sampling_error,
         decay=settings.decay,
         trials=trials(design.calibration_sizes, design.horizons, design.repetitions),
-        rule=Rule(config.auction.rule, config.auction.reserve),
+        rule=Rule(config.auction.rule, config.auction.reserve, tuple(config.auction.slots)),
         ticks=config.evaluation.ticks,
         seed=config.seed,
     )

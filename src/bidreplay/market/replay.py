@@ -1,18 +1,23 @@
 """Replaying every strategy on one episode, and scoring it."""
 
+import copy
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from time import perf_counter
 
 import numpy as np
 
-from bidreplay.bidders.base import Episode, Past, TickBidder
-from bidreplay.bidders.strategies import Lineup, Strategy
-from bidreplay.errors import BidderError, InputError
+from bidreplay.bidders.auctionnet_agent import borrowed_globals, is_agent
+from bidreplay.bidders.base import Episode, Past
+from bidreplay.bidders.lineup import LOGGED_BIDS, Lineup, Strategy
+from bidreplay.errors import BidderError, BidreplayError, InputError
+from bidreplay.market import accounts
+from bidreplay.market.clearing import Ledger
 from bidreplay.market.episode import LoggedEpisode, Row
-from bidreplay.market.loop import Ledger
-from bidreplay.market.play import DUALS, Feed, Played, play
+from bidreplay.market.loop import Played, play
+from bidreplay.market.seat import Feed, Seat
 from bidreplay.method import prices, scores
 from bidreplay.method.auctions import (
     Auctions,
@@ -24,11 +29,10 @@ from bidreplay.method.auctions import (
 )
 from bidreplay.method.bins import assign_bins
 from bidreplay.method.design import Trial
-from bidreplay.method.hindsight import Hindsight, hindsight
+from bidreplay.method.hindsight import Hindsight, hindsight, hull_steps
+from bidreplay.method.history import without_history
 from bidreplay.method.streams import sample_in_order, stream
 from bidreplay.settings.config import LOGGED
-
-EXHAUSTED_SHARE = 0.99  # the last cents can last to the end, and buy nothing
 
 
 def replay_episode(logged: LoggedEpisode, lineup: Lineup) -> Iterator[tuple[str, Row]]:
@@ -45,8 +49,13 @@ def replay_episode(logged: LoggedEpisode, lineup: Lineup) -> Iterator[tuple[str,
         bounds = keys[trial.bounds_key(recipe.simultaneous)]
         where = {"campaign": logged.campaign, "period": logged.period, **trial._asdict()}
         yield "coverage", where | coverages[bounds]
-        for table, row in Replay(logged, trial, bounds).results(lineup):
+        replay = Replay(logged, trial, bounds)
+        for table, row in replay.results(lineup):
             yield table, where | row
+        if logged.auctions.bid is not None and trial == recipe.trials[0]:
+            whole = replay if trial.horizon is None else Replay(logged, Trial())
+            replayed = whole.totals(whole.play(LOGGED_BIDS, False)[0].ledger)
+            yield "fidelity", where | accounts.fidelity(replayed, whole.auctions, whole.market)
 
 
 @dataclass(frozen=True)
@@ -72,148 +81,160 @@ class Replay:
             self.readings = {name: rates[rows] for name, rates in self.readings.items()}
             self.thin = None if self.thin is None else self.thin[rows]
         self.share = len(self.auctions) / len(logged.auctions)
-        self.budget = logged.budget * self.share
-        self.target_cpa = logged.target_cpa if logged.has_target else None
+        self.budget = logged.budget * (self.share if logged.config.design.budget == "scaled" else 1)
+        self.told_cpa, self.history = logged.target_cpa, logged.calibration.history
         self.market = self._open(self.auctions)
         self.tick_bounds = tick_bounds(self.auctions, logged.config.evaluation.ticks)
-        self._values: dict[str, _Values] = {}
+        self._fed: dict[str, _Values] = {}
+
+    @property
+    def target_cpa(self) -> float | None:
+        return self.told_cpa if self.logged.has_target else None
 
     def results(self, lineup: Lineup) -> Iterator[tuple[str, Row]]:
-        traced = self.logged.config.evaluation.traces
-        adjusted = None
+        config, adjusted = self.logged.config, None
+        others = {pair: self._with_terms(*pair) for pair in config.what_if.factors}
         for strategy in lineup.strategies:
-            played, seconds = self.play(strategy, traced)
-            row = self.score(played) | self.doubt(strategy, played)
-            yield "scores", row | {"strategy": strategy.name, "seconds": seconds}
-            if traced:
-                yield "traces", self.trace(strategy, played) | {"strategy": strategy.name}
+            named = {"strategy": strategy.name}
+            played, seconds = self.play(strategy, config.evaluation.traces)
+            yield (
+                "scores",
+                self.score(played) | self.doubt(strategy, played) | named | {"seconds": seconds},
+            )
+            if config.evaluation.traces:
+                yield "traces", self.trace(strategy, played) | named
+            for pair, other in others.items():
+                ledger = (played if pair == (1, 1) else other.play(strategy, False)[0]).ledger
+                factors = dict(zip(("budget_factor", "target_factor"), pair, strict=True))
+                yield (
+                    "what_if",
+                    other.totals(ledger) | factors | named | {"beyond_log": self._beyond(ledger)},
+                )
             if strategy.name == lineup.adjust.name:
                 adjusted = played
         ledger = (adjusted or self.play(lineup.adjust, False)[0]).ledger
-        upper = self.values("adjusted")
         promises = scores.guarantees(
-            self.values("true").values, upper.values, ledger.won, ledger.spend
+            self.values("true"), self.values("adjusted"), ledger.won, ledger.spend, ledger.exposures
         )
-        yield "guarantees", promises | {"optimum_adjusted": self._hindsight(upper.rates).optimum}
+        best = self._hindsight(self.fed("adjusted").rates)
+        yield "guarantees", promises | {"optimum_adjusted": best.optimum}
 
-    def values(self, kind: str) -> _Values:
+    def fed(self, kind: str) -> _Values:
         if kind == LOGGED:
             if (bids := self.auctions.bid) is None:
                 raise InputError("the strategy `logged` needs the column bid")
             return _Values(bids, bids, 0.0)
-        if kind not in self._values:
-            before = perf_counter()
-            rates = self._rates(
-                kind, self.auctions.pcvr, self.true_rates, self.auctions.field, self.bins
-            )
-            values = rates * self.logged.target_cpa
+        if kind not in self._fed:
+            before, auctions = perf_counter(), self.auctions
+            rates = self._rates(kind, auctions.pcvr, self.true_rates, auctions.field, self.bins)
             binning = self.logged.binning_seconds * len(rates) if kind == "adjusted" else 0
-            self._values[kind] = _Values(rates, values, perf_counter() - before + binning)
-        return self._values[kind]
+            self._fed[kind] = _Values(
+                rates, rates * self.told_cpa, perf_counter() - before + binning
+            )
+        return self._fed[kind]
+
+    def values(self, kind: str) -> np.ndarray:
+        own = self.fed(kind)
+        return (
+            own.values
+            if kind == LOGGED or self.told_cpa == self.logged.target_cpa
+            else own.rates * self.told_cpa
+        )
+
+    def seat(self, strategy: Strategy, values: np.ndarray | None = None) -> Seat:
+        strategy, kind = strategy.for_campaign(self.logged.campaign), strategy.values
+        shown = (self.auctions.sigma, self.market.click_rates, self.tick_bounds.tolist())
+        feed = Feed(self.values(kind) if values is None else values, self.fed(kind).rates, *shown)
+        seat = Seat(strategy.build(), self._brief(strategy), feed, strategy.shade)
+        if seat.ticks:
+            self._check_steps()
+        return seat
+
+    @contextmanager
+    def blaming(self, strategy: Strategy) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, BidreplayError) and not isinstance(error, BidderError):
+                raise
+            where = self.logged.campaign, self.logged.period
+            raise BidderError.caused_by(error, strategy.name, *where) from error
 
     def play(
         self, strategy: Strategy, trace: bool, market: Market | None = None
     ) -> tuple[Played, float]:
         """What happened, and the seconds that it took: with the values, without compiling."""
-        logged = self.logged
-        fed = self.values(strategy.values)
-        feed = Feed(fed.values, fed.rates, self.auctions.sigma, self.tick_bounds.tolist())
-        episode = self._brief(strategy)
-        try:
-            bidder = strategy.build()
-            if isinstance(bidder, TickBidder):
-                self._check_steps()
-            before = perf_counter()
-            played = play(
-                bidder, episode, feed, market or self.market, trace, self.auctions.edge is not None
-            )
-            seconds = perf_counter() - before - played.ledger.compile_seconds
-        except InputError:
-            raise
-        except Exception as error:
-            raise BidderError.caused_by(
-                error, strategy.name, logged.campaign, logged.period
-            ) from error
-        return played, seconds + (fed.seconds if bidder.uses_values else 0)
+        making = self.fed(strategy.values).seconds * strategy.form.uses_values
+        with (
+            self.blaming(strategy),
+            borrowed_globals() if is_agent(strategy.source) else nullcontext(),
+        ):
+            before, keep_bids = perf_counter(), self.auctions.edge is not None
+            played = play(self.seat(strategy), market or self.market, self.budget, trace, keep_bids)
+        return played, perf_counter() - before - played.ledger.compile_seconds + making
+
+    def totals(self, ledger: Ledger) -> Row:
+        return accounts.totals(ledger, self.true_rates, self.target_cpa)
 
     def score(self, played: Played) -> Row:
-        ledger, target_cpa = played.ledger, self.target_cpa
-        won, spend, rows = ledger.won, ledger.spend, len(self.auctions)
-        conversions = float(self.true_rates[won].sum())
-        penalty = scores.penalty(spend, conversions, target_cpa)
-        cpa = scores.cost_per_conversion(spend, conversions)
-        labels = self.auctions.conversion
-        last = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * self.budget)
-
-        thin = 0.0 if self.thin is None else float(self.true_rates[won[self.thin[won]]].sum())
+        ledger = played.ledger
         return {
-            "auctions": rows,
-            "wins": ledger.wins,
-            "spend": spend,
-            "budget": self.budget,
-            "target_cpa": target_cpa,
-            "conversions": conversions,
-            "observed_conversions": None if labels is None else int((labels[won] == 1).sum()),
-            "sampled_conversions": int(self.market.converted[won].sum()),
-            "cpa": cpa,
-            "penalty": penalty,
-            "score": conversions * penalty,
-            "value": conversions * penalty * self.worth,
-            **{
-                f"value_{name}": self._value(ledger, rates) for name, rates in self.readings.items()
-            },
-            "thinly_labelled": thin / conversions if conversions else 0.0,
+            **accounts.describe(ledger, self.totals(ledger), self.auctions, self.market),
+            "value": self.value(ledger),
+            **{f"value_{name}": self.value(ledger, rates) for name, rates in self.readings.items()},
+            "thinly_labelled": accounts.share_from(ledger, self.true_rates, self.thin),
+            "share_at_cap": played.share_at_cap,
             "ceiling_estimated": self.auctions.edge is not None,
-            "optimum": self.best.optimum,
-            "ceiling": self.best.ceiling,
-            "budget_spent": spend / self.budget if self.budget else None,
-            "win_rate": ledger.wins / rows,
-            "cpa_over_target": cpa / target_cpa if cpa is not None and target_cpa else None,
-            "exhausted_at": float(won[last] + 1) / rows if last < len(won) else None,
+            **self.best._asdict(),
         }
+
+    def value(self, ledger: Ledger, rates: np.ndarray | None = None) -> float:
+        gained = ledger.gained(self.true_rates if rates is None else rates)
+        return gained * scores.penalty(ledger.spend, gained, self.target_cpa) * self.worth
 
     def doubt(self, strategy: Strategy, played: Played) -> Row:
         """How far the strategy went beyond the logged bids, and its value were it right to."""
-        auctions, market, ledger, beyond = self.auctions, self.market, played.ledger, 0.0
-        if auctions.edge is not None:
-            rows = np.flatnonzero(~np.isnan(auctions.edge) & market.clicked)
-            edges = as_bids(auctions.edge, auctions, self.logged.recipe.rule)[rows]
-            beyond = prices.beyond_log(ledger.bids[rows], market.prices[rows], edges, ledger.wins)
-        if beyond:
-            ledger = self.play(strategy, False, self._cheapest_market)[0].ledger
+        beyond = self._beyond(played.ledger)
+        lucky = self.play(strategy, False, self._cheapest_market)[0] if beyond else played
         return {
             "beyond_log": beyond,
             "unsupported": beyond > prices.UNSUPPORTED,
-            "value_if_beaten": self._value(ledger, self.true_rates),
+            "value_if_beaten": self.value(lucky.ledger),
         }
 
     def trace(self, strategy: Strategy, played: Played) -> Row:
         """The `traces` rows of one strategy, as columns."""
-        ledger, starts = played.ledger, self.tick_bounds[:-1]
-        ticks = len(starts)
-        tick_of_win = np.searchsorted(starts, ledger.won, side="right") - 1
-        spend = np.bincount(tick_of_win, ledger.payments, ticks).astype(float)
-        fed = "predicted" if strategy.values == LOGGED else strategy.values
-        values = np.add.reduceat(self.values(fed).values, starts)
-        offers = np.add.reduceat(ledger.offers, starts)
-        true_values = self.values("true").values[ledger.won]
-        return {
-            "tick": np.arange(ticks),
-            "auctions": np.diff(self.tick_bounds),
-            "wins": np.bincount(tick_of_win, minlength=ticks),
-            "spend": spend,
-            "remaining": np.maximum(self.budget - np.cumsum(spend), 0),
-            "value": np.bincount(tick_of_win, true_values, ticks).astype(float),
-            "multiplier": np.divide(offers, values, out=np.full(ticks, np.nan), where=values > 0),
-            **dict(zip(DUALS, np.array(played.duals, float).T, strict=True)),
-        }
+        fed = self.values("predicted" if strategy.values == LOGGED else strategy.values)
+        return accounts.by_tick(played, self.tick_bounds, fed, self.values("true"))
 
-    def _value(self, ledger: Ledger, rates: np.ndarray) -> float:
-        gained = float(rates[ledger.won].sum())
-        return gained * scores.penalty(ledger.spend, gained, self.target_cpa) * self.worth
+    def _with_terms(self, budget_factor: float, target_factor: float) -> "Replay":
+        """It shares the draws and the rates, and so costs only its replays."""
+        other, logged = copy.copy(self), self.logged
+        other.budget = self.budget * budget_factor
+        other.told_cpa = self.told_cpa * (target_factor if logged.has_target else 1)
+        if not logged.calibration.rows:
+            other.history = without_history(logged.auctions, other.told_cpa, logged.recipe.rule)
+        return other
+
+    def _beyond(self, ledger: Ledger) -> float:
+        if self.auctions.edge is None:
+            return 0.0
+        rows, edges, drawn = self._outside_the_log
+        return prices.beyond_log(ledger.bids[rows], drawn, edges, ledger.wins)
+
+    @cached_property
+    def _outside_the_log(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        auctions = self.auctions
+        assert auctions.edge is not None
+        rows = np.flatnonzero(~np.isnan(auctions.edge) & self.market.clicked)
+        return (
+            rows,
+            as_bids(auctions.edge, auctions, self.logged.recipe.rule)[rows],
+            self.market.prices[rows],
+        )
 
     def _open(self, auctions: Auctions) -> Market:
-        streams = self._stream("clicks"), self._stream("conversions")
+        streams = map(self._stream, ("clicks", "conversions", "exposures"))
         return open_market(auctions, self.true_rates, self.logged.recipe.rule, *streams)
 
     @cached_property
@@ -235,10 +256,16 @@ class Replay:
         return min(self.budget, cost) / self.best.ceiling if self.best.ceiling else 0.0
 
     def _hindsight(self, rates: np.ndarray) -> Hindsight:
-        prices, clicked = self.market.prices, self.market.clicked
-        if not clicked.all():
-            rates, prices = rates[clicked], prices[clicked]
-        return hindsight(rates, prices, self.budget, self.target_cpa)
+        market = self.market
+        ladder = market.ladder
+        if not market.clicked.all():
+            rates, ladder = rates[market.clicked], ladder[market.clicked]
+        steps = (
+            (rates, ladder[:, 0])
+            if market.slots == (1.0,)
+            else hull_steps(rates, ladder, market.slots)
+        )
+        return hindsight(*steps, self.budget, self.target_cpa)
 
     def _rates(
         self,
@@ -256,15 +283,19 @@ class Replay:
         return true_rates if kind == "true" else pcvr
 
     def _brief(self, strategy: Strategy) -> Episode:
-        logged, history, past = self.logged, self.logged.calibration.history, None
+        logged, history, past = self.logged, self.history, None
         if "history" in strategy.feedback:
-            bins = assign_bins(logged.calibration.edges, history.pcvr)
+            binned = history.pcvr if strategy.values == "adjusted" else history.pcvr[:0]
+            bins = assign_bins(logged.calibration.edges, binned)
             rates = self._rates(
                 strategy.values, history.pcvr, history.true_rates, history.field, bins
             )
+            ladder = history.ladder(len(self.market.slots))
             past = Past(
-                values=rates * logged.target_cpa,
-                prices=history.prices.copy(),
+                values=rates * self.told_cpa,
+                prices=ladder[:, -1].copy(),
+                ladder=ladder,
+                spreads=logged.recipe.spreads,
                 click_rates=history.click_rates.copy(),
                 progress=history.progress.copy(),
                 clock=history.clock.copy(),
@@ -276,13 +307,15 @@ class Replay:
             auctions=len(self.auctions),
             ticks=len(self.tick_bounds) - 1,
             budget=self.budget,
-            target_cpa=logged.target_cpa,
+            target_cpa=self.told_cpa,
             category=logged.category,
             first_price=self.market.first_price,
             median_price=history.median_price,
             largest_bid=history.largest_bid,
             history=past,
             random=self._stream("bidder"),
+            slots=self.market.slots,
+            tick_starts=tuple(self.tick_bounds[:-1].tolist()),
         )
 
     def _check_steps(self) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 class Rule(NamedTuple):
     kind: str = "second_price"  # or first_price or ecpm
     reserve: float = 0.0
+    slots: tuple[float, ...] = (1.0,)  # each one's chance of being seen
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Auctions:
     bid: np.ndarray | None = None
     step: np.ndarray | None = None
     field: np.ndarray | None = None  # a hash of the values of `calibration.fields`
+    lower: np.ndarray | None = None  # a column for each of the second, third, ... rival bids
+    auction_id: np.ndarray | None = None  # this and the next two are for a live market
+    moment: np.ndarray | None = None
+    outside_price: np.ndarray | None = None
     won: np.ndarray | None = None
     edge: np.ndarray | None = None  # of the logged bids, where a price was drawn outside them
     guess: np.ndarray | None = None  # the price, and where that is infinite, a likely one
@@ -53,11 +58,19 @@ class Auctions:
 class Market:
     """What bidders bid against. Every strategy of an episode meets the same one."""
 
-    prices: np.ndarray  # the least winning bids
+    ladder: np.ndarray  # the least bid that wins each slot, a row for each auction
+    next_bids: np.ndarray  # the best rival bid that wins no slot; with one slot, the price
     click_rates: np.ndarray
     clicked: np.ndarray  # only a clicked win counts; always true outside `ecpm`
     converted: np.ndarray  # drawn from the true rate, for bidders that learn from conversions
+    seen_slots: np.ndarray  # drawn: how many of the slots would be seen
     first_price: bool
+    slots: tuple[float, ...]
+
+    @property
+    def prices(self) -> np.ndarray:
+        """The least winning bids."""
+        return self.ladder[:, -1]
 
 
 def click_rates(auctions: Auctions, rule: Rule) -> np.ndarray:
@@ -83,13 +96,33 @@ def as_bids(prices: np.ndarray, auctions: Auctions, rule: Rule) -> np.ndarray:
 
 def least_winning_bids(auctions: Auctions, rule: Rule) -> np.ndarray:
     prices = as_bids(auctions.price, auctions, rule)
-    if auctions.won is not None and auctions.bid is not None:
+    if auctions.won is not None and auctions.bid is not None and len(rule.slots) == 1:
         # Ties and rounding go as they went in the log.
         won, bids = auctions.won, auctions.bid
         prices = np.where(
             won, np.minimum(prices, bids), np.maximum(prices, np.nextafter(bids, np.inf))
         )
     return np.maximum(prices, rule.reserve) if rule.reserve else prices
+
+
+def rival_bids(auctions: Auctions, rule: Rule, count: int) -> np.ndarray:
+    """The least bids that reach the best `count` rivals. The last that is known stands in."""
+    columns = [least_winning_bids(auctions, rule)]
+    for prices in () if auctions.lower is None else auctions.lower.T[: count - 1]:
+        columns.append(np.maximum(as_bids(prices, auctions, rule), rule.reserve))
+    return (
+        columns[0][:, None]
+        if count == 1
+        else np.column_stack([*columns, *columns[-1:] * count][:count])
+    )
+
+
+def slot_steps(ladder: np.ndarray, slots: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The exposure and the payment that reaching each slot adds to the slot below it."""
+    exposures = np.array(slots)
+    with np.errstate(invalid="ignore"):
+        payments = -np.diff(ladder * exposures, axis=1, append=0)
+    return np.broadcast_to(-np.diff(exposures, append=0), ladder.shape), payments
 
 
 def cost_of_winning_all(auctions: Auctions, rule: Rule) -> float:
@@ -103,14 +136,24 @@ def open_market(
     rule: Rule,
     click_stream: np.random.Generator,
     conversion_stream: np.random.Generator,
+    exposure_stream: np.random.Generator,
 ) -> Market:
     rows = len(auctions)
     pctr = click_rates(auctions, rule)
+    slots = len(rule.slots)
+    rivals = rival_bids(auctions, rule, slots + (slots > 1))
+    converted = conversion_stream.random(rows) < true_rates
+    seen = np.ones(rows, np.int8)
+    if rule.slots != (1.0,):
+        seen = np.searchsorted(-np.array(rule.slots), -exposure_stream.random(rows)).astype(np.int8)
     return Market(
-        prices=least_winning_bids(auctions, rule),
+        ladder=np.ascontiguousarray(rivals[:, :slots]),
+        next_bids=np.ascontiguousarray(rivals[:, -1]),
+        seen_slots=seen,
+        slots=rule.slots,
         click_rates=pctr,
         clicked=click_stream.random(rows) < pctr if rule.kind == "ecpm" else np.ones(rows, bool),
-        converted=conversion_stream.random(rows) < true_rates,
+        converted=converted,
         first_price=rule.kind == "first_price",
     )
 

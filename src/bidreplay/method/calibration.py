@@ -1,7 +1,7 @@
 """Calibrating one campaign: from its past auctions to all that a replay may know of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from bidreplay.method.auctions import Auctions, Rule
 from bidreplay.method.bins import assign_bins, bin_edges, supported_bins
 from bidreplay.method.design import Trial
 from bidreplay.method.history import History, summarise_history, without_history
+from bidreplay.method.levels import USUAL_SPREADS
 from bidreplay.method.recalibration import fit_curve, recalibrate
 from bidreplay.method.streams import sample_in_order, stream
 
@@ -34,6 +35,8 @@ class Recipe:
     ticks: int
     seed: int
     next_maturity: float = 1.0  # of the youngest test period's labels
+    widening: float = 0.0  # see `adaptive.as_bound`
+    spreads: tuple[float, float] = USUAL_SPREADS
     # Evidence of other campaigns' prices, for a campaign that has next to none.
     lent: np.ndarray = field(default_factory=prices.NO_EVIDENCE.copy)
 
@@ -151,6 +154,10 @@ def calibrate_campaign(
         )
         for key in keys
     ]
+    if recipe.widening:
+        rates = np.bincount(bins, true_rates) / np.bincount(bins)
+        more = recipe.widening * np.resize(rates, len(bounds[0].adjustment))
+        bounds = [replace(own, adjustment=own.adjustment + more) for own in bounds]
     calibration = Calibration(
         edges=edges,
         fields=fields,

@@ -63,7 +63,7 @@ def _isotonic(bids: np.ndarray, won: np.ndarray) -> Distribution:
     # Left alone, the ends follow the one lowest and highest bid, and claim a chance of 0 or 1.
     ordered, pooled = np.sort(bids), min(int(2 * len(bids) ** 0.5), (len(bids) - 1) // 2)
     inner = bids.clip(ordered[pooled], ordered[-1 - pooled])
-    points, group, counts = np.unique(inner, return_inverse=True, return_counts=True)
+    _, group, counts = np.unique(inner, return_inverse=True, return_counts=True)
     fit = isotonic_regression(np.bincount(group, won) / counts, weights=counts)
     starts = fit.blocks[:-1]
     centres = np.add.reduceat(np.bincount(group, bids), starts) / fit.weights

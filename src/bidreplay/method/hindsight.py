@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidreplay.method.jit import kernel
 from bidreplay.method.scores import ZETA
 
 
@@ -40,6 +41,29 @@ def hindsight(
     return Hindsight(
         optimum, max(optimum, float(np.max(gain * (target_cpa * gain / cost) ** ZETA)))
     )
+
+
+@kernel
+def hull_steps(
+    rates: np.ndarray, ladder: np.ndarray, slots: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gains and costs along the upper concave hull of each auction's slots."""
+    gains, costs, steps = np.empty(ladder.size), np.empty(ladder.size), 0
+    for row in range(len(rates)):
+        exposure = cost = 0.0
+        while exposure < slots[0]:
+            best, least = -1, np.inf
+            for slot in range(len(slots)):
+                if slots[slot] > exposure:
+                    slope = (slots[slot] * ladder[row, slot] - cost) / (slots[slot] - exposure)
+                    if slope < least:
+                        best, least = slot, slope
+            if best < 0:
+                break
+            gains[steps] = (slots[best] - exposure) * rates[row]
+            costs[steps] = slots[best] * ladder[row, best] - cost
+            exposure, cost, steps = slots[best], slots[best] * ladder[row, best], steps + 1
+    return gains[:steps], costs[:steps]
 
 
 def _cheapest_first(

@@ -1,5 +1,6 @@
 """What bidders may know of the market before an episode starts."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from bidreplay.method.auctions import (
     click_rates,
     cost_of_winning_all,
     least_winning_bids,
+    rival_bids,
     tick_bounds,
 )
 
@@ -32,6 +34,11 @@ class History:
     progress: np.ndarray  # the share of its period's auctions that came before each row
     clock: np.ndarray  # the share of its period's ticks that came before each row's tick
     weights: np.ndarray  # how many auctions of an average period each row stands for
+    lower: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # the other slots
+
+    def ladder(self, slots: int) -> np.ndarray:
+        lower = self.lower.reshape(len(self.prices), slots - 1)
+        return np.column_stack([self.prices, lower])
 
 
 def summarise_history(
@@ -71,6 +78,7 @@ def summarise_history(
         progress=progress,
         clock=clock,
         weights=np.full(size, len(pooled) / max(size, 1) / len(periods)),
+        lower=rival_bids(pooled.take(rows), rule, len(rule.slots))[:, 1:],
     )
 
 

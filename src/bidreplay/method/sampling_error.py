@@ -53,6 +53,8 @@ def predict_means(
     # Period means differ by drift and by noise. Keep the drift; the noise is added once, below.
     spread = (seen * (sums / np.where(seen > 0, seen, 1) - pooled) ** 2).sum(axis=0)
     drift = np.sqrt(np.clip(1 - (active - 1) * variance / np.maximum(spread, 1e-300), 0, 1))
+    # A few periods lie nearer to their own mean than the next one will.
+    drift *= np.sqrt((active + 1) / np.maximum(active - 1, 1))
     drift[next_rows == 0] = 1
     centres = pooled[cells] + drift[cells] * (true_rates - pooled[cells])
 

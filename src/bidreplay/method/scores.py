@@ -25,13 +25,17 @@ def penalty(spend: float, conversions: float, target_cpa: float | None) -> float
 
 
 def guarantees(
-    true_values: np.ndarray, adjusted_values: np.ndarray, won: np.ndarray, spend: float
+    true_values: np.ndarray,
+    adjusted_values: np.ndarray,
+    won: np.ndarray,
+    spend: float,
+    exposures: np.ndarray | float = 1.0,
 ) -> dict[str, float | bool | None]:
     """`won` and `spend` are those of mirror descent on the adjusted values."""
     d_max = float(np.abs(adjusted_values - true_values).max())
     v_min = float(true_values.min())
     xi = d_max / v_min if v_min > 0 else math.inf
-    true_won = float(true_values[won].sum())
+    true_won = float((true_values[won] * exposures).sum())
     return {
         "d_max": d_max,
         "v_min": v_min,
@@ -39,6 +43,8 @@ def guarantees(
         "competitive_ratio": 1 + xi,
         "vacuous": math.isinf(xi),
         "ros_true": true_won / spend if spend > 0 else None,
-        "ros_adjusted": float(adjusted_values[won].sum()) / spend if spend > 0 else None,
+        "ros_adjusted": float((adjusted_values[won] * exposures).sum()) / spend
+        if spend > 0
+        else None,
         "ros_violation": spend - true_won,
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 from bidreplay.logs.rows.episodes import unpack
 from bidreplay.logs.sources import Reading
 from bidreplay.market.episode import episode_row
+from bidreplay.method import levels
 from bidreplay.method.calibration import BinRows, Recipe, calibrate_campaign
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.load import EPISODE, Loaded, cached
@@ -30,6 +31,14 @@ class Calibrated:
     parts: dict[str, list[pa.Table]]  # of `bins` and `episodes`
     horizons: dict[str, int]  # the longest test episode that each campaign's guarantee covers
     run_id: str | None = None  # of the stored run that it came from
+
+    def pooled_into(self, loaded: Loaded) -> Loaded:
+        """What all campaigns say of how far levels move between periods."""
+        episodes = pa.concat_tables(self.parts["episodes"]).to_pandas()
+        spreads = episodes.reindex(columns=["value_spread", "price_spread"]).dropna()
+        if spreads.empty:
+            return loaded
+        return replace(loaded, recipe=replace(loaded.recipe, spreads=tuple(spreads.median())))
 
 
 def longest_episodes(loaded: Loaded) -> dict[str, int]:
@@ -78,10 +87,10 @@ def _calibrate(
     with_sample: bool,
 ) -> outbox.Entries:
     for (campaign, horizon), blocks in grouped(frames, "campaign", "horizon"):
-        periods = {}
+        periods, rows = {}, []
         for (period, digest), own in groupby(blocks, attrgetter("period", "digest")):
             periods[period], facts = unpack((block.payload for block in own), reading, digest)
-            yield "episodes", episode_row(campaign, period, "calibrate", periods[period]) | facts
+            rows.append(episode_row(campaign, period, "calibrate", periods[period]) | facts)
         calibration, bins = calibrate_campaign(
             campaign,
             periods,
@@ -90,6 +99,13 @@ def _calibrate(
             with_curve=with_curve,
             with_sample=with_sample,
         )
+        past, spreads = calibration.history, {}
+        if with_sample and len(periods) > 1:
+            found = levels.levels_of(past.pcvr, past.prices, past.progress, past.clock)
+            spreads = dict(
+                zip(("value_spread", "price_spread"), map(levels.day_to_day, found), strict=True)
+            )
+        yield from (("episodes", row | spreads) for row in rows)
         yield outbox.MODEL, {"campaign": campaign, "payload": models.encode(calibration)}
         yield "bins", name_bins(bins, campaign, field_names)
 

@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 
 from bidreplay.analysis.advice import Advice
 from bidreplay.analysis.plausibility import Plausibility
+from bidreplay.bidders.lineup import Lineup
 from bidreplay.pipeline.calibrate import Calibrated
 from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.load import Loaded
@@ -64,7 +65,12 @@ class Draft:
 
 
 def draft_run(
-    job: Job, command: str, loaded: Loaded, calibrated: Calibrated, tables: dict[str, pa.Table]
+    job: Job,
+    command: str,
+    loaded: Loaded,
+    calibrated: Calibrated,
+    tables: dict[str, pa.Table],
+    lineup: Lineup | None = None,
 ) -> Draft:
     config, advice = loaded.config, Advice(tables, loaded.config)
     counts, episodes = loaded.row_counts, advice.episodes
@@ -88,6 +94,7 @@ def draft_run(
             *loaded.warnings,
             *Plausibility(episodes, loaded.census.episodes, config).warnings(),
             *advice.warnings(calibrated.horizons),
+            *(advice.bidder_warnings(lineup) if lineup else ()),
         ],
         "versions": {"python": platform.python_version()}
         | {name: import_module(name).__version__ for name in _PACKAGES},

@@ -6,12 +6,12 @@ import json
 from contextlib import suppress
 
 from bidreplay import __version__
-from bidreplay.bidders.strategies import Lineup
+from bidreplay.bidders.lineup import Lineup
 from bidreplay.pipeline.opening import Log
 from bidreplay.redaction import redact_all
 
 
-def fingerprint(log: Log, lineup: Lineup) -> str:
+def fingerprint(log: Log, lineup: Lineup, level: float | None) -> str:
     """Of all that decides a night's results: settings, inputs, and the bidders' code."""
     code = []
     for strategy in lineup.strategies:
@@ -21,5 +21,5 @@ def fingerprint(log: Log, lineup: Lineup) -> str:
     settings, inputs = redact_all(
         [log.reading.config.model_dump(exclude={"output"}), log.fingerprint()]
     )
-    facts = json.dumps([__version__, settings, inputs, code], sort_keys=True, default=str)
+    facts = json.dumps([__version__, settings, inputs, code, level], sort_keys=True, default=str)
     return hashlib.sha256(facts.encode()).hexdigest()

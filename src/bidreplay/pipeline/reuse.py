@@ -70,7 +70,7 @@ def _deciding(config: Config) -> dict[str, Any]:
         for name, section in sections.items()
         for key, value in section.items()
     }
-    del settings["calibration.reuse"]
+    del settings["calibration.reuse"], settings["design.budget"]
     return settings | {
         "seed": config.seed,
         "periods.calibrate": config.periods.calibrate,

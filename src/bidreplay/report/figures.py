@@ -1,64 +1,44 @@
-"""The report's figures. Each draws summaries, so its size does not grow with the campaigns."""
+"""The figures of the paper's measures. None grows with the campaigns."""
 
-import io
-import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bidreplay.identifiers import natural_key
+from bidreplay.report.canvas import (
+    COLOURS,
+    GREY,
+    MOST_PERIODS,
+    Picture,
+    label_positions,
+    render,
+    short,
+)
 from bidreplay.report.layout import cell_labels
 from bidreplay.results.runs import Run, across
 
-_COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#7F3C8D",
-    "#8C6D31",
-    "#111111",
-)
-_GREY = "#77808A"
-_MOST_PERIODS = 30
-_STYLE: Any = {
-    "font.size": 10,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "bidreplay",
-    "text.parse_math": False,  # a name with $ in it is still a name
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": _GREY,
-    "axes.axisbelow": True,
-    "axes.grid": True,
-    "grid.color": "#E6E9EC",
-    "legend.frameon": False,
-    "legend.fontsize": 9,
-}
 
-
-@dataclass(frozen=True)
-class Picture:
-    title: str
-    caption: str
-    svg: bytes
-
-
-def pictures(run: Run, earlier: list[Run]) -> Iterator[Picture]:
+def _colours(run: Run) -> tuple[dict[str, str], str]:
     names = list(run.league["strategy"])
-    shown = [name for name in names if name != "true"][: len(_COLOURS)]
-    colours = dict(zip(shown, _COLOURS, strict=False)) | {"true": _GREY}
+    shown = [name for name in names if name != "true"][: len(COLOURS)]
+    colours = dict(zip(shown, COLOURS, strict=False)) | {"true": GREY}
     cut = f" The first {len(shown)} strategies are shown." if len(colours) < len(names) else ""
+    return colours, cut
+
+
+def trend(run: Run, earlier: list[Run]) -> Iterator[Picture]:
+    if earlier:
+        colours, cut = _colours(run)
+        drawn = render(partial(_trend, [*earlier, run], colours))
+        yield Picture("Trend over nights", "Each night's ratio, and its interval." + cut, drawn)
+
+
+def pictures(run: Run) -> Iterator[Picture]:
+    colours, cut = _colours(run)
     drawings: list[tuple[str, str, Callable[[Axes], None]]] = [
         (
             "Ratio by period",
@@ -97,65 +77,14 @@ def pictures(run: Run, earlier: list[Run]) -> Iterator[Picture]:
                 partial(_pacing, run, colours),
             )
         )
-    if earlier:
-        drawings.append(
-            (
-                "Trend over nights",
-                "Each night's ratio, and its interval." + cut,
-                partial(_trend, [*earlier, run], colours),
-            )
-        )
     for title, caption, drawing in drawings:
-        yield Picture(title, caption, _render(drawing))
-
-
-def _render(drawing: Callable[[Axes], None]) -> bytes:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-        # Small enough that its text is still readable at the width of a phone.
-        figure = Figure(figsize=(4.7, 3.2), layout="constrained")
-        axes = figure.add_subplot()
-        drawing(axes)
-        handles, labels = axes.get_legend_handles_labels()
-        if handles:
-            columns = max(1, min(4, 52 // (max(map(len, labels)) + 5)))
-            figure.set_figheight(3 + 0.2 * -(-len(labels) // columns))
-            figure.legend(
-                handles,
-                labels,
-                loc="outside lower center",
-                ncols=columns,
-                handlelength=1.2,
-                columnspacing=1.2,
-            )
-        svg = io.BytesIO()
-        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    return svg.getvalue()
-
-
-def _short(name: str, most: int = 26) -> str:
-    name = "".join(c if c.isprintable() else "?" for c in name).lstrip("_")
-    return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
-
-
-def _label_positions(axes: Axes, labels: list[str], name: str) -> None:
-    step = -(-len(labels) // 12)
-    shown = [_short(label, 20) for label in labels[::step]]
-    slanted = sum(len(label) + 2 for label in shown) > 48
-    axes.set_xticks(
-        range(0, len(labels), step),
-        shown,
-        rotation=40 * slanted,
-        ha="right" if slanted else "center",
-    )
-    axes.set(xlim=(-0.5, len(labels) - 0.5), xlabel=None if slanted else name)
-    axes.grid(False, axis="x")
+        yield Picture(title, caption, render(drawing))
 
 
 def _ratio_marks(
     axes: Axes, table: pd.DataFrame, labels: pd.Series, colours: dict[str, str], joined: bool
 ) -> list[str]:
-    kept = list(labels.unique())[-_MOST_PERIODS:]
+    kept = list(labels.unique())[-MOST_PERIODS:]
     table = table.assign(position=labels.map({label: at for at, label in enumerate(kept)})).dropna(
         subset=["position"]
     )
@@ -172,29 +101,27 @@ def _ratio_marks(
             markersize=4,
             linewidth=1.2,
             color=colours[name],
-            label=_short(name),
+            label=short(name),
         )
-    axes.axhline(1, color=_GREY, linewidth=1, label="true")
+    axes.axhline(1, color=GREY, linewidth=1, label="true")
     axes.set_ylabel("ratio")
     return kept
 
 
 def _ratios(run: Run, colours: dict[str, str], axes: Axes) -> None:
     ratios = run.ratios
-    _label_positions(
+    label_positions(
         axes, _ratio_marks(axes, ratios, cell_labels(ratios), colours, joined=False), "period"
     )
 
 
 def _trend(nights: list[Run], colours: dict[str, str], axes: Axes) -> None:
-    league = across(nights[-_MOST_PERIODS:], "league")
-    _label_positions(
-        axes, _ratio_marks(axes, league, league["date"], colours, joined=True), "night"
-    )
+    league = across(nights[-MOST_PERIODS:], "league")
+    label_positions(axes, _ratio_marks(axes, league, league["date"], colours, joined=True), "night")
 
 
 def _strategies_down(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), [_short(name) for name in names])
+    axes.set_yticks(range(len(names)), [short(name) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.grid(False, axis="y")
 
@@ -238,7 +165,7 @@ def _coverage(run: Run, axes: Axes) -> None:
     if run.manifest["config"]["calibration"]["guarantee"] == "marginal":
         coverage = coverage.drop(columns="horizon", errors="ignore")
     coverage["label"] = cell_labels(coverage)
-    labels = sorted(coverage["label"].unique(), key=natural_key)[-_MOST_PERIODS:]
+    labels = sorted(coverage["label"].unique(), key=natural_key)[-MOST_PERIODS:]
     means = (
         coverage[~coverage["uncalibrated"]]
         .groupby(["label", "campaign"], as_index=False)["coverage"]
@@ -246,11 +173,11 @@ def _coverage(run: Run, axes: Axes) -> None:
     )
     for position, label in enumerate(labels):
         _box(
-            axes, position, means["coverage"][means["label"] == label], 0, _COLOURS[0], upright=True
+            axes, position, means["coverage"][means["label"] == label], 0, COLOURS[0], upright=True
         )
-    axes.axhline(target, color=_COLOURS[1], linestyle="--", linewidth=1.2)
+    axes.axhline(target, color=COLOURS[1], linestyle="--", linewidth=1.2)
     axes.set_ylabel("coverage")
-    _label_positions(
+    label_positions(
         axes, labels, "calibration rows" if "calibration_size" in coverage else "period"
     )
 
@@ -267,8 +194,8 @@ def _calibration(run: Run, axes: Axes) -> None:
     predicted = np.bincount(group, rows * pcvr, groups)
     predicted[predicted == 0] = np.nan
     for label, rates, colour in (
-        ("true rate", np.nan_to_num(true), _COLOURS[0]),
-        ("upper bound", pcvr + adjustment, _COLOURS[1]),
+        ("true rate", np.nan_to_num(true), COLOURS[0]),
+        ("upper bound", pcvr + adjustment, COLOURS[1]),
     ):
         axes.plot(
             100 * (np.arange(groups) + 0.5) / groups,
@@ -278,7 +205,7 @@ def _calibration(run: Run, axes: Axes) -> None:
             color=colour,
             label=label,
         )
-    axes.axhline(1, color=_GREY, linewidth=1)
+    axes.axhline(1, color=GREY, linewidth=1)
     axes.set(xlim=(0, 100), xlabel="percentile of pcvr", ylabel="multiple of pcvr")
 
 
@@ -288,7 +215,7 @@ def _cpa(run: Run, colours: dict[str, str], axes: Axes) -> None:
         # On a log scale, free wins and spend with no conversions sit at the ends.
         values = scores["cpa_over_target"][scores["strategy"] == name].clip(0.01, 100)
         _box(axes, position, values, 0.05, colour, upright=False)
-    axes.axvline(1, color=_GREY, linestyle="--", linewidth=1.2)
+    axes.axvline(1, color=GREY, linestyle="--", linewidth=1.2)
     low, high = axes.dataLim.intervalx
     axes.set(
         xscale="log", xlim=(min(low, 0.55) / 1.15, max(high, 1.8) * 1.15), xlabel="CPA over target"
@@ -320,6 +247,6 @@ def _pacing(run: Run, colours: dict[str, str], axes: Axes) -> None:
     for name, colour in colours.items():
         if len(own := np.flatnonzero((strategies == name) & (budgets > 0))):
             curves = np.interp(2 * own[:, None] + grid, places, spent)
-            axes.plot(100 * grid, 100 * curves.mean(axis=0), color=colour, label=_short(name))
-    axes.plot([0, 100], [0, 100], color=_GREY, linestyle="--", linewidth=1)
+            axes.plot(100 * grid, 100 * curves.mean(axis=0), color=colour, label=short(name))
+    axes.plot([0, 100], [0, 100], color=GREY, linestyle="--", linewidth=1)
     axes.set(xlabel="% of auctions", ylabel="% of budget spent")

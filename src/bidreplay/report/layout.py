@@ -1,13 +1,17 @@
 """Result tables arranged for reading, for both the terminal and the page."""
 
+import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bidreplay.analysis.belief import MEASURES, Belief
+from bidreplay.analysis.rollout import with_interval
 from bidreplay.analysis.verdict import Verdict
-from bidreplay.analysis.wording import amount, change, change_span
+from bidreplay.analysis.wording import amount, change, change_span, counted
 from bidreplay.identifiers import natural_key
+from bidreplay.method.prices import UNSUPPORTED
 from bidreplay.results.runs import Run
 
 _DESIGN_LETTERS = {"calibration_size": "n", "horizon": "T"}
@@ -54,6 +58,85 @@ def lift_grid(verdict: Verdict) -> Grid:
     return Grid(title, header, rows)
 
 
+def belief_grid(belief: Belief, most: int = 20) -> Grid:
+    rows = belief.rows
+    amounts = [f"{kind}{name}" for name in MEASURES for kind in ("actual_", "")]
+    named = {"all campaigns": rows} | {
+        name: rows[rows["campaign"] == name] for name in belief.parted[:most]
+    }
+    cells = [
+        [
+            name,
+            *(
+                amount(own[column].sum()) if own[column].notna().any() else "–"
+                for column in amounts
+            ),
+        ]
+        for name, own in named.items()
+    ]
+    header = [f"{kind} {name}" for name in MEASURES for kind in ("real", "replayed")]
+    return Grid("The logged bids, really and replayed", ["", *header], cells)
+
+
+def what_if_grid(run: Run, verdict: Verdict) -> Grid | None:
+    if "what_if" not in run.tables:
+        return None
+    name, points = verdict.leader or verdict.incumbent, run.what_if
+    points = points[points["strategy"] == name]
+    points = points.assign(leaning=points["spend"] * (points["beyond_log"] > UNSUPPORTED))
+    factors, amounts = ["budget_factor", "target_factor"], ["conversions", "spend", "leaning"]
+    sums = points.groupby([*factors, "campaign", "period"])[amounts].mean().groupby(factors).sum()
+    today, rows = sums.loc[1.0, 1.0], []
+    for (budget, target), row in sums.iterrows():
+        more = row - today
+        rows.append(
+            [
+                f"budget × {budget:g}, target × {target:g}",
+                *map(amount, (row.conversions, row.spend)),
+                amount(row.spend / row.conversions) if row.conversions else "–",
+                amount(more.spend / more.conversions) if more.spend * more.conversions > 0 else "–",
+                number(row.leaning / row.spend, ".0%") if row.leaning else "",
+            ]
+        )
+    header = [
+        "terms",
+        "conversions",
+        "spend",
+        "CPA",
+        "cost of each conversion more",
+        "beyond the log",
+    ]
+    return Grid(f"What if: {name} with other budgets and targets", header, rows)
+
+
+def tuning_grid(run: Run) -> Grid | None:
+    if "tuning" not in run.tables:
+        return None
+    rows = []
+    for (strategy, parameters), own in run.tuning.groupby(["strategy", "parameters"], sort=False):
+        where = ["overall"] * int(own["campaign"].isna().any())
+        if count := own["campaign"].count():
+            where.append(counted(count, "campaign", "campaigns"))
+        chosen = ", ".join(f"{key} = {value}" for key, value in json.loads(parameters).items())
+        rows.append([strategy, chosen, ", and for ".join(where)])
+    return Grid("Parameters chosen on the calibration periods", ["strategy", "chosen", "for"], rows)
+
+
+def rollout_grid(run: Run) -> Grid:
+    rows = []
+    for (strategy, share), own in run.rollout.groupby(["strategy", "share"], sort=False):
+        groups = {row.group: row for row in own.itertuples()}
+        lifts = [
+            with_interval(groups[g], "lift") if g in groups else "–"
+            for g in ("adopters", "others", "all")
+        ]
+        rows.append(
+            [strategy, f"{100 * share:g}%", *lifts, with_interval(groups["all"], "spend_lift")]
+        )
+    header = ["strategy", "switched", "adopters", "others", "all", "platform's revenue"]
+    return Grid("Change in value, with its interval, as campaigns switch", header, rows)
+
+
 def cell_labels(table: pd.DataFrame) -> pd.Series:
     """Each row's period, and its cell of a sampled design."""
     used = [key for key in _DESIGN_LETTERS if key in table]
@@ -92,7 +175,11 @@ def timing_grid(run: Run) -> Grid:
     def text(row: Any) -> str:
         return f"{row.seconds * 1000:,.2f} ms ({row.ns_per_auction:,.0f} ns)"
 
-    return _by_period("Time for an episode (and for an auction)", run.timings, text)
+    return _by_period(
+        "Time for a campaign's period, with set-up and any tracing (and for each auction in it)",
+        run.timings,
+        text,
+    )
 
 
 def league_grid(run: Run, wide: bool = False) -> Grid:
@@ -174,7 +261,7 @@ def calibration_grid(bins: pd.DataFrame, most: int = 20) -> Grid:
     shown = f" (the first {most} of {len(totals):,} campaigns)" if len(totals) > most else ""
     return Grid(
         f"Calibration{shown}",
-        ["campaign", "rows", "bins", "guaranteed", "conversions per bin", "mean d"],
+        ["campaign", "rows", "bins", "guaranteed", "conversions per bin", "bound above pcvr"],
         rows,
     )
 

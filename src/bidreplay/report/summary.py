@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from bidreplay.analysis.rollout import decide_rollout
 from bidreplay.analysis.verdict import decide
 from bidreplay.results.runs import Run
 
@@ -13,11 +14,17 @@ def failed_gates(run: Run) -> list[dict[str, Any]]:
 
 def summary(run: Run) -> dict[str, Any]:
     """For schedulers and alerts."""
+    shared = {"run_id": run.id, "date": run.manifest["date"], "passed": not failed_gates(run)}
+    shared |= {"campaigns": run.manifest["campaigns"], "warnings": run.warnings}
+    if "rollout" in run.tables:
+        live = decide_rollout(run.rollout)
+        return shared | {
+            "verdict": live.text,
+            "doubts": live.doubts,
+            "rollout": _records(run, "rollout"),
+        }
     verdict = decide(run)
-    return {
-        "run_id": run.id,
-        "date": run.manifest["date"],
-        "passed": not failed_gates(run),
+    return shared | {
         "incumbent": verdict.incumbent,
         "leader": verdict.leader,
         "winner": verdict.winner,
@@ -26,8 +33,6 @@ def summary(run: Run) -> dict[str, Any]:
         "lifts": _records(run, "lifts"),
         "gates": _records(run, "gates"),
         "league": _records(run, "league"),
-        "campaigns": run.manifest["campaigns"],
-        "warnings": run.warnings,
     }
 
 

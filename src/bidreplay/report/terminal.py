@@ -7,6 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from bidreplay.analysis.belief import judge_replay
+from bidreplay.analysis.rollout import decide_rollout
 from bidreplay.analysis.verdict import decide
 from bidreplay.redaction import printable, redact
 from bidreplay.report import layout
@@ -35,25 +37,40 @@ def show_grid(grid: layout.Grid, prose: bool = False) -> None:
 def show_run(run: Run) -> None:
     if origin := run.manifest["config"]["log"]["origin"]:
         say(f"\nThe data is {origin}.")
-    if "ratios" not in run.tables:
+    if "rollout" in run.tables:
+        live = decide_rollout(run.rollout)
+        say(f"\n{live.headline}.", "bold")
+        for paragraph in (*live.facts, *live.doubts):
+            say(paragraph)
+        show_grid(layout.rollout_grid(run))
+    elif "ratios" not in run.tables:
         show_grid(layout.calibration_grid(run.bins))
     else:
         verdict = decide(run)
         say(f"\n{verdict.headline}.", "bold")
         for paragraph in (verdict.facts, *verdict.doubts):
             say(paragraph)
-        show_grid(layout.lift_grid(verdict))
+        if belief := judge_replay(run):
+            say(belief.text)
+        for part in (
+            layout.lift_grid(verdict),
+            layout.what_if_grid(run, verdict),
+            layout.tuning_grid(run),
+        ):
+            if part:
+                show_grid(part)
         for grid in (layout.ratio_grid(run), layout.timing_grid(run), layout.league_grid(run)):
             show_grid(grid)
         coverage = run.coverage.query("not uncalibrated")
         if len(coverage):
             say(
-                f"\nMean coverage is {coverage['coverage'].mean():.3f}, for a target of "
+                f"\nMean coverage (how often the upper bound on the rate held) is "
+                f"{coverage['coverage'].mean():.3f}, for a target of "
                 f"{coverage['target'].iloc[0]:g}."
             )
     if run.manifest["tables"].get("gates"):
         show_grid(layout.gate_grid(run), prose=True)
     if run.path:
         say(f"\nTables: {run.path}")
-        if "ratios" in run.tables:
+        if {"ratios", "rollout"} & set(run.tables):
             say(f"Report: {run.path}/{REPORT}")

@@ -18,9 +18,8 @@ def assemble(name: str, parts: list[pa.Table], config: Config, strategies: list[
     orders = []
     for key in reversed(tables.keys(name, config)):
         codes, values = pd.factorize(table[key].to_pandas(), use_na_sentinel=False)
-        order = (
-            strategies if key == "strategy" else sorted(values, key=lambda v: natural_key(str(v)))
-        )
+        order = sorted(values, key=lambda v: v if isinstance(v, float) else natural_key(str(v)))
+        order = strategies if key == "strategy" else order
         orders.append(pd.Index(order).get_indexer(values)[codes])
     return table.take(np.lexsort(orders))
 

@@ -31,5 +31,7 @@ def decode(payload: bytes) -> Calibration:
     for name, kind, shape in header["arrays"]:
         parts[name] = np.frombuffer(payload, kind, math.prod(shape), offset).reshape(shape).copy()
         offset += parts[name].nbytes
-    history = History(**{name: parts.pop(name) for name in History.__dataclass_fields__})
+    history = History(
+        **{name: parts.pop(name) for name in History.__dataclass_fields__ if name in parts}
+    )
     return Calibration(history=history, **parts)

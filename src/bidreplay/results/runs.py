@@ -1,5 +1,6 @@
 """Reading runs back."""
 
+import html
 import json
 import re
 from collections.abc import Callable, Iterator
@@ -11,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bidreplay.analysis.rollout import decide_rollout
+from bidreplay.analysis.verdict import decide
 from bidreplay.errors import InputError, suggest
 from bidreplay.filesystem import Storage
 from bidreplay.results.local import LocalStorage
@@ -48,6 +51,24 @@ class Run:
         if name not in self.tables:
             raise InputError(f"run {self.id} has no table {name!r}; {suggest(name, self.tables)}")
         return self._read(name).to_pandas()
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the verdict and the totals."""
+        if "rollout" in self.tables:
+            text, totals = (
+                decide_rollout(self.rollout).text,
+                self.rollout.filter(regex="^(strategy|share|group|lift.*|spend_lift)$"),
+            )
+        elif "league" in self.tables:
+            verdict = decide(self)
+            text, totals = (
+                verdict.text,
+                verdict.lifts.filter(regex="^(strategy|value|conversions|spend|lift.*)$"),
+            )
+        else:
+            text, totals = f"Run {self.id} calibrated, and replayed nothing.", pd.DataFrame()
+        table = totals.to_html(index=False, float_format="{:,.3f}".format)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(text)}</p>{table}</div>'
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         if name in vars(self).get("manifest", {}).get("tables", ()):

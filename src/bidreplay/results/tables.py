@@ -25,6 +25,11 @@ KEYS = {
     "gates": ("gate", "strategy"),
     "prices": ("campaign", "period", "point"),
     "delays": (),
+    "what_if": ("campaign", "period", *_TRIAL, "strategy", "budget_factor", "target_factor"),
+    "fidelity": ("campaign", "period"),
+    "tuning": ("strategy", "campaign"),
+    "rollout_scores": ("strategy", "share", "repetition", "campaign", "period"),
+    "rollout": ("strategy", "share", "group"),
     "rejected": (),
 }
 
@@ -40,6 +45,7 @@ _STANDING = (
     | _of(_REAL, "share_exhausted exhausted_at")
     | _of(_TEXT, "feedback")
 )
+_TOTALS = {"wins": _COUNT} | _of(_REAL, "spend conversions cpa score budget target_cpa")
 _COLUMNS = {
     "bins": _of(_REAL, "lower upper")
     | {"rows": _COUNT, "adjustment": _REAL, "guaranteed": _FLAG, "uncalibrated": _FLAG}
@@ -49,6 +55,7 @@ _COLUMNS = {
     | _of(_COUNT, "observed_conversions sampled_conversions")
     | _of(_REAL, "cpa penalty score optimum ceiling")
     | _of(_REAL, "value value_flat value_shaped value_if_beaten beyond_log thinly_labelled")
+    | _of(_REAL, "share_at_cap")
     | _of(_FLAG, "unsupported ceiling_estimated")
     | _of(_REAL, "budget_spent win_rate cpa_over_target exhausted_at"),
     "coverage": _of(_REAL, "coverage target scored_coverage") | {"uncalibrated": _FLAG},
@@ -61,7 +68,7 @@ _COLUMNS = {
     | _of(_COUNT, "rows repeated_rows repeated_auctions unlabelled_bins")
     | _of(_COUNT, "missing_prices logged_wins")
     | _of(_REAL, "mean_pcvr pcvr_shift mean_pctr mean_price")
-    | _of(_REAL, "labels conversions predicted_conversions maturity"),
+    | _of(_REAL, "labels conversions predicted_conversions maturity value_spread price_spread"),
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")
@@ -80,6 +87,18 @@ _COLUMNS = {
     | _of(_TEXT, "detail")
     | {"campaigns": pa.list_(_TEXT)},
     "prices": _of(_REAL, "bid win_chance supported"),
+    "what_if": _TOTALS | _of(_REAL, "beyond_log"),
+    "fidelity": _of(_COUNT, "wins actual_wins")
+    | _of(_REAL, "spend actual_spend conversions actual_conversions")
+    | {"parts": _FLAG},
+    "tuning": _of(_TEXT, "parameters"),
+    "rollout_scores": {"adopted": _FLAG} | _TOTALS | _of(_REAL, "value"),
+    "rollout": _of(_TEXT, "incumbent")
+    | _of(
+        _REAL, "lift lift_low lift_high conversions_lift spend_lift spend_lift_low spend_lift_high"
+    )
+    | _of(_REAL, "replay_lift replay_lift_low replay_lift_high")
+    | {"campaigns": _COUNT, "too_few_campaigns": _FLAG},
     "delays": _of(_REAL, "hours share"),
     "rejected": {"file": _TEXT, "line": _COUNT} | _of(_TEXT, "column value cause row"),
 }
@@ -90,6 +109,8 @@ def keys(table: str, config: Config) -> list[str]:
     unused = set(_TRIAL) - set(config.design.key_columns)
     if not config.calibration.fields:
         unused.add("field")
+    if table == "rollout_scores":
+        unused.remove("repetition")
     if table == "bins":
         if config.calibration.guarantee == "marginal":
             unused.add("horizon")
@@ -99,6 +120,7 @@ def keys(table: str, config: Config) -> list[str]:
 
 
 def schema(table: str, config: Config) -> pa.Schema:
-    counted = (*_TRIAL, "bin", "tick", "point")
-    key_types = {key: _COUNT if key in counted else _TEXT for key in keys(table, config)}
+    kinds = dict.fromkeys((*_TRIAL, "bin", "tick", "point"), _COUNT)
+    kinds |= _of(_REAL, "share budget_factor target_factor")
+    key_types = {key: kinds.get(key, _TEXT) for key in keys(table, config)}
     return pa.schema(key_types | _COLUMNS[table])

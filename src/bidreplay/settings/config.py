@@ -2,7 +2,7 @@
 
 import codecs
 from datetime import date, datetime, time
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Annotated, Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -73,19 +73,30 @@ LOGGED = "logged"  # the strategy that bids the log's own bids
 LOG_COLUMNS = (
     *("campaign", "period", "auction", "pcvr", "price", "budget", "target_cpa"),
     *("sigma", "conversion", "true_cvr", "pctr", "bid", "step", "category", "time"),
-    *("won", "conversion_time"),
+    *("won", "conversion_time", "auction_id", "outside_price"),
 )
-_SCALED = ("price", "bid", "budget", "target_cpa", "pcvr", "pctr", "sigma", "true_cvr")
+LOWER_PRICES = tuple(f"price_{rank}" for rank in range(2, limits.SLOTS + 2))
+_SCALED = (
+    "price",
+    "bid",
+    "budget",
+    "target_cpa",
+    "pcvr",
+    "pctr",
+    "sigma",
+    "true_cvr",
+    "outside_price",
+)
 
 
 def _our_column(name: str) -> str:
-    if name not in LOG_COLUMNS:
+    if name not in (*LOG_COLUMNS, *LOWER_PRICES):
         raise ValueError(f"not one of our columns; {suggest(name, LOG_COLUMNS)}")
     return name
 
 
 def _scaled_column(name: str) -> str:
-    if name not in _SCALED:
+    if name not in (*_SCALED, *LOWER_PRICES):
         raise ValueError(f"not a column of amounts or rates; {suggest(name, _SCALED)}")
     return name
 
@@ -119,6 +130,11 @@ class Log(Section):
     drop_repeats: bool = False
     views: dict[str, Many[Location]] = {}
     query: Annotated[str, Field(pattern=r"\S")] | None = None
+
+    def scale_of(self, role: str) -> float:
+        """All prices are in one unit, unless they are given their own."""
+        shared = self.scale.get("price", 1.0) if role in (*LOWER_PRICES, "outside_price") else 1.0
+        return self.scale.get(role, shared)
 
     @model_validator(mode="after")
     def _views_serve_a_query(self) -> "Log":
@@ -209,9 +225,20 @@ class Model(Section):
         return self
 
 
+def _falling(chances: list[float]) -> list[float]:
+    if chances != sorted(chances, reverse=True):
+        raise ValueError("list each slot's chance of being seen, the best first")
+    return chances
+
+
 class Auction(Section):
     rule: Literal["second_price", "first_price", "ecpm"] = "second_price"
     reserve: NonNegative = 0.0
+    slots: Annotated[
+        Many[Annotated[float, Field(gt=0, le=1)]],
+        Field(min_length=1, max_length=limits.SLOTS),
+        AfterValidator(_falling),
+    ] = [1.0]
 
 
 class Evaluation(Section):
@@ -227,6 +254,7 @@ class Design(Section):
     calibration_sizes: Distinct[Count] = []
     horizons: Distinct[Count] = []
     repetitions: Count = 1
+    budget: Literal["scaled", "whole"] = "scaled"
 
     @model_validator(mode="after")
     def _within_limit(self) -> "Design":
@@ -249,9 +277,30 @@ class Design(Section):
         return [name for name in used if used[name]]
 
 
+class WhatIf(Section):
+    budget: Distinct[Positive] = []
+    target_cpa: Distinct[Positive] = []
+
+    @property
+    def factors(self) -> list[tuple[float, float]]:
+        pairs = product(sorted({1.0, *self.budget}), sorted({1.0, *self.target_cpa}))
+        return list(pairs) if self.budget or self.target_cpa else []
+
+
+class Rollout(Section):
+    shares: Annotated[Distinct[Annotated[float, Field(ge=0, le=1)]], Field(min_length=1)] = [
+        0.1,
+        0.5,
+        1.0,
+    ]
+    repetitions: Annotated[int, Field(ge=1, le=1000)] = 5
+    max_market_rows: Count = limits.MARKET_ROWS
+
+
 class Nightly(Section):
     time_zone: Zone = "UTC"
     calibration_days: Annotated[int, Field(ge=1, le=366)] = 1
+    adaptive: bool = False
 
 
 class Gates(Section):
@@ -286,11 +335,17 @@ class Config(Section):
     bidders: dict[str, dict[str, Any]] = {}
     nightly: Nightly = Nightly()
     gates: Gates = Gates()
+    what_if: WhatIf = WhatIf()
+    rollout: Rollout = Rollout()
 
     @property
     def replays_logged_bids(self) -> bool:
         named = (*self.evaluation.strategies, self.evaluation.incumbent)
         return LOGGED in named and LOGGED not in self.bidders  # a user's bidder may have the name
+
+    @property
+    def is_live(self) -> bool:
+        return False
 
     def replace(self, section: str, **changes: Any) -> "Config":
         changed = getattr(self, section).model_copy(update=changes)
@@ -306,3 +361,11 @@ class Config(Section):
         return self.replace("calibration", truth=truth).replace(
             "evaluation", truth=self.evaluation.truth or scored
         )
+
+
+class LiveConfig(Config):
+    """The same settings, for a run in which the log's campaigns bid against each other."""
+
+    @property
+    def is_live(self) -> bool:
+        return True

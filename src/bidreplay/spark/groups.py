@@ -19,6 +19,10 @@ _GROUP_COST = 5_000  # what a group costs beyond its rows, counted in rows
 _LEAST_CLUSTER_TASKS = 256  # executors may still be on their way
 
 
+def workers_at_once(spark: SparkSession) -> int:
+    return spark.sparkContext.defaultParallelism
+
+
 def task_count(spark: SparkSession, rows: int | None) -> int:
     """A small log would pay more for many tasks than for its rows. None is an unknown size."""
     context = spark.sparkContext
@@ -59,12 +63,12 @@ def keys_by_partition(partitions: int) -> list[int]:
     return np.unique(hashes.view(np.int32) % partitions, return_index=True)[1].tolist()
 
 
-def gather(blocks: DataFrame, tasks: int) -> DataFrame:
+def gather(blocks: DataFrame, tasks: int, *keys: str) -> DataFrame:
     """Blocks with a `slot`, by campaign and period. Adaptive execution keeps a stated count."""
     return (
         blocks.repartition(tasks, "slot")
         .drop("slot")
-        .sortWithinPartitions("campaign", "period", "first")
+        .sortWithinPartitions(*keys, "campaign", "period", "first")
     )
 
 

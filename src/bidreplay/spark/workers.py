@@ -1,5 +1,7 @@
 """Getting code to the workers, and their errors back."""
 
+import copy
+import io
 import json
 import pickle
 import re
@@ -7,7 +9,9 @@ import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 from py4j.protocol import Py4JJavaError
@@ -16,11 +20,40 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from bidreplay import __version__
-from bidreplay.bidders.strategies import Lineup
+from bidreplay.bidders.lineup import Lineup, Strategy
 from bidreplay.errors import BidderError, BidreplayError, InputError
 
 _PACKAGES = ("numpy", "pandas", "pyarrow", "scipy", "numba", "pydantic", "bidreplay")
 _MARK = "bidreplay-error:"
+
+
+class _Pickler(cloudpickle.CloudPickler):
+    """A TorchScript model refuses to be pickled, but can save itself."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if torch and isinstance(thing, torch.jit.ScriptModule):
+            torch.jit.save(thing, saved := io.BytesIO())
+            return _load_script, (saved.getvalue(),)
+        return super().reducer_override(thing)
+
+
+def _load_script(saved: bytes) -> Any:
+    return import_module("torch").jit.load(io.BytesIO(saved))
+
+
+def _pickled(thing: Any) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(thing)
+    return file.getvalue()
+
+
+def _shippable(strategy: Strategy) -> Strategy:
+    """A built agent that can't travel is built on the workers instead."""
+    try:
+        _pickled(copy.deepcopy(strategy.prototype))
+    except Exception:
+        strategy = replace(strategy, prototype=None)
+    return replace(strategy, candidates=tuple(map(_shippable, strategy.candidates)))
 
 
 def pack_lineup(lineup: Lineup) -> bytes:
@@ -36,7 +69,7 @@ def pack_lineup(lineup: Lineup) -> bytes:
     for module in loose:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(lineup))
+        return _pickled(replace(lineup, strategies=list(map(_shippable, lineup.strategies))))
     except Exception as error:
         raise InputError(
             f"a bidder can't be pickled, so it can't reach the workers: {error}"

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bidreplay.errors import InputError
 from bidreplay.logs.formats.base import Format
 from bidreplay.method.jit import kernel
-from bidreplay.settings.config import Config
+from bidreplay.settings.config import LOWER_PRICES, Config
 
 _NAMES = {
     "campaign": "advertiserNumber",
@@ -24,6 +25,8 @@ _NAMES = {
 
 class AuctionNet(Format):
     def names(self, config: Config) -> dict[str, str]:
+        if config.log.price != "rival" and len(config.auction.slots) > 1:
+            raise InputError('several slots need each rival\'s bid: set log.price = "rival"')
         return _NAMES if config.log.price == "rival" else _NAMES | {"price": "leastWinningCost"}
 
     def required_roles(self, config: Config) -> tuple[str, ...]:
@@ -36,7 +39,7 @@ class AuctionNet(Format):
                 columns["step"].astype(np.int64),
                 columns["impression"].astype(np.int64),
             )
-        columns["auction"] = step << 32 | impression
+        columns["auction"] = columns["auction_id"] = step << 32 | impression
         if "conversion" in columns and "exposed" in columns:
             columns["conversion"] = np.where(columns["exposed"] == 1, columns["conversion"], np.nan)
 
@@ -45,28 +48,35 @@ class AuctionNet(Format):
 
     def across_campaigns(self, records: np.ndarray, campaigns: np.ndarray) -> None:
         auctions = records["auction"] - records["auction"].min()
-        records["price"] = best_other_bid(auctions, campaigns, np.ascontiguousarray(records["bid"]))
+        names = [name for name in ("price", *LOWER_PRICES) if name in (records.dtype.names or ())]
+        rivals = other_bids(auctions, campaigns, np.ascontiguousarray(records["bid"]), len(names))
+        for name, column in zip(names, rivals.T, strict=True):
+            records[name] = column
 
 
 @kernel
-def best_other_bid(auctions: np.ndarray, advertisers: np.ndarray, bids: np.ndarray) -> np.ndarray:
-    """For each row, the highest bid of another advertiser in its auction, or 0."""
-    size = auctions.max() + 1
-    best, runner_up, leader = np.zeros(size), np.zeros(size), np.full(size, -1)
+def other_bids(
+    auctions: np.ndarray, advertisers: np.ndarray, bids: np.ndarray, count: int
+) -> np.ndarray:
+    """For each row, the `count` highest bids of other advertisers in its auction, or 0."""
+    best = np.zeros((auctions.max() + 1, count + 1))
+    holders = np.full(best.shape, -1)
     for row in range(len(bids)):
-        auction, bid = auctions[row], bids[row]
-        if advertisers[row] == leader[auction]:
-            best[auction] = max(best[auction], bid)
-        elif bid > best[auction]:
-            runner_up[auction], best[auction], leader[auction] = (
-                best[auction],
-                bid,
-                advertisers[row],
-            )
-        else:
-            runner_up[auction] = max(runner_up[auction], bid)
-    prices = np.empty(len(bids))
+        auction, bid, place = auctions[row], bids[row], count
+        if bid <= best[auction, count]:
+            continue
+        for held in range(count):  # an advertiser's second row replaces its first, if higher
+            place = held if holders[auction, held] == advertisers[row] else place
+        if bid > best[auction, place]:
+            while place and best[auction, place - 1] < bid:
+                best[auction, place] = best[auction, place - 1]
+                holders[auction, place] = holders[auction, place - 1]
+                place -= 1
+            best[auction, place], holders[auction, place] = bid, advertisers[row]
+    rivals = np.empty((len(bids), count))
     for row in range(len(bids)):
-        auction = auctions[row]
-        prices[row] = runner_up[auction] if advertisers[row] == leader[auction] else best[auction]
-    return prices
+        auction, passed = auctions[row], 0
+        for place in range(count):
+            passed |= holders[auction, place] == advertisers[row]
+            rivals[row, place] = best[auction, place + passed]
+    return rivals

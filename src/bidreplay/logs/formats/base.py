@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bidreplay.settings.config import LOG_COLUMNS, Config
+from bidreplay.settings.config import LOG_COLUMNS, LOWER_PRICES, Config
 
 
 class Format:
@@ -15,7 +15,7 @@ class Format:
     def names(self, config: Config) -> dict[str, str]:
         """The log's name for each role that it may have."""
         # `category` is a common name for other things, so it is read only when it is mapped.
-        return {role: role for role in LOG_COLUMNS if role != "category"}
+        return {role: role for role in (*LOG_COLUMNS, *LOWER_PRICES) if role != "category"}
 
     def required_roles(self, config: Config) -> tuple[str, ...]:
         return ("price",)

@@ -11,6 +11,11 @@ class Ipinyou(Format):
     header = ("click", "price", "pctr")
 
     def names(self, config: Config) -> dict[str, str]:
+        if config.is_live or len(config.auction.slots) > 1:
+            raise InputError(
+                "an iPinYou log has one price and no auction_id, so it gives neither slots nor a "
+                "rollout"
+            )
         return {"conversion": "click", "price": "price", "pcvr": "pctr"}
 
     def constants(self, path: str) -> dict[str, str]:

@@ -6,10 +6,11 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bidreplay.identifiers import EXACT_FLOATS, UNSEEN, parse_moment
+from bidreplay.identifiers import EXACT_FLOATS, UNSEEN, identifier, parse_moment
 from bidreplay.logs.rows import clock
 from bidreplay.logs.rows.clock import NO_TIME
 
@@ -113,6 +114,22 @@ def names(
         for cause, indexes in failures.items()
     ]
     return stored if len(codes) == len(recode) else np.array(recode)[stored], list(codes), faults
+
+
+def hashed_ids(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
+    """64 bits for each id, whichever type holds it. There may be as many as there are rows."""
+    if pa.types.is_string(column.type):
+        column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), r"^(\d+)\.0+$", r"\1")
+    if pa.types.is_string(column.type) or pa.types.is_integer(column.type):
+        encoded = pc.dictionary_encode(column, null_encoding="encode")
+        spelled = encoded.dictionary.cast(pa.string()).fill_null("")
+        codes = encoded.indices.to_numpy(zero_copy_only=False)
+        faults = [Fault(_mask(pc.is_in(pc.ascii_lower(spelled), _UNSEEN))[codes], "is empty")]
+    else:
+        codes, spelled, faults = names(column, identifier)
+    return pd.util.hash_array(np.array(spelled, object), categorize=False).view(np.int64)[
+        codes
+    ], faults
 
 
 class Order(NamedTuple):

@@ -40,6 +40,12 @@ def unpack(
         columns["conversion"] = np.where(columns["conversion"] < 0, np.nan, columns["conversion"])
     if "won" in columns:
         columns["won"] = columns["won"] == 1
+    if reading.lower_prices:
+        columns["lower"] = np.column_stack([records[name][order] for name in reading.lower_prices])
+    if reading.config.is_live:
+        columns["moment"] = records["auction"][order]
+        if "auction_rest" in names:
+            columns["moment"] = 4 * columns["moment"] + records["auction_rest"][order].astype(int)
     if reading.maturity:
         columns["maturity"] = reading.maturity.of(records["time"][order])
     # Copied if need be, since numba compiles again for an array that is not aligned.

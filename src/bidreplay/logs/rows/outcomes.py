@@ -1,12 +1,14 @@
 """What a row says of its own outcome: whether it won, and whether and when it converted."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from bidreplay.logs.rows.cells import Fault
 from bidreplay.logs.rows.clock import NO_TIME
 from bidreplay.method.auctions import Rule
+from bidreplay.settings.config import LOWER_PRICES
 
 NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
 _ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
@@ -20,12 +22,20 @@ def settle_wins(columns: dict[str, np.ndarray], rule: Rule) -> Iterator[tuple[st
     won, lost, unknown = stated == 1, stated == 0, np.isnan(price)
     yield "won", Fault(~won & ~lost & unknown & (bid > 0), "is empty, and so is the price")
     yield "won", Fault(won & ((bid == 0) | (unknown & np.isnan(bid))), "is 1 with no bid")
+    if len(rule.slots) > 1:
+        yield "price", Fault(unknown, "is empty, and several slots need every price")
+        price = columns.get(LOWER_PRICES[len(rule.slots) - 2], price)
     yield "price", Fault(won & (price > reach * (1 + _ROUNDING)), "is above the bid that won")
     outbid = lost & (price < reach * (1 - _ROUNDING)) & (bid >= rule.reserve)
     yield "price", Fault(outbid, "is below the bid that lost (leave it empty if it is not known)")
     columns["won"] = won | (~lost & (bid > 0) & (price <= reach))
     if "conversion" in columns:
         columns["conversion"] = np.where(lost, np.nan, columns["conversion"])
+
+
+def check_ladder(columns: dict[str, np.ndarray]) -> Iterator[tuple[str, Fault]]:
+    for higher, lower in pairwise(name for name in ("price", *LOWER_PRICES) if name in columns):
+        yield lower, Fault(columns[lower] > columns[higher], f"is above {higher}")
 
 
 def settle_conversions(

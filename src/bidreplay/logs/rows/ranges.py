@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidreplay.settings.config import LOWER_PRICES
+
 _LARGEST = 1e100
 
 
@@ -47,6 +49,9 @@ RANGES = {
         1 / _LARGEST, _LARGEST, "is not above 0 (leave it empty for no target)", optional=True
     ),
     "bid": Range(0, _LARGEST, "is negative", optional=True),
+    **dict.fromkeys(
+        (*LOWER_PRICES, "outside_price"), Range(0, _LARGEST, "is negative", optional=True)
+    ),
     "conversion": _LABEL,
     "exposed": _LABEL,
     "won": _LABEL,

@@ -19,6 +19,7 @@ from bidreplay.logs.text.encoding import looks_western
 from bidreplay.logs.text.parse import Chunk
 from bidreplay.method.auctions import Rule
 from bidreplay.method.streams import stable_hash
+from bidreplay.settings.config import LOWER_PRICES
 
 _UNREADABLE = clock.NO_TIME + 1  # a time that is there, and is no time
 _POSITION_BITS = 42  # a row's place in file order: the file's rank, then its place in the file
@@ -105,7 +106,9 @@ class _Validation:
             self.faults += outcomes.settle_conversions(columns, arrival, self.reading.as_of)
         if "won" in columns:
             columns.setdefault("price", np.full(len(rows.periods), np.nan))
-            self.faults += outcomes.settle_wins(columns, Rule(auction.rule, auction.reserve))
+            self.faults += outcomes.settle_wins(
+                columns, Rule(auction.rule, auction.reserve, tuple(auction.slots))
+            )
         for code, name in enumerate(rows.period_names) if self.reading.late_labels else ():
             if name in self.reading.config.periods.test:
                 delays.note_ages(self.notes, name, columns["time"][rows.periods == code])
@@ -155,8 +158,14 @@ class _Validation:
                 columns[role] = self._hashes(role, [role])
             elif role in ranges.RANGES or role.startswith(FEATURE):
                 columns[role] = self._numbers(role)
-        if "bid" in columns:
-            columns["bid"] = np.nan_to_num(columns["bid"])  # an empty bid is no bid
+        for role in {"bid", "outside_price", *LOWER_PRICES}.intersection(columns):
+            columns[role] = np.nan_to_num(columns[role])  # an empty bid is no bid
+        self.faults += outcomes.check_ladder(columns)
+        if "auction_id" in self.reading.roles:
+            columns["auction_id"], faults = cells.hashed_ids(
+                self._stored("auction_id", as_names=True)
+            )
+            self._add("auction_id", faults)
         if fields := [FIELD + name for name in self.reading.config.calibration.fields]:
             columns["field"] = self._hashes("field", fields)
         for role in self.reading.identities:
@@ -192,8 +201,8 @@ class _Validation:
         allowed = ranges.RANGES.get(role, ranges.FEATURE)
         label = role in ("conversion", "exposed", "won")
         values, faults = cells.numbers(self._stored(role), self._marks(role), label)
-        if role in self.settings.scale:
-            values = ranges.scaled(values, self.settings.scale[role])
+        if (factor := self.settings.scale_of(role)) != 1:
+            values = ranges.scaled(values, factor)
         if role == "conversion":
             values = self._labels(values)
         found = [Fault(*fault) for fault in allowed.faults(values)]

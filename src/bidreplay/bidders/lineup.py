@@ -1,0 +1,111 @@
+"""The strategies of a run, ready to be built."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from bidreplay.bidders.auctionnet_agent import (
+    AuctionNetAgent,
+    borrowed_globals,
+    build_seeded,
+    facts_needed,
+    is_agent,
+)
+from bidreplay.bidders.base import Bidder
+from bidreplay.bidders.registry import BUILT_IN
+from bidreplay.errors import BidderError
+from bidreplay.settings.config import LOGGED
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """A bidder with its parameters, and the values that it is fed."""
+
+    name: str
+    bidder_name: str
+    values: str
+    source: Any  # a class, or an object to copy
+    parameters: dict[str, Any]
+    shade: str | None = None
+    tune: str | None = None
+    candidates: tuple["Strategy", ...] = ()  # that tuning chooses among
+    by_campaign: Mapping[str, int] = field(default_factory=dict)  # the chosen candidates
+    prototype: Any = None  # built once from a user's class, and copied for each episode
+
+    @property
+    def form(self) -> Any:
+        """Where the bidder's declarations are."""
+        return AuctionNetAgent if is_agent(self.source) else self.source
+
+    @property
+    def feedback(self) -> tuple[str, ...]:
+        # Ours may learn less by a parameter, and cost nothing to build.
+        own = tuple((self.build() if self.source in BUILT_IN.values() else self.form).feedback)
+        return (*own, "history") if self.shade == "learnt" and "history" not in own else own
+
+    @property
+    def fed(self) -> str:
+        return self.values if self.form.uses_values else "none"
+
+    def for_campaign(self, campaign: str) -> "Strategy":
+        if campaign not in self.by_campaign:
+            return self
+        return replace(self.candidates[self.by_campaign[campaign]], name=self.name)
+
+    def build(self) -> Bidder:
+        """A bidder that has seen nothing."""
+        original = self.source if self.prototype is None else self.prototype
+        make: Any = (
+            partial(original, **copy.deepcopy(self.parameters))
+            if isinstance(original, type)
+            else lambda: copy.deepcopy(original)
+        )
+        return AuctionNetAgent(make, self.parameters) if is_agent(self.source) else make()
+
+    def built_once(self, seed: int) -> "Strategy":
+        """So that a fault shows before the scan, and the files that it loads travel within it."""
+        if self.candidates:
+            return replace(self, candidates=tuple(own.built_once(seed) for own in self.candidates))
+        if not isinstance(self.source, type) or self.source in BUILT_IN.values():
+            return self
+        make = partial(self.source, **copy.deepcopy(self.parameters))
+        needed = dict.fromkeys(facts_needed(make), 1)
+        try:
+            with borrowed_globals():
+                prototype = build_seeded(lambda: make(**needed), seed % 2**32)
+        except Exception as error:
+            raise BidderError.caused_by(error, self.name) from error
+        # Only agents load weights. Another bidder's class may hold what can't be copied.
+        return replace(self, prototype=prototype) if is_agent(prototype) and not needed else self
+
+
+LOGGED_BIDS = Strategy(LOGGED, LOGGED, LOGGED, BUILT_IN["linear"], {})
+
+
+@dataclass(frozen=True)
+class Lineup:
+    strategies: list[Strategy]  # `true` first
+    adjust: Strategy  # the theorems are about this one, whether or not it is listed
+
+    @property
+    def names(self) -> list[str]:
+        return [strategy.name for strategy in self.strategies]
+
+    @property
+    def contenders(self) -> list[str]:
+        return [strategy.name for strategy in self.strategies if strategy.fed != "true"]
+
+    @property
+    def needs_curve(self) -> bool:
+        return any(strategy.values == "recalibrated" for strategy in self.strategies)
+
+    @property
+    def needs_sample(self) -> bool:
+        return any("history" in strategy.feedback for strategy in self.strategies)
+
+
+def choose_incumbent(chosen: str | None, contenders: Sequence[str]) -> str:
+    usual = [name for name in (LOGGED, "pred") if name in contenders]
+    return chosen or [*usual, *contenders, "true"][0]

@@ -1,0 +1,186 @@
+"""Shading at first price: from what a bidder is willing to pay to what it should bid.
+
+With F(b) the chance that b wins, the best bid maximises (willing − b) F(b). Along the concave hull
+of the points (b F, F), each step has a *virtual price*, Δ(b F) / ΔF. The best bid is the highest
+whose virtual price is at most what the bidder is willing to pay.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bidreplay.bidders.base import Episode, new_state
+from bidreplay.method.jit import kernel
+
+BANDS, GRID = 20, 128
+_BAND_ROWS = 200
+_REFITS, _LEAST_BETWEEN = 4000, 20  # in an episode, and the auctions between two
+_PAST_WEIGHT = 0.25  # of calibration, in episodes
+_POOLED_ROWS = 10.0  # that each band borrows from all bands
+_MEMORY_SHARE, _LEAST_MEMORY = 0.004, 50.0  # how long the recent past is: a share, and in auctions
+_STEADY_ROWS = 30.0  # at each price, that pull the recent past toward the usual
+_LEHMER_MULTIPLIER, _LEHMER_MODULUS = 48_271, 2**31 - 1
+
+
+def start_learning(episode: Episode) -> Any:
+    """Counts of prices by band of value. The last column is for those above every bid."""
+    past = episode.history
+    assert past is not None
+    prices = past.ladder[np.isfinite(past.ladder) & (past.ladder > 0)]
+    grid = episode.median_price * np.geomspace(0.01, 100, GRID)
+    edges, counts = np.full(BANDS - 1, np.inf), np.zeros((BANDS, GRID + 1))
+    steps = -np.diff(episode.slots, append=0) / episode.slots[0]
+    if len(prices):
+        # Prices gather at floors, so the bids on offer are prices that were seen.
+        seen = np.unique(np.quantile(prices, np.linspace(0, 1, GRID - 24) ** 1.5, method="lower"))
+        wider = np.geomspace(0.31 * seen[0], 3.1 * seen[-1], GRID - len(seen))
+        grid = np.sort(np.append(seen, wider))
+        bands = min(max(len(past.values) // _BAND_ROWS, 1), BANDS)
+        edges[: bands - 1] = np.quantile(past.values, np.arange(1, bands) / bands, method="lower")
+        where = np.searchsorted(edges, past.values)[:, None], np.searchsorted(grid, past.ladder)
+        np.add.at(counts, where, steps * min(_PAST_WEIGHT * episode.auctions / len(past.values), 1))
+    counts[0] += 1 / GRID
+    every = max(episode.auctions // _REFITS, _LEAST_BETWEEN)
+    state = new_state(
+        grid=grid,
+        edges=edges,
+        steps=steps,
+        counts=counts,
+        recent=np.zeros(GRID + 1),
+        recent_bands=np.zeros(BANDS),
+        chances=np.zeros((BANDS, GRID + 1)),
+        virtual=np.zeros((BANDS, GRID + 1)),
+        fade=math.exp(-every / max(_MEMORY_SHARE * episode.auctions, _LEAST_MEMORY)),
+        every=every,
+        left=every,
+        random=int(episode.random.integers(1, _LEHMER_MODULUS)),
+    )
+    refit(state)
+    return state
+
+
+@kernel
+def refit(state: Any) -> None:
+    """Each band's F: its usual prices, reweighted by how recent ones differ from the usual."""
+    pooled = state.counts.sum(axis=0) / state.counts.sum()
+    usual, expected = np.empty((BANDS, GRID + 1)), np.zeros(GRID + 1)
+    for band in range(BANDS):
+        total = state.counts[band].sum() + _POOLED_ROWS
+        for point in range(GRID + 1):
+            usual[band, point] = (state.counts[band, point] + _POOLED_ROWS * pooled[point]) / total
+            expected[point] += state.recent_bands[band] * usual[band, point]
+    tilt = np.empty(GRID + 1)
+    for point in range(GRID + 1):
+        near = slice(max(point - 4, 0), point + 5)
+        around = (state.recent[near].sum() + 1) / (expected[near].sum() + 1)
+        tilt[point] = (state.recent[point] + _STEADY_ROWS * around) / (
+            expected[point] + _STEADY_ROWS
+        )
+    for band in range(BANDS):
+        chances, total = state.chances[band], 0.0
+        for point in range(GRID + 1):
+            total += usual[band, point] * tilt[point]
+            chances[point] = total
+        chances /= total
+        iron(state.grid, chances, state.virtual[band])
+    state.recent[:] *= state.fade
+    state.recent_bands[:] *= state.fade
+
+
+@kernel
+def iron(bids: np.ndarray, chances: np.ndarray, virtual: np.ndarray) -> None:
+    """Fills in each bid's virtual price, which never falls."""
+    ends, slopes, top = np.empty(len(bids), np.int64), np.empty(len(bids)), 0
+    for point in range(len(bids)):
+        while True:
+            below = chances[ends[top - 1]] if top else 0.0
+            cost = bids[point] * chances[point] - (bids[ends[top - 1]] * below if top else 0.0)
+            slope = cost / (chances[point] - below) if chances[point] > below else np.inf
+            if not top or slope > slopes[top - 1]:
+                break
+            top -= 1
+        ends[top], slopes[top], top = point, slope, top + 1
+    for step in range(top):
+        virtual[ends[step - 1] + 1 if step else 0 : ends[step] + 1] = slopes[step]
+    virtual[len(bids) :] = np.inf
+
+
+@kernel
+def band_of(state: Any, value: float) -> int:
+    return int(np.searchsorted(state.edges, value))
+
+
+@kernel
+def best_bid(state: Any, value: float, willing: float) -> float:
+    reached = np.searchsorted(state.virtual[band_of(state, value), :GRID], willing, side="right")
+    return state.grid[reached - 1] if reached else 0.0
+
+
+@kernel
+def learn_prices(state: Any, value: float, bid: float, won: bool, ladder: Any) -> int:
+    """Returns the least price's place on the grid. For NaN, one that fits the outcome is drawn."""
+    band, point = band_of(state, value), 0
+    known = not math.isnan(ladder[0])
+    if not known:
+        chances, reached = state.chances[band], np.searchsorted(state.grid, bid, side="right")
+        chance = chances[reached - 1] if reached else 0.0
+        state.random = state.random * _LEHMER_MULTIPLIER % _LEHMER_MODULUS
+        uniform = state.random / _LEHMER_MODULUS
+        point = np.searchsorted(
+            chances[:GRID], chance * uniform if won else chance + (1 - chance) * uniform
+        )
+    for slot in range(len(ladder)):
+        point = np.searchsorted(state.grid, ladder[slot]) if known else point
+        weight = state.steps[slot] if known else 1.0
+        state.counts[band, point] += weight
+        state.recent[point] += weight
+    state.recent_bands[band] += 1
+    state.left -= 1
+    if not state.left:
+        state.left = state.every
+        refit(state)
+    return point
+
+
+_WINDOW_SHARE, _LEAST_WINDOW = 0.005, 40
+_PROBE, _FACTOR_STEP = 0.1, 0.03  # in logs
+
+
+def start_factor(episode: Episode) -> Any:
+    window = 2 * max(int(_WINDOW_SHARE * episode.auctions), _LEAST_WINDOW)
+    return new_state(factor=0.7, willing=0.0, surplus=np.zeros(2), number=0, window=window)
+
+
+@kernel
+def factor_bid(state: Any, value: float, willing: float) -> float:
+    state.willing = willing
+    return willing * state.factor * math.exp(_PROBE if state.number % 2 else -_PROBE)
+
+
+@kernel
+def learn_factor(state: Any, value: float, bid: float, won: bool, ladder: Any) -> int:
+    """Bids a little above and below the factor in turn, and moves to the side with more surplus."""
+    if won and math.isfinite(state.willing):
+        state.surplus[state.number % 2] += state.willing - bid
+    state.number += 1
+    if not state.number % state.window:
+        lower, higher = state.surplus
+        slope = (higher - lower) / (higher + lower) / _PROBE if higher + lower > 0 else 1.0
+        step = _FACTOR_STEP * min(max(slope, -2.0), 2.0)
+        state.factor = min(max(state.factor * math.exp(step), 0.01), 0.9)
+        state.surplus[:] = 0
+    return 0
+
+
+class Shader(NamedTuple):
+    start: Callable[[Episode], Any]
+    bid: Callable[..., float]
+    observe: Callable[..., int]
+
+
+SHADERS = {
+    "learnt": Shader(start_learning, best_bid, learn_prices),
+    "factor": Shader(start_factor, factor_bid, learn_factor),
+}

@@ -1,0 +1,70 @@
+"""How the level of values and prices at each hour moves from one period to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SLICES = 48
+SPREADS = np.geomspace(0.02, 0.8, 9)  # the standard deviations that are weighed, in logs
+REPEATS = np.linspace(0, 1, 5)  # how much of calibration's pattern of hours comes again
+EVIDENCE = 1 / 6  # neighbouring slices move together, so each counts as part of one
+USUAL_SPREADS = (0.3, 0.2)  # of values and of prices, where no campaign has two periods
+
+
+class Levels(NamedTuple):
+    """The log level of each period and slice, NaN where it has no rows."""
+
+    values: np.ndarray
+    prices: np.ndarray
+
+
+def slices_of(clock: np.ndarray) -> np.ndarray:
+    return (clock * SLICES + 1e-9).astype(int)
+
+
+def periods_of(progress: np.ndarray) -> np.ndarray:
+    return np.cumsum(np.diff(progress, prepend=-1) <= 0)
+
+
+def levels_of(
+    values: np.ndarray, prices: np.ndarray, progress: np.ndarray, clock: np.ndarray
+) -> Levels:
+    periods = periods_of(progress)
+    cells, size = periods * SLICES + slices_of(clock), (periods.max(initial=0) + 1) * SLICES
+
+    def means(amounts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        sums, counts = np.bincount(cells[rows], amounts, size), np.bincount(cells[rows], None, size)
+        return (sums / np.where(counts, counts, np.nan)).reshape(-1, SLICES)
+
+    valued = values > 0
+    priced = valued & (prices > 0) & np.isfinite(prices)
+    return Levels(np.log(means(values[valued], valued)), means(np.log(prices[priced]), priced))
+
+
+def pattern(levels: np.ndarray) -> np.ndarray:
+    """Each slice's mean over periods. One that has none takes the mean of all."""
+    seen = ~np.isnan(levels)
+    sums, counts = np.where(seen, levels, 0).sum(axis=0), seen.sum(axis=0)
+    return np.where(counts, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
+
+
+def day_to_day(levels: np.ndarray) -> float | None:
+    """The standard deviation of a slice's level between periods."""
+    freedom = np.maximum((~np.isnan(levels)).sum(axis=0) - 1, 0).sum()
+    return float(np.sqrt(np.nansum((levels - pattern(levels)) ** 2) / freedom)) if freedom else None
+
+
+def log_odds(levels: np.ndarray, usual_spread: float, usual_repeat: float) -> np.ndarray:
+    """Of each repeat and spread: a prior, and each period as the others would have forecast it."""
+    odds = (
+        -0.5 * np.log(SPREADS / max(usual_spread, SPREADS[0])) ** 2
+        - 2 * (REPEATS[:, None] - usual_repeat) ** 2
+    )
+    for period in range(len(levels) if len(levels) > 1 else 0):
+        hours = pattern(np.delete(levels, period, axis=0))
+        misses = levels[period] - hours.mean() - REPEATS[:, None] * (hours - hours.mean())
+        squares, count = np.nansum(misses**2, axis=1)[:, None], np.sum(~np.isnan(levels[period]))
+        odds = odds - EVIDENCE / len(levels) * (
+            0.5 * squares / SPREADS**2 + count * np.log(SPREADS)
+        )
+    return odds

@@ -1,0 +1,119 @@
+// The table of campaigns, and one campaign's charts. Names only ever become text nodes.
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const [choice, search, more, panel] = ["strategy", "search", "more", "campaign"].map(id => document.getElementById(id));
+const table = document.getElementById("campaigns");
+const FIRST_ROWS = 10, MORE_ROWS = 50;
+const view = { column: 1, sign: 1, rows: FIRST_ROWS, open: null, plots: [] };
+
+function add(parent, tag, text = "") {
+  const child = parent.appendChild(document.createElement(tag));
+  child.textContent = text;
+  return child;
+}
+
+const plain = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const amount = x => Number.isFinite(x) ? (Math.abs(x) >= 100 ? whole : plain).format(x) : "–";
+const signed = x => (x > 0 ? "+" : "") + amount(x);
+const percent = x => Number.isFinite(x) ? `${x > 0 ? "+" : ""}${(100 * x).toFixed(1)}%` : "–";
+
+function columns() {
+  const own = data.strategies[choice.value], base = data.incumbent;
+  return [
+    ["campaign", i => data.names[i]],
+    ["change in value", i => own.change[i], signed],
+    ["lift", i => own.change[i] / base.value[i], percent],
+    ["conversions", i => own.conversions[i], amount],
+    ["before", i => base.conversions[i], amount],
+    ["spend", i => own.spend[i], amount],
+    ["before", i => base.spend[i], amount],
+    ["CPA", i => own.spend[i] / own.conversions[i], amount],
+    ["target", i => data.targets[i], amount],
+  ];
+}
+
+function drawTable() {
+  const all = columns(), key = all[view.column][1], wanted = search.value.trim().toLowerCase();
+  const number = i => Number.isNaN(key(i)) || key(i) === null ? view.sign * Number.MAX_VALUE : key(i);
+  const byName = new Intl.Collator(undefined, { numeric: true }).compare;
+  const compare = view.column ? (a, b) => number(a) - number(b) || 0 : (a, b) => byName(key(a), key(b));
+  const found = [...data.names.keys()].filter(i => data.names[i].toLowerCase().includes(wanted));
+  found.sort((a, b) => view.sign * compare(a, b));
+  table.tBodies[0].replaceChildren();
+  for (const i of found.slice(0, view.rows)) {
+    const row = add(table.tBodies[0], "tr");
+    add(add(row, "td"), "button", data.names[i]).onclick = () => { openCampaign(i); panel.focus(); };
+    for (const [, value, format] of all.slice(1)) add(row, "td", format(value(i))).classList.toggle("loss", value(i) < 0);
+  }
+  [...table.tHead.rows[0].cells].forEach((cell, at) =>
+    cell.setAttribute("aria-sort", at !== view.column ? "none" : view.sign > 0 ? "ascending" : "descending"));
+  more.hidden = found.length <= view.rows;
+  document.getElementById("shown").textContent =
+    `${whole.format(Math.min(view.rows, found.length))} of ${whole.format(found.length)} campaigns, against ${data.incumbent.name}.`;
+  return found;
+}
+
+function shadeFrom(limit) {
+  return plot => {
+    const { top, height, left, width } = plot.bbox, from = Math.max(plot.valToPos(limit, "x", true), left);
+    plot.ctx.fillStyle = "#77808a30";
+    plot.ctx.fillRect(from, top, Math.max(left + width - from, 0), height);
+  };
+}
+
+function ringMarked(lines) {
+  return plot => lines.forEach(line => (line.marked ?? []).forEach(at => {
+    plot.ctx.beginPath();
+    plot.ctx.strokeStyle = "#b4232c";
+    plot.ctx.arc(plot.valToPos(plot.data[0][at], "x", true), plot.valToPos(line.y[at], "y", true), 7 * devicePixelRatio, 0, 7);
+    plot.ctx.stroke();
+  }));
+}
+
+function drawChart(figure, chart) {
+  const axis = { stroke: "#59636e", grid: { stroke: "#e6e9ec", width: 1 }, values: (_, ticks) => ticks.map(amount) };
+  const value = (_, x) => x === null ? "" : amount(x);
+  return new uPlot({
+    width: figure.clientWidth, height: 210,
+    scales: { x: { time: false }, y: { range: (_, low, high) => [Math.min(low, 0), high * 1.06 || 1] } },
+    axes: [{ ...axis, label: chart.x_label, labelSize: 16, size: 30, labelFont: "12px sans-serif" }, { ...axis, size: 56 }],
+    series: [{ label: "", value }, ...chart.lines.map(line => ({
+      label: line.name, stroke: line.colour, dash: line.dashed ? [5, 4] : [], width: 1.6, value, spanGaps: true,
+      points: { show: chart.x.length < 12 },
+    }))],
+    hooks: { draw: [ringMarked(chart.lines), ...(chart.unknown_from ? [shadeFrom(chart.unknown_from)] : [])] },
+  }, [chart.x, ...chart.lines.map(line => line.y)], figure);
+}
+
+function openCampaign(i) {
+  const detail = data.details[i], charts = document.getElementById("charts"), limits = document.getElementById("limits");
+  view.open = i;
+  view.plots.splice(0).forEach(plot => plot.destroy());
+  [charts, limits].forEach(part => part.replaceChildren());
+  panel.querySelector("h2").textContent = `Campaign ${data.names[i]}`;
+  panel.querySelector("p").textContent = detail ? data.detail_note : "To keep this page small, its charts were left to the run's tables.";
+  const figures = (detail?.charts ?? []).map(chart => {
+    const figure = add(charts, "figure");
+    add(figure, "h3", chart.title);
+    return [figure, chart];
+  });
+  for (const [figure, chart] of figures) {
+    view.plots.push(drawChart(figure, chart));
+    if (chart.caption) add(figure, "figcaption", chart.caption);
+  }
+  for (const sentence of detail?.limits ?? []) add(limits, "p", sentence);
+}
+
+data.strategies.forEach((own, at) => add(choice, "option", own.name).value = at);
+columns().forEach(([name], at) => add(add(table.tHead.rows[0], "th"), "button", name).onclick = () => {
+  Object.assign(view, { column: at, sign: view.column === at ? -view.sign : 1 });
+  drawTable();
+});
+choice.onchange = search.oninput = () => { view.rows = FIRST_ROWS; drawTable(); };
+more.onclick = () => { view.rows += MORE_ROWS; drawTable(); };
+openCampaign(drawTable()[0]);
+let width = panel.clientWidth;
+new ResizeObserver(() => {
+  if (width !== (width = panel.clientWidth)) requestAnimationFrame(() => openCampaign(view.open));
+}).observe(panel);

@@ -1,0 +1,129 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bidreplay import BidderError, InputError, load_config
+from bidreplay.bidders.strategies import resolve
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.market.live import LiveMarket, schedule
+from bidreplay.market.replay import Replay
+from bidreplay.market.rollout import Adoption, Play
+from bidreplay.method.auctions import Auctions
+from bidreplay.method.design import Trial
+from tests.support import plugins, samples
+
+FORMS = {
+    "auction": plugins.PerAuction,
+    "tick": plugins.PerTick,
+    "agent": plugins.Agent,
+    "broken": plugins.Broken,
+}
+SLOTS = {"auction.slots": [1.0, 0.8, 0.5], "auction.reserve": 0.9}
+
+
+def strategy(name):
+    return resolve([name], {}, FORMS).strategies[1]
+
+
+def rows(seed, count=300):
+    """Of 400 auctions. Rates are coarse, so that bids tie."""
+    log, random = samples.episode(count, seed), np.random.default_rng(seed)
+    ids, pcvr = np.sort(random.choice(400, count, replace=False)), log["pcvr"].round(2)
+    outside = np.random.default_rng(0).uniform(0, 3, 400).round(1)[ids]
+    return Auctions(
+        pcvr,
+        outside,
+        true_cvr=pcvr,
+        pctr=random.uniform(5e-4, 2e-3, count) * 400,
+        auction_id=-ids,
+        moment=ids,
+        outside_price=outside,
+    )
+
+
+def market(campaigns, settings, budget=90):
+    config = load_config(settings).with_truths({"true_cvr"})
+    plan, episodes = schedule(campaigns)
+    logged = (
+        LoggedEpisode(name, "2", own, None, config, budget=budget, target_cpa=40)
+        for name, own in zip(campaigns, episodes, strict=True)
+    )
+    return LiveMarket(plan, [Replay(own, Trial()) for own in logged])
+
+
+def plain(campaigns, slots, reserve, budget=90):
+    """Each campaign's auctions, slots and payments, when all bid their value."""
+    left, wins = dict.fromkeys(campaigns, budget), {name: [] for name in campaigns}
+    for auction in range(400):
+        bids = []
+        for name, own in campaigns.items():
+            for row in np.flatnonzero(own.moment == auction):
+                bids.append((min(own.pcvr[row] * 40, left[name]), name, row))
+                outside = (own.outside_price[row], None, None)
+        ranked = sorted((b for b in [*bids, outside] if b[0] >= reserve), key=lambda b: -b[0])
+        for slot, (_, name, row) in enumerate(ranked[: len(slots)]):
+            if name:
+                paid = slots[slot] * [*(b[0] for b in ranked), reserve][slot + 1]
+                left[name] -= paid
+                wins[name].append((row, slot + 1, paid))
+    return wins
+
+
+@pytest.mark.parametrize("forms", [("linear", "linear"), ("auction", "tick"), ("agent", "tick")])
+def test_any_forms_clear_as_the_plain_rules_say(forms):
+    campaigns = {name: rows(seed) for seed, name in enumerate("abcde", 1)}
+    ledgers = market(campaigns, SLOTS).play(
+        *map(strategy, forms), [True, False, False, True, False]
+    )
+    sold = []
+    for (name, wins), ledger in zip(
+        plain(campaigns, *SLOTS.values()).items(), ledgers, strict=True
+    ):
+        assert np.column_stack([ledger.won, ledger.taken, ledger.payments]) == pytest.approx(
+            np.array(wins)
+        )
+        assert 85 < ledger.payments.sum() <= 90
+        sold += zip(campaigns[name].moment[ledger.won], ledger.taken, strict=True)
+    assert len(set(sold)) == len(sold)
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [
+        ("pred", "second_price"),
+        ("planner", "first_price"),
+        ("pid", "ecpm"),
+        ("ucb", "second_price"),
+    ],
+)
+def test_a_lone_campaign_against_the_outside_price_equals_its_replay(name, rule):
+    own, scale = rows(1), 400 if rule == "ecpm" else 1
+    own = replace(own, price=own.price * scale, outside_price=own.price * scale)
+    live, chosen = market({"a": own}, {"auction": {"rule": rule, "reserve": 0.3}}), strategy(name)
+    [ledger], alone = (
+        live.play(chosen, chosen, [False]),
+        live.replays[0].play(chosen, False)[0].ledger,
+    )
+    assert ledger.wins > 10
+    assert (list(ledger.won), list(ledger.payments)) == (list(alone.won), list(alone.payments))
+
+
+def test_a_faulty_bidder_and_a_campaign_that_meets_itself_are_named():
+    with pytest.raises(BidderError, match="broken failed in campaign b"):
+        market({"a": rows(1), "b": rows(2)}, SLOTS).play(
+            strategy("tick"), strategy("broken"), [True, True]
+        )
+    with pytest.raises(InputError, match="campaign a has more than one row"):
+        schedule({"a": rows(1).take(np.array([0, 1, 1]))})
+
+
+def test_adopters_are_nested_and_differ_between_repetitions():
+    names = list(map(str, range(20)))
+    adoption = Adoption(names, [0.1, 0.5, 1], 2, 0)
+    few, half, again = (
+        np.array(adoption.adopted(Play(1, *own), names)) for own in ((0.1, 0), (0.5, 0), (0.5, 1))
+    )
+    assert (few.sum(), half.sum(), (few & half).sum()) == (2, 10, 2)
+    assert (half != again).any()
+    assert sorted(map(len, adoption.distinct_plays(1, names))) == [1, 1, 1, 1, 1, 2]
