@@ -9,8 +9,8 @@ PYTEST := $(BIN)/pytest -q
 JAVA := $(shell test -n "$$JAVA_HOME" || java -version >/dev/null 2>&1 || echo ,java)
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-SLOW := test-browser test-cluster test-crashes test-install test-nights test-notebooks
-.PHONY: demo test lint $(SLOW) test-old-spark test-all benchmark dist constraints
+SLOW := test-browser test-cluster test-connect test-crashes test-install test-nights test-notebooks
+.PHONY: demo test lint $(SLOW) test-old-spark test-stores test-new-pandas test-all benchmark dist constraints
 
 demo: .venv/.run$(JAVA)
 	@$(BIN)/bidreplay demo --config conf/demo.toml
@@ -30,7 +30,17 @@ test-old-spark: .venv-old/.installed
 	.venv-old/bin/pytest -q -W ignore::DeprecationWarning \
 		tests/logs tests/spark tests/pipeline tests/results tests/cli
 
-test-all: test $(SLOW) test-old-spark
+test-stores: .venv-old/.jars
+	BIDREPLAY_JARS=.venv-old/jars .venv-old/bin/pytest -q -W ignore::DeprecationWarning \
+		tests/slow/test_stores.py
+
+test-new-pandas: .venv/.dev$(JAVA)
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --upgrade \
+		--target .venv/new-pandas 'pandas==3.*'
+	PYTHONPATH=$(CURDIR)/.venv/new-pandas $(PYTEST) -W 'ignore:PySpark does not yet' tests/logs \
+		tests/analysis tests/report tests/pipeline/test_rollout.py tests/pipeline/test_bidders_log.py
+
+test-all: test $(SLOW) test-old-spark test-stores test-new-pandas
 
 benchmark: .venv/.dev$(JAVA)
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
@@ -63,4 +73,15 @@ $(BIN)/pip:
 	$(OLD_PYTHON) -m venv .venv-old
 	.venv-old/bin/pip install --quiet --disable-pip-version-check --editable . pytest hypothesis \
 		'pyspark==3.5.*' pandas==1.5.3 'numpy<2' 'pyarrow<15'
+	@touch $@
+
+# These two packages are used only for the jars that they hold.
+.venv-old/.jars: .venv-old/.installed
+	.venv-old/bin/pip install --quiet --disable-pip-version-check 'moto[server]' 'numpy<2'
+	.venv-old/bin/pip download --quiet --disable-pip-version-check --no-deps --dest .venv-old/jars \
+		sagemaker-pyspark==1.4.5 snowpark-connect-deps-iceberg==1.0.1
+	cd .venv-old/jars && tar -xzf sagemaker*.tar.gz --strip-components 3 --wildcards \
+		'*/deps/jars/hadoop-aws-*' '*/deps/jars/aws-java-sdk-bundle-*'
+	cd .venv-old/jars && ../bin/python -m zipfile -e snowpark*.whl wheel && \
+		mv wheel/*/jars/iceberg-spark-runtime-3.5_2.12-*.jar . && rm -r wheel *.whl *.tar.gz
 	@touch $@

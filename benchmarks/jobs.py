@@ -99,19 +99,23 @@ def _stages(folder: Path) -> str:
 def against_floor(folder: Path, scale: float) -> None:
     log = logs.market(folder, int(_FULL_AUCTIONS * scale))
     rounds = []
-    for _ in range(3):
-        both, tested = (
-            run("benchmarks.floor", log, *periods).seconds for periods in ((7, 8), (8,))
+    for _ in range(3 if scale == 1 else 1):
+        floor, peer = (
+            run("benchmarks.floor", log, 7, 8).seconds,
+            run("benchmarks.peer", log).seconds,
         )
         ours = _two_periods(log).seconds
-        rounds.append((ours / both, ours / tested))
+        rounds.append((ours / floor, ours / peer))
         print(
-            f"  floor {both:.1f} s, test period alone {tested:.1f} s; job {ours:.1f} s "
+            f"  floor {floor:.1f} s, one process {peer:.1f} s, job {ours:.1f} s "
             f"({_stages(folder)})",
             flush=True,
         )
-    over_both, over_tested = map(median, zip(*rounds, strict=True))
-    print(f"  job over floor: {over_both:.2f}; over the test period's alone: {over_tested:.2f}")
+    print(
+        "  job over floor: {:.2f}; over one process: {:.2f}".format(
+            *map(median, zip(*rounds, strict=True))
+        )
+    )
 
 
 def against_plain(folder: Path, scale: float) -> None:
@@ -133,6 +137,7 @@ def hard_shapes(folder: Path, scale: float) -> None:
         "even": ([rows // 48] * 48, 0),
         "one-holds-half": ([rows // 2] + [rows // 94] * 47, 0),
         "many-small": ([200] * (rows // 200), 0),
+        "tiny": ([100] * 10, 0),
         "narrow": ([rows // 480] * 48, 0),
         "wide": ([rows // 480] * 48, 200),
     }

@@ -2,7 +2,10 @@
 
 import os
 import re
+import uuid
 from abc import ABC, abstractmethod
+from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -31,6 +34,27 @@ def local_path(location: str) -> str | None:
             urlsplit(location, allow_fragments=False)._replace(scheme="", netloc="").geturl()
         )
     return None if has_scheme(location) else location
+
+
+def glob_matches(name: str, glob: str) -> bool:
+    if braces := re.search(r"\{([^{}]*)\}", glob):
+        before, after = glob[: braces.start()], glob[braces.end() :]
+        return any(glob_matches(name, before + option + after) for option in braces[1].split(","))
+    return name == glob or fnmatchcase(name, glob)
+
+
+def replace_locally(path: str, content: bytes) -> None:
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 class Storage(ABC):

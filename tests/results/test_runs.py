@@ -91,3 +91,21 @@ def test_the_manual_has_every_column():
     for name in tables.KEYS:
         columns = [name, *tables.schema(name, Config()).names]
         assert not [column for column in columns if f"`{column}`" not in manual]
+
+
+@pytest.mark.parametrize("content", [None, "", ABANDONED])
+def test_the_newest_complete_run_stands_in_for_a_broken_latest(content, stored):
+    newest = bidreplay.open_run(stored).id
+    (stored / "runs" / new_run_id()).mkdir()
+    (stored / "LATEST").unlink() if content is None else (stored / "LATEST").write_text(content)
+    assert bidreplay.open_run(stored).id == newest
+
+
+def test_a_path_from_the_root_means_the_default_file_system_to_prune_too(
+    stored, spark, spark_settings, command, monkeypatch
+):
+    (stored / "core-site.xml").write_text("<name>fs.defaultFS</name>")
+    monkeypatch.setenv("HADOOP_CONF_DIR", str(stored))
+    spark_settings({"fs.defaultFS": "nofs://elsewhere"})
+    status, _, errors = command("prune", stored, "--keep", 1)
+    assert (status, "nofs" in errors) == (2, True)

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sysconfig
 import time
@@ -57,8 +56,7 @@ def python_in(folder, with_packages):
 @pytest.fixture(scope="module")
 def master(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cluster")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = processes.free_port()
     address, log, started = f"spark://127.0.0.1:{port}", folder / "log", []
 
     def start(role, *arguments):

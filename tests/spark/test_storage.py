@@ -3,13 +3,18 @@ from pathlib import Path
 import pytest
 
 from bidreplay.results.local import LocalStorage
+from bidreplay.spark.arrow_storage import ArrowStorage
 from bidreplay.spark.hadoop import HadoopStorage
 
 
 @pytest.mark.parametrize("spell", [str, Path.as_uri])
-@pytest.mark.parametrize("kind", ["local", "hadoop"])
+@pytest.mark.parametrize("kind", ["local", "hadoop", "arrow"])
 def test_a_file_is_replaced_whole_and_leaves_no_trace(kind, spell, spark, tmp_path):
-    storage = LocalStorage() if kind == "local" else HadoopStorage(spark)
+    storage = {
+        "local": LocalStorage(),
+        "hadoop": HadoopStorage(spark),
+        "arrow": ArrowStorage({}.get),
+    }[kind]
     folder = storage.resolve(spell(tmp_path / "día 1 [x] 100%"))
     assert storage.children(folder) == []
     for content in (b"first", bytes(range(256)) * 1000):

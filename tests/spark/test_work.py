@@ -9,8 +9,9 @@ from pyspark import TaskContext
 from pyspark.sql import functions as F
 
 from bidreplay import BidreplayError, TickBidder
-from bidreplay.spark import java
+from bidreplay.spark import facts, java, scan
 from bidreplay.spark.groups import assign_slots, keys_by_partition
+from tests.pipeline.test_same_tables import parquet_types
 from tests.support import samples
 
 
@@ -83,3 +84,28 @@ def test_a_java_problem_is_one_line_that_says_what_to_install(
         (tmp_path / "bin/java").chmod(0o700)
     with pytest.raises(BidreplayError, match=f"^.*{message}.*install OpenJDK 17.*$"):
         java.ensure_java("4.0.1")
+
+
+def test_no_limit_on_a_batch_changes_nothing(evaluate, clean_file, clean_run, spark_settings):
+    spark_settings({"spark.sql.execution.arrow.maxRecordsPerBatch": "0"})
+    samples.assert_same_tables(evaluate(clean_file), clean_run)
+
+
+def test_an_output_on_a_cluster_drivers_own_disk_is_refused(evaluate, clean_file, monkeypatch):
+    monkeypatch.setattr(facts, "setting", lambda spark, key: "cluster")
+    with pytest.raises(BidreplayError, match="would vanish"):
+        evaluate(clean_file, output="results")
+
+
+def test_spark_3_takes_java_8_and_not_21():
+    java.check_version("3.5.1", 8)
+    with pytest.raises(BidreplayError, match="needs Java 8 to 17 and found 21"):
+        java.check_version("3.5.1", 21)
+
+
+def test_sparks_own_parquet_reader_gives_the_same_tables(
+    evaluate, clean_run, monkeypatch, tmp_path
+):
+    """It reads what is not on a local path."""
+    monkeypatch.setattr(scan, "is_direct", lambda sources: False)
+    samples.assert_same_tables(evaluate(parquet_types(tmp_path)), clean_run)

@@ -1,6 +1,7 @@
 """Running bidreplay as users do, in processes of its own."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -34,3 +35,8 @@ def run(*command, status=0, env=None, **options):
     )
     assert done.returncode == status, done.stdout[-3000:] + done.stderr[-3000:]
     return done
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]

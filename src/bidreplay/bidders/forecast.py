@@ -88,7 +88,7 @@ def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
         fade=math.exp(-every / max(MEMORY_SHARE * episode.auctions, LEAST_MEMORY)),
         every=every,
         next_plan=0,
-        stride=max(every // _SAMPLE, 1),
+        stride=1 if episode.first_price else max(every // _SAMPLE, 1),  # virtual prices vary more
         next_record=0,
         gained=0.0,
         spent=0.0,

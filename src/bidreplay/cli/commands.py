@@ -15,7 +15,7 @@ from bidreplay.results import publish
 from bidreplay.results.runs import REPORT, Results
 from bidreplay.settings.config import Config
 from bidreplay.settings.file import ConfigSource, merge, parse_override
-from bidreplay.spark.session import spark_session
+from bidreplay.spark.session import may_have_default_file_system, spark_session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -196,7 +196,9 @@ def _results(options: Namespace) -> Results:
 
 
 def _place(options: Namespace, location: str) -> Results:
-    return Results.at(location, _spark(options) if local_path(location) is None else None)
+    """A path means what it does to `evaluate`. Spark is started only if that takes it."""
+    remote = local_path(location) is None or (location[0] == "/" and may_have_default_file_system())
+    return Results.at(location, _spark(options) if remote else None)
 
 
 def report(options: Namespace) -> int:

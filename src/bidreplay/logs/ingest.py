@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import date
 from itertools import groupby, pairwise
 from typing import IO
 
@@ -12,6 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from bidreplay import limits
+from bidreplay.errors import InputError
+from bidreplay.identifiers import as_day, day_spellings
 from bidreplay.logs.sources import Source
 from bidreplay.logs.survey.headers import SESSION_ZONE
 from bidreplay.logs.text import compression
@@ -122,6 +125,76 @@ def file_chunks(file: IO[bytes], source: Source) -> Iterator[Chunk]:
     from pyarrow import orc  # not in every build of Arrow
 
     return table_chunks(orc.ORCFile(file).read().to_batches(), source)
+
+
+def row_group_blocks(
+    batches: Iterable[pa.RecordBatch],
+    plan: Sequence[Sequence[tuple[int, int]]],
+    sources: Sequence[Source],
+    consume: Consumer,
+    periods: frozenset[str] | None,
+) -> Iterator[pa.RecordBatch]:
+    """`plan` has each task's sources and row groups, and `batches` name the tasks."""
+    for task in (task for batch in batches for task in batch.column("id").to_pylist()):
+        for index, parts in groupby(plan[task], lambda part: part[0]):
+            source = sources[index]
+            yield from consume(_row_groups(source, [group for _, group in parts], periods), source)
+
+
+def _row_groups(
+    source: Source, groups: list[int], periods: frozenset[str] | None
+) -> Iterator[Chunk]:
+    names = {role: source.header[position] for role, position in source.positions.items()}
+    as_codes = [
+        names[role]
+        for role in ("campaign", "period")
+        if source.types.get(role) == pa.string() and "." not in names[role]
+    ]
+    try:
+        with pq.ParquetFile(source.path.removeprefix("file:"), read_dictionary=as_codes) as file:
+            held = file.metadata
+            if (
+                tuple(held.row_group(at).num_rows for at in range(held.num_row_groups))
+                != source.row_groups
+            ):
+                raise InputError(
+                    f"{source.name} changed while it was read; run again once it is complete"
+                )
+            wanted = [
+                at for at in groups if _may_hold(held.row_group(at), names.get("period"), periods)
+            ]
+            batches = (
+                file.iter_batches(
+                    _CHUNK_ROWS, wanted, sorted(set(names.values())), use_threads=False
+                )
+                if wanted
+                else ()
+            )
+            for chunk in table_chunks(batches, source):
+                yield Chunk(_with_zones(chunk.cells, source))
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"{source.name} is damaged, or was removed: {error}") from None
+
+
+def _with_zones(cells: pa.Table, source: Source) -> pa.Table:
+    """Spark's old timestamps are instants, though Arrow reads them with no zone."""
+    for role, kind in source.types.items():
+        if getattr(kind, "tz", None) == SESSION_ZONE:
+            column = cells[role].cast(pa.timestamp("us", source.zone), safe=False)
+            cells = cells.set_column(cells.column_names.index(role), role, column)
+    return cells
+
+
+def _may_hold(
+    group: pq.RowGroupMetaData, column: str | None, periods: frozenset[str] | None
+) -> bool:
+    """False if all its rows are of one period, and that is not wanted."""
+    for chunk in map(group.column, range(group.num_columns)) if periods and column else ():
+        facts = chunk.statistics if chunk.path_in_schema == column else None
+        if facts and facts.has_min_max and facts.null_count == 0 and facts.min == facts.max:
+            plain = type(facts.min) in (int, date) or as_day(str(facts.min))
+            return not plain or not day_spellings(str(facts.min)).isdisjoint(periods or ())
+    return True
 
 
 def table_chunks(batches: Iterable[pa.RecordBatch], source: Source) -> Iterator[Chunk]:

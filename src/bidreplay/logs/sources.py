@@ -67,6 +67,8 @@ class Source:
     stored: Literal["text", "parquet", "orc", "table", "memory"] = "text"
     codec: str | None = None  # of text
     rows: int | None = None  # where the file's own metadata says
+    zone: str = "UTC"  # the session's, in which Spark's old timestamps are shown
+    row_groups: tuple[int, ...] = ()  # the rows in each, of parquet
     leaves: tuple["Leaf", ...] = ()  # of anything but delimited text: each column of the header
     spare: dict[str, str] = field(default_factory=dict)  # last resorts from the path, by role
     folders: tuple[str, ...] = ()  # the keys of its folders

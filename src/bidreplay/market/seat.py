@@ -51,6 +51,12 @@ class Kernels(NamedTuple):
     observe: Callable[..., None]
     feedback: tuple[str, ...]
 
+    @property
+    def key(self) -> tuple[str, ...] | None:
+        """What names them for good, if they are ours and hold nothing of a user's."""
+        names = tuple(f"{own.__module__}.{own.__qualname__}" for own in (self.bid, self.observe))
+        return names if all(n.startswith("bidreplay.") and "<" not in n for n in names) else None
+
 
 class Seat:
     """A tick bidder's bids reach the loop as a script, into which the outcomes are written."""

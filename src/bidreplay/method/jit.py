@@ -1,7 +1,11 @@
 """How kernels are compiled."""
 
+import hashlib
 import os
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
@@ -16,5 +20,29 @@ def kernel(function: F) -> F:
     from another file. From a zip or a read-only install, each process compiles once.
     """
     source = function.__code__.co_filename
-    cache = os.path.isfile(source) and os.access(os.path.dirname(source), os.W_OK)
-    return numba.njit(function, cache=cache, error_model="numpy")
+    keep = os.path.isfile(source) and os.access(os.path.dirname(source), os.W_OK)
+    return numba.njit(function, cache=keep, error_model="numpy")
+
+
+def specialised(template: Callable[..., Any], key: object | None, **names: Any) -> Any:
+    """Compile `template` with its own values for some global names.
+
+    With a `key` that tells them from all others, it is cached until any file of ours changes.
+    """
+    function = FunctionType(template.__code__, template.__globals__ | names, template.__name__)
+    if key is None:
+        return numba.njit(function, error_model="numpy")
+    digest = hashlib.sha256(repr((key, _source_stamp())).encode()).hexdigest()[:20]
+    function.__qualname__ = f"{template.__name__}_{digest}"
+    return kernel(function)
+
+
+@cache
+def _source_stamp() -> list[tuple[int, int]]:
+    package = Path(__file__).parent.parent
+    files = (
+        file
+        for own in ("method", "bidders", "market")
+        for file in sorted(package.glob(f"{own}/*.py"))
+    )
+    return [(facts.st_mtime_ns, facts.st_size) for facts in map(os.stat, files)]

@@ -23,6 +23,7 @@ from bidreplay.report.summary import summary
 from bidreplay.results import tables as schemas
 from bidreplay.results.publish import as_json, new_run_id, publish
 from bidreplay.results.runs import REPORT, SUMMARY, Run
+from bidreplay.spark import facts
 
 log = logging.getLogger("bidreplay")
 _PACKAGES = ("bidreplay", "pyspark", "numpy", "pandas", "pyarrow", "scipy", "numba")
@@ -98,7 +99,7 @@ def draft_run(
         ],
         "versions": {"python": platform.python_version()}
         | {name: import_module(name).__version__ for name in _PACKAGES},
-        "spark_master": job.spark.sparkContext.master,
+        "spark_master": facts.master(job.spark),
     }
     draft = Draft(job, redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}})
     for warning in draft.run.warnings:

@@ -13,7 +13,7 @@ from bidreplay.logs.synthetic.auctionnet import AuctionNetScenario
 from bidreplay.logs.synthetic.bidder import BidderScenario
 from bidreplay.logs.synthetic.ecommerce import EcommerceScenario
 from bidreplay.settings.file import describe
-from bidreplay.spark.hadoop import HadoopStorage
+from bidreplay.spark import facts
 
 Scenario = AuctionNetScenario | BidderScenario | EcommerceScenario
 SCENARIOS: dict[str, type[Scenario]] = {
@@ -50,9 +50,7 @@ def draw(spark: SparkSession, scenario: Scenario) -> DataFrame:
                     }
                 )
 
-    tasks = min(
-        max(spark.sparkContext.defaultParallelism, scenario.rows // _FILE_ROWS), scenario.parts
-    )
+    tasks = min(max(facts.cores(spark), scenario.rows // _FILE_ROWS), scenario.parts)
     schema = ", ".join(f"{name} {kind}" for name, kind in scenario.columns.items())
     return spark.range(scenario.parts, numPartitions=tasks).mapInArrow(rows, schema)
 
@@ -61,7 +59,7 @@ def write(
     spark: SparkSession, scenario: Scenario, location: str, file_format: str = "parquet"
 ) -> str:
     """Replaces an earlier generated log, and nothing else. Returns the folder."""
-    storage = HadoopStorage(spark)
+    storage = facts.storage_of(spark)
     folder = storage.resolve(location)
     marker = f"{folder}/{MARKER}"
     present = storage.children(folder)

@@ -1,11 +1,12 @@
 """Loading a log as validated blocks that are cached for the rest of the run."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 from pyspark import StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
@@ -70,8 +71,10 @@ class Loaded:
 
 
 def cached(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
-    frame = frame.persist(StorageLevel.DISK_ONLY)
-    cleanup.callback(frame.unpersist)
+    """Serverless compute forbids it. Each stage then reads the log again, and checks its digest."""
+    with suppress(PySparkException):
+        frame = frame.persist(StorageLevel.DISK_ONLY)
+        cleanup.callback(frame.unpersist)
     return frame
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -26,12 +26,11 @@ from bidreplay.logs.survey.settle import Cast, Survey, settle, survey_files, sur
 from bidreplay.pipeline.census import missing_periods
 from bidreplay.settings import config as settings
 from bidreplay.settings.config import Config
-from bidreplay.spark import scan, views
+from bidreplay.spark import facts, scan, views
 from bidreplay.spark.groups import small_frame
-from bidreplay.spark.hadoop import HadoopStorage
-from bidreplay.spark.pushdown import keep_periods
 from bidreplay.spark.session import session_settings
 
+_BLOCKS_A_BATCH = 128
 Given: TypeAlias = DataFrame | pa.Table | None  # None reads `log.paths`
 
 
@@ -44,10 +43,14 @@ class Log:
         given: Given,
         cleanup: ExitStack,
     ) -> None:
-        self.spark, self.storage, self.cleanup = spark, HadoopStorage(spark), cleanup
+        self.spark, self.storage, self.cleanup = spark, facts.storage_of(spark), cleanup
         self.config, self.periods, self._given = config, periods, given
         zone = config.log.time_zone or ("UTC" if config.log.query else None)
-        strict = scan.STRICT | ({"spark.sql.session.timeZone": zone} if zone else {})
+        strict = (
+            scan.STRICT
+            | scan.batch_limit(scan.batch_rows(spark))
+            | ({"spark.sql.session.timeZone": zone} if zone else {})
+        )
         cleanup.enter_context(session_settings(spark, scan.SETTINGS))
         cleanup.enter_context(session_settings(spark, strict, insist=True))
         # A day in another zone lies across two folders.
@@ -58,6 +61,7 @@ class Log:
         config, log = self.config, self.config.log
         self.scope = Scope(self.periods, _period_folder(config), margin, log.date_order)
         self.listings: list[Listing] = []
+        self.snapshots: dict[str, int] = {}  # of Iceberg tables
         self.own: Listing | None = None  # of `log.paths`
         self.tables: dict[str, DataFrame | pa.Table] = {}
         if self._given is not None:
@@ -82,7 +86,20 @@ class Log:
         self.terms = self._terms()
         if orphans := [name for listing in self.listings for name in listing.uncommitted]:
             self.survey.warnings.append(f"passed over uncommitted files: {abridge(orphans, 3)}")
-        self.reading = settle(self.survey, config, self.periods, scan.block_bytes(self.spark))
+        zone = self.spark.conf.get("spark.sql.session.timeZone") or "UTC"
+        self.survey.sources = [replace(source, zone=zone) for source in self.survey.sources]
+        # Where Spark batches nothing but blocks, they can be few and large.
+        if (
+            scan.is_direct(self.survey.sources)
+            and FORMATS[log.format].slice_bits(config) is None
+            and not config.model.features
+        ):
+            self.cleanup.enter_context(
+                session_settings(self.spark, scan.batch_limit(_BLOCKS_A_BATCH), insist=True)
+            )
+        self.reading = settle(
+            self.survey, config, self.periods, scan.block_bytes(scan.batch_rows(self.spark))
+        )
 
     @property
     def skipped_periods(self) -> set[str]:
@@ -98,7 +115,7 @@ class Log:
         # Other days show whether rows stray from their folders, and how late conversions come.
         if self.reading.periods is None or self.skipped_by_date or self._needs_other_days:
             return sink
-        return replace(sink, keep=partial(keep_periods, periods=self.reading.periods))
+        return replace(sink, periods=self.reading.periods)
 
     @property
     def _needs_other_days(self) -> bool:
@@ -108,7 +125,7 @@ class Log:
     def scan(self) -> DataFrame:
         """The blocks."""
         if not self.tables:
-            return scan.scan_files(self.spark, self.survey.sources, self.sink, self.storage)
+            return scan.scan_files(self.spark, self.survey.sources, self.sink)
         parts = []
         for table, source in zip(self.tables.values(), self.survey.sources, strict=True):
             if isinstance(table, pa.Table):
@@ -126,7 +143,11 @@ class Log:
     def inputs(self) -> list[dict[str, Any]]:
         """For the manifest."""
         files = (file.entry for listing in self.listings for file in listing.files)
-        return [{"name": name} for name in self.tables if not self.own] + [
+        named: list[dict[str, Any]] = [
+            {"name": name} for name in self.tables if not (self.own or name in self.snapshots)
+        ]
+        named += [{"name": name, "snapshot": own} for name, own in self.snapshots.items()]
+        return named + [
             {"name": self.storage.display(e.path), "bytes": e.size, "modified_ms": e.modified_ms}
             for e in files
         ]
@@ -135,6 +156,8 @@ class Log:
         """Changes when the input does. A table or a query has no file times, so it is hashed."""
         digests = []
         for frame, source in zip(self.tables.values(), self.survey.sources, strict=False):
+            if source.name in self.snapshots:
+                continue
             rows = scan.select_frame(frame, source, self.sink)
             digest = F.sum(F.xxhash64(F.to_json(F.struct(*rows.columns))).cast("decimal(38,0)"))
             digests.append(str(rows.agg(F.count(F.lit(1)), digest).collect()))
@@ -172,7 +195,7 @@ class Log:
     def _query(self, query: str) -> DataFrame:
         def frame(key: str, listing: Listing, own: settings.Log) -> DataFrame:
             sources = self._survey(key, listing, own, partial(views.every_column, settings=own))
-            return views.frame_of(self.spark, sources, query, self.storage)
+            return views.frame_of(self.spark, sources, query)
 
         if self.own:
             inputs = {"log": frame("log.paths", self.own, self.config.log)}
@@ -213,6 +236,15 @@ class Log:
         except AnalysisException as error:
             reason = str(error).strip().partition("\n")[0]
             raise InputError(f"{key}: can't open the table {name!r}: {reason}") from None
+        with suppress(AnalysisException):  # only Iceberg has it
+            for row in (
+                self.spark.table(f"{name}.refs")
+                .where("name = 'main'")
+                .select("snapshot_id")
+                .collect()
+            ):
+                self.snapshots[f"table {name}"] = row.snapshot_id
+                return self.spark.read.option("versionAsOf", row.snapshot_id).table(name)
         return table
 
 

@@ -21,13 +21,13 @@ from bidreplay.method.design import Trial
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.load import EPISODE, Loaded
 from bidreplay.pipeline.replay import Opener, episode_blocks
+from bidreplay.spark import facts
 from bidreplay.spark.groups import (
     assign_slots,
     gather,
     grouped,
     small_frame,
     task_count,
-    workers_at_once,
 )
 from bidreplay.spark.markets import find_markets
 from bidreplay.spark.workers import unpack_lineup
@@ -71,7 +71,7 @@ def play_markets(
     # A market goes to several workers, each with a part of its plays, only if they would be idle.
     rows = np.bincount(labels, episodes["rows"])
     copies = [
-        min(math.ceil(workers_at_once(spark) * own / rows.sum() - 0.25) or 1, plays) for own in rows
+        min(math.ceil(facts.cores(spark) * own / rows.sum() - 0.25) or 1, plays) for own in rows
     ]
     market = np.repeat(np.arange(len(rows)), copies)
     slots, tasks = assign_slots(spark, (rows / copies)[market].astype(int).tolist())
@@ -102,13 +102,13 @@ def _play(
     for (_, part, parts), blocks in grouped(frames, "market", "part", "parts"):
         opened = [opener.unpack(own) for _, own in groupby(blocks, attrgetter("campaign"))]
         opened.sort(key=lambda own: natural_key(own[0].campaign))
-        heads, facts = [own[0] for own in opened], [own[2] for own in opened]
+        heads, arrivals = [own[0] for own in opened], [own[2] for own in opened]
         plan, episodes = schedule({head.campaign: auctions for head, auctions, _ in opened})
         del opened
         replays = [
             Replay(opener.episode(*own), Trial()) for own in zip(heads, episodes, strict=True)
         ]
-        for head, replay, own in list(zip(heads, replays, facts, strict=True))[part::parts]:
+        for head, replay, own in list(zip(heads, replays, arrivals, strict=True))[part::parts]:
             yield from opener.describe(head, replay.logged, own)
             for strategy in strategies if has_prices else ():
                 ledger = replay.play(strategy, False)[0].ledger

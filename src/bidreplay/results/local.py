@@ -2,13 +2,12 @@
 
 import os
 import shutil
-import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from bidreplay.errors import InputError
-from bidreplay.filesystem import Entry, Storage, local_path
+from bidreplay.filesystem import Entry, Storage, local_path, replace_locally
 
 
 class LocalStorage(Storage):
@@ -37,17 +36,7 @@ class LocalStorage(Storage):
         return open(path, "rb")
 
     def write(self, path: str, content: bytes) -> None:
-        target = Path(path)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-        try:
-            with open(temporary, "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
+        replace_locally(path, content)
 
     def delete(self, path: str) -> None:
         if os.path.isdir(path):

@@ -89,7 +89,7 @@ def mark_latest(results: Results, run_id: str) -> None:
 
 def confirm_latest(results: Results, run_id: str) -> None:
     """A run may have been killed between its manifest and LATEST."""
-    if (results.latest_id() or "") < run_id:
+    if results.marked_id() < run_id:
         mark_latest(results, run_id)
 
 

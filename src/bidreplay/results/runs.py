@@ -18,7 +18,7 @@ from bidreplay.errors import InputError, suggest
 from bidreplay.filesystem import Storage
 from bidreplay.results.local import LocalStorage
 from bidreplay.results.tables import FORMAT_VERSION
-from bidreplay.spark.hadoop import HadoopStorage
+from bidreplay.spark.facts import storage_of
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -84,7 +84,7 @@ class Results:
 
     @classmethod
     def at(cls, location: str | PathLike[str], spark: "SparkSession | None") -> "Results":
-        storage = HadoopStorage(spark) if spark else LocalStorage()
+        storage = storage_of(spark) if spark else LocalStorage()
         return cls(storage, storage.resolve(fspath(location)).rstrip("/"))
 
     def run_folder(self, run_id: str) -> str:
@@ -98,9 +98,17 @@ class Results:
     def is_complete(self, run_id: str) -> bool:
         return self.storage.exists(f"{self.run_folder(run_id)}/{MANIFEST}")
 
+    def marked_id(self) -> str:
+        try:
+            return self.storage.read(f"{self.folder}/{LATEST}").decode(errors="replace").strip()
+        except (FileNotFoundError, NotADirectoryError):
+            return ""
+
     def latest_id(self) -> str | None:
-        path = f"{self.folder}/{LATEST}"
-        return self.storage.read(path).decode().strip() if self.storage.exists(path) else None
+        """On some stores an interrupt leaves LATEST empty or absent. The newest then stands in."""
+        if RUN_ID.fullmatch(marked := self.marked_id()) and self.is_complete(marked):
+            return marked
+        return next(filter(self.is_complete, reversed(self.run_ids())), None)
 
     def newest_first(self) -> Iterator[Run]:
         for run_id in reversed(self.run_ids()):

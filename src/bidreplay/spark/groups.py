@@ -12,6 +12,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from bidreplay.spark import facts
+
 _TASK_ROWS = 4_000_000  # keeps a task's sort in memory and a retry cheap
 _LEAST_TASK_ROWS = 100_000
 _TASKS_PER_CORE = 4
@@ -19,18 +21,14 @@ _GROUP_COST = 5_000  # what a group costs beyond its rows, counted in rows
 _LEAST_CLUSTER_TASKS = 256  # executors may still be on their way
 
 
-def workers_at_once(spark: SparkSession) -> int:
-    return spark.sparkContext.defaultParallelism
-
-
 def task_count(spark: SparkSession, rows: int | None) -> int:
     """A small log would pay more for many tasks than for its rows. None is an unknown size."""
-    context = spark.sparkContext
-    least = 1 if str(context.master).startswith("local") else _LEAST_CLUSTER_TASKS
-    wide = max(context.defaultParallelism * _TASKS_PER_CORE, least)
+    cores = facts.cores(spark)
+    least = 1 if facts.is_local(spark) else _LEAST_CLUSTER_TASKS
+    wide = max(cores * _TASKS_PER_CORE, least)
     if rows is None:
         return wide
-    return max(min(wide, rows // _LEAST_TASK_ROWS + context.defaultParallelism), rows // _TASK_ROWS)
+    return max(min(wide, rows // _LEAST_TASK_ROWS + cores), rows // _TASK_ROWS)
 
 
 def assign_slots(spark: SparkSession, rows: Sequence[int]) -> tuple[list[int], int]:

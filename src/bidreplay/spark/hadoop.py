@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
+from urllib.parse import quote
 
 from bidreplay.errors import InputError
 from bidreplay.filesystem import Entry, Storage, local_path
@@ -22,6 +23,11 @@ _PIECE_BYTES = 8 << 20
 def escape_glob(path: str) -> str:
     """Spark takes every path that it reads for a glob."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
+def as_spark_reports(path: str) -> str:
+    """The path as it appears in Spark's `_metadata.file_path`: as Java quotes a URI."""
+    return re.sub(r'[\s\x00-\x1f\x7f-\x9f"#%<>?\[\\\]^`{|}]', lambda found: quote(found[0]), path)
 
 
 @contextmanager
@@ -63,10 +69,6 @@ class HadoopStorage(Storage):
             raise InputError(f"can't open {error}") from None
         return qualified
 
-    def as_spark_reports(self, path: str) -> str:
-        """The path as it appears in Spark's `_metadata.file_path`."""
-        return str(self._path(path).toUri().toString())
-
     def exists(self, path: str) -> bool:
         with _as_os_error(path):
             return bool(self._system(path).exists(self._path(path)))
@@ -90,7 +92,9 @@ class HadoopStorage(Storage):
         system, target = self._system(path), self._path(path)
         with _as_os_error(path):
             size = system.getFileStatus(target).getLen()
-            reader = _Reader(path, system.open(target), size)
+            reader = _Reader(
+                path, system.open(target), size, self._jvm.org.apache.commons.io.IOUtils
+            )
         return cast(BinaryIO, io.BufferedReader(reader, 1 << 16))
 
     def write(self, path: str, content: bytes) -> None:
@@ -154,7 +158,8 @@ def _entry(status: Any) -> Entry:
 
 
 class _Reader(io.RawIOBase):
-    def __init__(self, path: str, stream: Any, size: int) -> None:
+    def __init__(self, path: str, stream: Any, size: int, copier: Any) -> None:
+        self._copier = copier  # Java 8 has no readNBytes
         self._path, self._stream, self._size, self._position = path, stream, size, 0
 
     def readable(self) -> bool:
@@ -184,7 +189,7 @@ class _Reader(io.RawIOBase):
             return b""
         with _as_os_error(self._path):
             self._stream.seek(self._position)
-            data = bytes(self._stream.readNBytes(count))
+            data = bytes(self._copier.toByteArray(self._stream, count))
         self._position += len(data)
         return data
 

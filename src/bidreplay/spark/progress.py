@@ -8,13 +8,15 @@ from time import perf_counter
 
 from pyspark.sql import SparkSession
 
+from bidreplay.spark.facts import is_classic
+
 log = logging.getLogger("bidreplay")
 _UPDATE_SECONDS = 15
 
 
 class Progress:
     def __init__(self, spark: SparkSession) -> None:
-        self._tracker = spark.sparkContext.statusTracker()
+        self._tracker = spark.sparkContext.statusTracker() if is_classic(spark) else None
         self.seconds: dict[str, float] = {}
 
     @contextmanager
@@ -32,6 +34,9 @@ class Progress:
 
     def _watch(self, start: float, done: threading.Event) -> None:
         while not done.wait(_UPDATE_SECONDS):
+            if self._tracker is None:
+                log.info("  %.0f s", perf_counter() - start)
+                continue
             for stage in map(self._tracker.getStageInfo, self._tracker.getActiveStageIds()[:1]):
                 if stage:
                     log.info(

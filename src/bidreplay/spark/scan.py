@@ -2,11 +2,12 @@
 
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import groupby
+from itertools import groupby, pairwise
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -18,7 +19,10 @@ from bidreplay.logs.ingest import Consumer, SourcesByFile
 from bidreplay.logs.rows import blocks
 from bidreplay.logs.sources import Leaf, Source, nested_schema
 from bidreplay.logs.survey.headers import SESSION_ZONE
-from bidreplay.spark.hadoop import HadoopStorage, escape_glob
+from bidreplay.spark import facts
+from bidreplay.spark.groups import task_count
+from bidreplay.spark.hadoop import as_spark_reports, escape_glob
+from bidreplay.spark.pushdown import keep_periods
 
 BLOCKS = from_arrow_schema(blocks.SCHEMA)
 SETTINGS = {
@@ -39,6 +43,7 @@ _WITHOUT_CHECKSUMS = {
     "fs.file.impl.disable.cache": "true",
 }
 _BATCH_BYTES = 64 << 20
+_BATCH_ROWS = 10_000
 _MOST_OF_ONE_SIZE = 4
 _SIGNED = {
     "uint8": T.ShortType(),
@@ -54,14 +59,25 @@ class Sink:
 
     consume: Consumer
     schema: T.StructType
-    # Given typed rows as r0, r1, ... and their roles, drops those that are not wanted.
-    keep: Callable[[DataFrame, list[str], Source], DataFrame] = lambda frame, roles, source: frame
+    periods: frozenset[str] | None = None  # rows that are plainly of others may go unread
+
+    def keep(self, frame: DataFrame, roles: list[str], source: Source) -> DataFrame:
+        return keep_periods(frame, roles, source, self.periods) if self.periods else frame
 
 
-def block_bytes(spark: SparkSession) -> int:
+def batch_limit(rows: int) -> dict[str, str]:
+    return {"spark.sql.execution.arrow.maxRecordsPerBatch": str(rows)}
+
+
+def batch_rows(spark: SparkSession) -> int:
+    """As the session has it. 0 or less means no limit, which blocks can't do without."""
+    rows = int(facts.setting(spark, *batch_limit(0)) or 0)
+    return rows if rows > 0 else _BATCH_ROWS
+
+
+def block_bytes(rows: int) -> int:
     """Spark batches blocks by their number, so their size is what bounds a batch."""
-    batch_rows = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") or 0)
-    return _BATCH_BYTES // max(batch_rows, 10_000)
+    return _BATCH_BYTES // rows
 
 
 def quoted(*path: str) -> Column:
@@ -109,26 +125,51 @@ def _consumed(frame: DataFrame, files: SourcesByFile, roles: list[str], sink: Si
     return frame.mapInArrow(work, sink.schema)
 
 
-def scan_files(
-    spark: SparkSession, sources: Sequence[Source], sink: Sink, storage: HadoopStorage
-) -> DataFrame:
+def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
     scans = {
         "typed": _scan_typed,
         "whole": _scan_whole_files,
         "spooled": _scan_spooled,
         "lines": _scan_lines,
     }
-    groups, file_key = group_files(spark, sources, storage)
+    if is_direct(sources):
+        return _scan_row_groups(spark, sources, sink)
+    groups, file_key = group_files(spark, sources)
     return union(
         scans[str(kind[0])](spark, files, file_key, sink) for kind, files in groups.items()
     )
 
 
+def is_direct(sources: Sequence[Source]) -> bool:
+    """Whether workers can open the files themselves, which spares the JVM every row."""
+    return all(own.stored == "parquet" and own.path.startswith("file:") for own in sources)
+
+
+def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
+    parts = [
+        (index, group) for index, own in enumerate(sources) for group in range(len(own.row_groups))
+    ]
+    rows = np.array([sources[index].row_groups[group] for index, group in parts], int)
+    tasks = min(task_count(spark, int(rows.sum())), max(len(parts), 1))
+    task_of = (np.cumsum(rows) - rows) * tasks // max(rows.sum(), 1)
+    plan = [
+        parts[start:stop] for start, stop in pairwise(np.searchsorted(task_of, range(tasks + 1)))
+    ]
+    work = partial(
+        ingest.row_group_blocks,
+        plan=plan,
+        sources=sources,
+        consume=sink.consume,
+        periods=sink.periods,
+    )
+    return spark.range(tasks, numPartitions=tasks).mapInArrow(work, sink.schema)
+
+
 def group_files(
-    spark: SparkSession, sources: Sequence[Source], storage: HadoopStorage
+    spark: SparkSession, sources: Sequence[Source]
 ) -> tuple[dict[tuple[object, ...], SourcesByFile], Column]:
     """Files that can be read alike share a scan. A key for each file tells their rows apart."""
-    split_bytes = spark._jsparkSession.sessionState().conf().filesMaxPartitionBytes()
+    split_bytes = facts.split_bytes(spark)
     by_path = {path: list(own) for path, own in groupby(sources, lambda source: source.path)}
     # The key is worked out for every row, where a size costs far less than a path's checksum.
     by_size = max(Counter(own[0].size for own in by_path.values()).values()) <= _MOST_OF_ONE_SIZE
@@ -139,7 +180,7 @@ def group_files(
     ).alias("file")
     groups: dict[tuple[object, ...], SourcesByFile] = defaultdict(dict)
     for path, own in by_path.items():
-        key = own[0].size if by_size else zlib.crc32(storage.as_spark_reports(path).encode())
+        key = own[0].size if by_size else zlib.crc32(as_spark_reports(path).encode())
         kind = _kind(own[0], split_bytes)
         while key in groups[kind]:
             kind = (*kind, "clash")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidreplay.errors import BidreplayError
+from bidreplay.spark.facts import setting
 from bidreplay.spark.java import ensure_java
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 def spark_session(
     settings: Mapping[str, str] | None = None, *, verbose: bool = False, hive: bool = False
 ) -> "SparkSession":
-    """The running session, the one that spark-submit set up, or else a new local one.
+    """The running session, that of SPARK_REMOTE or of spark-submit, or else a new local one.
 
     `settings` apply only to a new local session. `verbose` shows Spark's own log, and what
     bidders print. `hive` turns on the Hive catalog, unless the submitter chose one.
@@ -32,6 +33,8 @@ def spark_session(
 
     if active := SparkSession.getActiveSession():
         return active
+    if "SPARK_REMOTE" in os.environ:
+        return SparkSession.builder.getOrCreate()
     catalog = {"spark.sql.catalogImplementation": "hive"} if hive else {}
     if "PYSPARK_GATEWAY_PORT" in os.environ:
         chosen = _defaults_under_submit(catalog, verbose)
@@ -39,6 +42,23 @@ def spark_session(
         chosen = _local_settings() | catalog | dict(settings or {})
         _start_jvm(chosen, verbose)
     return SparkSession.builder.config(map=dict(chosen)).getOrCreate()
+
+
+def may_have_default_file_system() -> bool:
+    """Whether a path that starts with / might not be on the local disk."""
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        return True
+    folders = [
+        os.environ.get(name) for name in ("HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR")
+    ]
+    folders += [f"{home}/conf" for home in (os.environ.get("SPARK_HOME"),) if home]
+    files = (
+        Path(own, name)
+        for own in folders
+        if own
+        for name in ("core-site.xml", "spark-defaults.conf")
+    )
+    return any(file.is_file() and b"fs.default" in file.read_bytes() for file in files)
 
 
 def _defaults_under_submit(defaults: dict[str, str], verbose: bool) -> dict[str, str]:
@@ -119,10 +139,13 @@ def session_settings(
     spark: "SparkSession", settings: Mapping[str, str], insist: bool = False
 ) -> Iterator[None]:
     """Use settings for a while. Unless we insist, those that the session's owner chose stand."""
-    before = {key: spark.conf.get(key, None) for key in settings}
-    changed = [key for key in settings if insist or before[key] is None]
-    for key in changed:
-        spark.conf.set(key, settings[key])
+    from pyspark.errors import PySparkException
+
+    before, changed = {key: setting(spark, key) for key in settings}, []
+    for key in (key for key in settings if insist or before[key] is None):
+        with suppress(PySparkException):  # a managed service keeps some to itself
+            spark.conf.set(key, settings[key])
+            changed.append(key)
     try:
         yield
     finally:

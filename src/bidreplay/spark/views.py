@@ -26,7 +26,6 @@ from bidreplay.logs.text.parse import Chunk
 from bidreplay.settings.config import Log
 from bidreplay.spark import scan
 from bidreplay.spark.groups import small_frame
-from bidreplay.spark.hadoop import HadoopStorage
 from bidreplay.spark.workers import with_marked_errors
 
 _NULLS = ["", "\\N", "NULL", "null"]
@@ -54,9 +53,7 @@ def every_column(inspected: Inspected, file: LogFile, settings: Log) -> Source:
     )
 
 
-def frame_of(
-    spark: SparkSession, sources: Sequence[Source], query: str, storage: HadoopStorage
-) -> DataFrame:
+def frame_of(spark: SparkSession, sources: Sequence[Source], query: str) -> DataFrame:
     paths: dict[str, tuple[str, ...]] = {}
     for source in sources:
         for role, at in source.positions.items():
@@ -71,16 +68,14 @@ def frame_of(
         roles = list(dict.fromkeys(role for source in texts for role in source.positions))
         schema = T.StructType([T.StructField(names[role], T.StringType()) for role in roles])
         consume = partial(_as_text, names={role: names[role] for role in roles})
-        frame = scan.scan_files(
-            spark, texts, scan.Sink(consume, schema.add("file", "long")), storage
-        )
+        frame = scan.scan_files(spark, texts, scan.Sink(consume, schema.add("file", "long")))
         mark = "," if any(s.dialect and s.dialect.decimal == "," for s in texts) else "."
         # The others stay text, which the run reads as it would without a query.
         used = [r for r in roles if mark == "," or paths[r][-1].casefold() in query.casefold()]
         frame = _with_types(frame, [names[role] for role in used], mark)
         parts.append(_with_folders(frame, {source.rank: source for source in texts}, names))
     if typed := [s for s in sources if not (s.dialect or s.needs_one_value)]:
-        groups, file_key = scan.group_files(spark, typed, storage)
+        groups, file_key = scan.group_files(spark, typed)
         for files in groups.values():
             frame, leaves = scan.read_typed(spark, files, file_key)
             columns = [
@@ -105,7 +100,9 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         cells = plain_array(column, as_names=True) if is_plain(column.type) else column
-        if pa.types.is_timestamp(cells.type):
+        if pa.types.is_dictionary(cells.type):
+            cells = cells.dictionary_decode()
+        elif pa.types.is_timestamp(cells.type):
             cells = cells.cast(pa.timestamp("us", cells.type.tz), safe=False)
         elif pa.types.is_unsigned_integer(cells.type) or pa.types.is_decimal(column.type):
             cells = column.cast(pa.decimal128(38, getattr(column.type, "scale", 0)))

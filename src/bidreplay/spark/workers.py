@@ -14,14 +14,15 @@ from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
-from py4j.protocol import Py4JJavaError
 from pyspark import cloudpickle
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from bidreplay import __version__
 from bidreplay.bidders.lineup import Lineup, Strategy
 from bidreplay.errors import BidderError, BidreplayError, InputError
+from bidreplay.spark import facts
 
 _PACKAGES = ("numpy", "pandas", "pyarrow", "scipy", "numba", "pydantic", "bidreplay")
 _MARK = "bidreplay-error:"
@@ -96,7 +97,7 @@ def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> No
     packages, version = _PACKAGES, __version__
 
     # Nested, so that it is sent whole and needs nothing but Python to run.
-    def lacking(_: object) -> Iterator[str]:
+    def lacking() -> Iterator[str]:
         import importlib
         import pickle
         import socket
@@ -116,13 +117,12 @@ def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> No
         except ImportError as error:
             yield f"{worker} can't load a bidder ({error})"
 
-    context = spark.sparkContext
-    if str(context.master).partition("[")[0] == "local":
+    if facts.is_classic(spark) and facts.is_local(spark):
         return  # the workers are this Python
-    tasks = 2 * context.defaultParallelism
-    if problems := sorted(
-        set(context.range(tasks, numSlices=tasks).mapPartitions(lacking).collect())
-    ):
+    tasks = 2 * facts.cores(spark)
+    ask = F.udf(lambda _: next(lacking(), None), "string", useArrow=False)
+    answers = spark.range(tasks, numPartitions=tasks).select(ask("id")).collect()
+    if problems := sorted({answer for [answer] in answers if answer}):
         raise BidreplayError(
             f"{'; '.join(problems[:5])}. docs/cluster.md shows how to ship packages"
         )
@@ -141,7 +141,10 @@ def plain_errors() -> Iterator[None]:
     """On the driver: turn Spark's stack traces into our errors."""
     try:
         yield
-    except (PySparkException, Py4JJavaError) as error:
+    except Exception as error:
+        from_java = type(error).__name__ == "Py4JJavaError"  # a Connect client may lack py4j
+        if not (from_java or isinstance(error, PySparkException)):
+            raise
         text = str(error)
         if marked := re.search(re.escape(_MARK) + r'(\[".*"\])', text):
             name, *arguments = json.loads(marked[1])
@@ -154,6 +157,6 @@ def plain_errors() -> Iterator[None]:
             raise InputError(f"Spark can't read {unreadable[1].rstrip('.')}: {cause}") from error
         if "ParquetDecodingException" in text:  # Spark 3.5 may not say which
             raise InputError(f"a parquet file is damaged: {cause}") from error
-        if not causes and isinstance(error, Py4JJavaError):
+        if not causes and from_java:
             cause = "its JVM has ended, most often for lack of memory (spark.driver.memory)"
         raise BidreplayError(f"Spark failed: {cause}. --verbose shows more") from error

@@ -36,6 +36,8 @@ def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> p
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
+        if as_names and not column.null_count and pa.types.is_string(column.type.value_type):
+            return column
         column = column.dictionary_decode()
     column = getattr(column, "storage", column)
     if pa.types.is_float16(column.type):
@@ -97,7 +99,11 @@ def names(
     column: pa.Array, spell: Callable[[Any], str]
 ) -> tuple[np.ndarray, list[str], list[Fault]]:
     """A code for each row, and the name of each code. `spell` raises ValueError on a bad one."""
-    encoded = pc.dictionary_encode(column, null_encoding="encode")
+    encoded = (
+        column
+        if pa.types.is_dictionary(column.type)
+        else pc.dictionary_encode(column, null_encoding="encode")
+    )
     stored = encoded.indices.to_numpy(zero_copy_only=False)
     codes: dict[str, int] = {}
     failures: dict[str, list[int]] = {}

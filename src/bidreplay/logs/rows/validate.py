@@ -123,9 +123,8 @@ class _Validation:
             codes, days = clock.days(np.where(time == _UNREADABLE, clock.NO_TIME, time), self.zone)
             names = [wanted_spelling(day, wanted) for day in days]
         others = [code for code, name in enumerate(names) if name and wanted and name not in wanted]
-        if others:
-            self.notes.add_other_periods([names[code] for code in others])
-            keep = ~np.isin(codes, others)
+        if others and not (keep := ~np.isin(codes, others)).all():
+            self.notes.add_other_periods([names[code] for code in np.unique(codes[~keep])])
             self._keep(keep, "other_periods")
             codes = codes[keep]
         return codes, names

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
-from fnmatch import fnmatchcase
 from urllib.parse import unquote
 
 from bidreplay.errors import InputError
-from bidreplay.filesystem import Entry, Storage
+from bidreplay.filesystem import Entry, Storage, glob_matches
 from bidreplay.identifiers import as_day, natural_key, period_name, wanted_spelling
 from bidreplay.logs.columns import plain_name
 from bidreplay.logs.survey.sidecars import Surroundings, is_data
@@ -170,16 +169,9 @@ def refuse_output_inside(roots: list[str], output: str, storage: Storage) -> Non
     for root in roots:
         parts = storage.canonical(root).rstrip("/").split("/")
         if len(parts) <= len(folders) and all(
-            _matches(folder, part) for folder, part in zip(folders, parts, strict=False)
+            glob_matches(folder, part) for folder, part in zip(folders, parts, strict=False)
         ):
             raise InputError(
                 f"the output {storage.display(output)} is inside the input "
                 f"{storage.display(root)}; choose another with --output"
             )
-
-
-def _matches(name: str, glob: str) -> bool:
-    if braces := re.search(r"\{([^{}]*)\}", glob):
-        before, after = glob[: braces.start()], glob[braces.end() :]
-        return any(_matches(name, before + option + after) for option in braces[1].split(","))
-    return name == glob or fnmatchcase(name, glob)

@@ -78,6 +78,8 @@ def _parquet_source(file: IO[bytes], name: str) -> Inspected:
         raise InputError(f"{name} is damaged or cut short: {error}") from None
     stored = metadata.schema
     source = typed_source(name, stored.to_arrow_schema(), "parquet", metadata.num_rows).source
+    groups = tuple(metadata.row_group(at).num_rows for at in range(metadata.num_row_groups))
+    source = replace(source, row_groups=groups)
     # Arrow calls Spark's old INT96 timestamps nanoseconds, but Spark reads them as its own.
     old = {c.path for c in map(stored.column, range(len(stored))) if c.physical_type == "INT96"}
     return Inspected(_with_spark_timestamps(source, old), [])

@@ -82,7 +82,8 @@ def survey_files(
 
 
 def _within_limit(source: Source) -> Source:
-    if source.needs_one_value and source.size > limits.WHOLE_FILE_BYTES:
+    direct = source.stored == "parquet" and source.path.startswith("file:")
+    if source.needs_one_value and not direct and source.size > limits.WHOLE_FILE_BYTES:
         raise InputError(
             f"Spark can hand over {source.name} only whole, and it is over the limit of "
             f"{limits.WHOLE_FILE_BYTES:,} bytes for that; expand it, or write smaller files"
