@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import bounds, jobs, kernels, live, partial, studies, verdicts
+from benchmarks import bounds, jobs, kernels, leagues, live, partial, studies, verdicts
 
 BENCHMARKS = {
     "kernels": kernels.compare,
@@ -19,6 +19,7 @@ BENCHMARKS = {
     "design": jobs.sampled_design,
     "bound": bounds.when_it_pays,
     "drift": bounds.under_drift,
+    "leagues": leagues.leagues,
     "unit": studies.unit_statistic,
     "prices": partial.missing_prices,
     "verdict": verdicts.promises,

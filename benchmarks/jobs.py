@@ -198,7 +198,11 @@ def scaling(folder: Path, scale: float) -> None:
 def sampled_design(folder: Path, scale: float) -> None:
     rows = int(23_000_000 * scale)
     log = _generated(folder / f"ecommerce-{rows}", rows, "ecommerce", f"rows={rows}")
-    print(
-        f"  {rows:,} rows: {evaluate(log, config='conf/ecommerce.toml').seconds:.0f} s "
-        f"({_stages(folder)})"
-    )
+    for budget, target in (("scaled", 1), ("whole", 2)):
+        settings = f"design.budget={budget}", f"log.scale.target_cpa={target}"
+        seconds = evaluate(log, *settings, config="conf/ecommerce.toml").seconds
+        league = open_run(folder / "results").league[
+            ["strategy", "ratio", "ratio_low", "ratio_high"]
+        ]
+        print(f"  {rows:,} rows, {budget} budget, targets times {target}: {seconds:.0f} s")
+        print(league.round(3).to_string(index=False), flush=True)

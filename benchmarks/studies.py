@@ -79,7 +79,9 @@ def markets(folder: Path, scale: float) -> None:
     """Shares of the ceiling on markets that no constant was chosen on."""
     table = {}
     for seed in range(100, 108):
-        scores = pd.concat(_scores(c, {}, "planner", "online_lp", "pred") for c in _market(seed))
+        config = {"bidders.for_score": {"use": "planner", "goal": "score"}}
+        names = ("planner", "for_score", "online_lp", "pred")
+        scores = pd.concat(_scores(c, config, *names) for c in _market(seed))
         means = scores.groupby("strategy")[["share", "over"]].mean().drop("true")
         table[f"seed {seed}"] = {("optimum", "share"): scores["optimum"].mean(), **means.stack()}
     _show(table | {"mean": pd.DataFrame(table).mean(axis=1)})
