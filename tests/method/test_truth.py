@@ -18,7 +18,7 @@ def test_shaped_rates_keep_pcvrs_shape_and_the_bins_conversions():
     assert list(flat) == pytest.approx([0.5] * 3 + [0.45] * 2 + [1, 1, 0.5, 0.5])
     assert unlabelled == also == 1
     totals = label_totals(Auctions(pcvr, pcvr, conversion=labels))
-    assert list(totals.values()) == pytest.approx([6, 4, 1.3])
+    assert list(totals.values()) == pytest.approx([1, 6, 4, 1.3])
 
 
 @pytest.mark.parametrize(
@@ -56,4 +56,5 @@ def test_sampling_error_keeps_the_drift_between_periods_and_drops_their_noise(no
     means = np.where(periods, 0.52, 0.48)
     evidence = means + noise * np.resize([0.4, -0.4], 200)
     found = predict_means(evidence, means, cells, 1, periods, np.ones(2), labels=False)
-    assert found.centres == pytest.approx(0.5 + (1 - noise) * (means - 0.5), abs=1e-4)
+    # A third period lies √3 times as far from the mean of two as they do themselves.
+    assert found.centres == pytest.approx(0.5 + 3**0.5 * (1 - noise) * (means - 0.5), abs=1e-4)

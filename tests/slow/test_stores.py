@@ -37,7 +37,7 @@ def bucket():
     server.stop()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stores")
     jars = os.pathsep.join(map(str, Path(os.environ["BIDREPLAY_JARS"]).resolve().glob("*.jar")))
@@ -47,6 +47,7 @@ def spark(tmp_path_factory):
         "spark.driver.extraJavaOptions": f"-Dderby.system.home={folder} "
         "-Dcom.amazonaws.sdk.disableEc2Metadata=true",
         "spark.hadoop.javax.jdo.option.ConnectionURL": derby,
+        "spark.hadoop.hive.exec.dynamic.partition.mode": "nonstrict",
         "spark.sql.warehouse.dir": str(folder / "hive"),
         "spark.sql.catalog.lake": "org.apache.iceberg.spark.SparkCatalog",
         "spark.sql.catalog.lake.type": "hadoop",

@@ -116,6 +116,7 @@ class Reading:
     exact_auctions: bool  # every `auction` is known to be an integer or a timestamp
     categorical: frozenset[str]
     block_bytes: int
+    spill: str | None = None  # the folder that holds the rows, if the blocks do not
     maturity: Maturity | None = None  # known once the log has been scanned
 
     @property

@@ -1,10 +1,12 @@
 """Opening a log: its files and columns become known, and no row is read."""
 
+import os
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -30,7 +32,6 @@ from bidreplay.spark import facts, scan, views
 from bidreplay.spark.groups import small_frame
 from bidreplay.spark.session import session_settings
 
-_BLOCKS_A_BATCH = 128
 Given: TypeAlias = DataFrame | pa.Table | None  # None reads `log.paths`
 
 
@@ -88,18 +89,21 @@ class Log:
             self.survey.warnings.append(f"passed over uncommitted files: {abridge(orphans, 3)}")
         zone = self.spark.conf.get("spark.sql.session.timeZone") or "UTC"
         self.survey.sources = [replace(source, zone=zone) for source in self.survey.sources]
-        # Where Spark batches nothing but blocks, they can be few and large.
-        if (
-            scan.is_direct(self.survey.sources)
-            and FORMATS[log.format].slice_bits(config) is None
-            and not config.model.features
-        ):
-            self.cleanup.enter_context(
-                session_settings(self.spark, scan.batch_limit(_BLOCKS_A_BATCH), insist=True)
-            )
-        self.reading = settle(
-            self.survey, config, self.periods, scan.block_bytes(scan.batch_rows(self.spark))
+        self.reading = settle(self.survey, config, self.periods, scan.block_bytes(self.spark))
+        # These stages read the blocks' own bytes.
+        opens_blocks = (
+            self.reading.format.slice_bits(config) or config.model.features or config.is_live
         )
+        if facts.is_classic(self.spark) and facts.is_local(self.spark) and not opens_blocks:
+            scratch = os.environ.get("SPARK_LOCAL_DIRS") or facts.setting(
+                self.spark, "spark.local.dir"
+            )
+            folder = TemporaryDirectory(
+                prefix="bidreplay-", dir=scratch and scratch.partition(",")[0]
+            )
+            self.reading = replace(
+                self.reading, spill=self.cleanup.enter_context(folder), block_bytes=1 << 40
+            )
 
     @property
     def skipped_periods(self) -> set[str]:
@@ -243,8 +247,11 @@ class Log:
                 .select("snapshot_id")
                 .collect()
             ):
+                # Spark has just parsed it as a name, so it can be nothing more here.
+                table = self.spark.sql(
+                    f"SELECT * FROM {name}\nVERSION AS OF {int(row.snapshot_id)}"
+                )
                 self.snapshots[f"table {name}"] = row.snapshot_id
-                return self.spark.read.option("versionAsOf", row.snapshot_id).table(name)
         return table
 
 

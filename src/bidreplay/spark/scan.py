@@ -75,9 +75,9 @@ def batch_rows(spark: SparkSession) -> int:
     return rows if rows > 0 else _BATCH_ROWS
 
 
-def block_bytes(rows: int) -> int:
+def block_bytes(spark: SparkSession) -> int:
     """Spark batches blocks by their number, so their size is what bounds a batch."""
-    return _BATCH_BYTES // rows
+    return _BATCH_BYTES // batch_rows(spark)
 
 
 def quoted(*path: str) -> Column:

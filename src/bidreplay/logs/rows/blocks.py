@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bidreplay.logs.rows import spill
+
 ROWS, NOTE, REJECTED = 0, 1, 2
 CONSTANTS = ("budget", "target_cpa")
 
@@ -48,7 +50,12 @@ class Rows:
 
 
 def pack(
-    rows: Rows, layout: np.dtype, block_bytes: int, source: int, slice_bits: int | None = None
+    rows: Rows,
+    layout: np.dtype,
+    block_bytes: int,
+    source: int,
+    slice_bits: int | None = None,
+    folder: str | None = None,
 ) -> pa.RecordBatch:
     """With `slice_bits`, no block holds auctions that differ in the bits above those."""
     keys = rows.campaigns.astype(np.int64) * len(rows.period_names) + rows.periods
@@ -62,13 +69,16 @@ def pack(
     groups, count = groups[order], len(groups)
     records = np.empty(count, layout)
     for name in layout.names or ():
-        records[name] = rows.columns[name][order] if name in rows.columns else 0
+        records[name] = rows.columns.get(name, 0)
+    if not isinstance(order, slice):  # whole rows move far quicker than each field on its own
+        records = records.view(f"V{layout.itemsize}").take(order).view(layout)
 
     firsts = np.concatenate([[0], np.flatnonzero(groups[1:] != groups[:-1]) + 1])
     per_block = max(block_bytes // layout.itemsize, 1)
     blocks = -(-np.diff(firsts, append=count) // per_block)
     within = np.arange(blocks.sum()) - np.repeat(np.cumsum(blocks) - blocks, blocks)
     starts = np.repeat(firsts, blocks) + within * per_block
+    bounds = np.append(starts, count)
     leaders = starts if isinstance(order, slice) else order[starts]
 
     columns = {
@@ -79,7 +89,7 @@ def pack(
         "rows": np.diff(starts, append=count),
         "digest": digests(records, starts),
         "source": np.full(len(starts), source, np.int32),
-        "payload": payloads(records, np.append(starts, count)),
+        "payload": spill.write(folder, records, bounds) if folder else payloads(records, bounds),
     }
     for name in CONSTANTS:
         if name in rows.columns:

@@ -34,7 +34,7 @@ class Marks(NamedTuple):
 
 def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if pa.types.is_dictionary(column.type):
         if as_names and not column.null_count and pa.types.is_string(column.type.value_type):
             return column

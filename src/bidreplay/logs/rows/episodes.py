@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bidreplay.errors import BidreplayError
+from bidreplay.logs.rows import spill
 from bidreplay.logs.rows.blocks import digests
 from bidreplay.logs.sources import Reading
 from bidreplay.method.auctions import Auctions
@@ -21,10 +22,13 @@ def unpack(
     blocks: Iterable[bytes], reading: Reading, digest: int
 ) -> tuple[Auctions, dict[str, int]]:
     """One episode, and what its row in `episodes` says of how it arrived."""
-    joined = bytearray()
-    for block in blocks:
-        joined += block
-    records = np.frombuffer(joined, reading.layout)
+    if reading.spill:
+        records = spill.read(reading.spill, blocks).view(reading.layout)
+    else:
+        joined = bytearray()
+        for block in blocks:
+            joined += block
+        records = np.frombuffer(joined, reading.layout)
     # Spark reads the source again if it loses its cache.
     if not len(records) or digests(records, np.zeros(1, np.int64))[0] != digest:
         raise changed_meanwhile()
