@@ -117,6 +117,9 @@ REFUSED = {
     "needs the columns bid and won": CLEAN.replace("1.5", ""),
     "swallows whole rows": noted('"cut short', "a", 'screen 7"', '"a,b"'),
     "'tCPA' looks like one": CLEAN.replace("target_cpa", "tCPA"),
+    "spreadsheet's count of days": lines(
+        "time,campaign,pcvr,price,budget,conversion", "46036.5,a,0,1,1,0"
+    ),
     "damaged or cut short": bz2.compress(BYTES)[:-9],
 }
 

@@ -2,6 +2,7 @@
 
 import logging
 from argparse import Namespace
+from collections.abc import Callable
 from datetime import datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from bidreplay.filesystem import local_path
 from bidreplay.report import export, layout, terminal
 from bidreplay.report.summary import failed_gates
 from bidreplay.results import publish
-from bidreplay.results.runs import REPORT, Results
+from bidreplay.results.runs import REPORT, Results, Run
 from bidreplay.settings.config import Config
 from bidreplay.settings.file import ConfigSource, merge, parse_override
 from bidreplay.spark.session import may_have_default_file_system, spark_session
@@ -49,29 +50,21 @@ def _spark(options: Namespace, config: Config | None = None) -> "SparkSession":
 
 
 def evaluate(options: Namespace) -> int:
-    config = _config(options)
-    api.require(config, "log.paths", "periods.calibrate", "periods.test")
-    terminal.show_run(
-        api.evaluate(config=config, output=config.output, spark=_spark(options, config))
-    )
-    return 0
+    return _show(api.evaluate, options, "periods.test")
 
 
 def rollout(options: Namespace) -> int:
-    config = _config(options)
-    api.require(config, "log.paths", "periods.calibrate", "periods.test")
-    terminal.show_run(
-        api.rollout(config=config, output=config.output, spark=_spark(options, config))
-    )
-    return 0
+    return _show(api.rollout, options, "periods.test")
 
 
 def calibrate(options: Namespace) -> int:
+    return _show(api.calibrate, options)
+
+
+def _show(command: Callable[..., Run], options: Namespace, *needed: str) -> int:
     config = _config(options)
-    api.require(config, "log.paths", "periods.calibrate")
-    terminal.show_run(
-        api.calibrate(config=config, output=config.output, spark=_spark(options, config))
-    )
+    api.require(config, "log.paths", "periods.calibrate", *needed)
+    terminal.show_run(command(config=config, output=config.output, spark=_spark(options, config)))
     return 0
 
 

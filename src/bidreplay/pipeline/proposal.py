@@ -81,7 +81,7 @@ class Proposal:
     def _lines(self, table: dict[str, Any], section: str, prefix: str) -> list[str]:
         lines = []
         for name, value in table.items():
-            key = prefix + guesses.toml_key(name)
+            key = prefix + guesses.toml_key(str(name))
             if isinstance(value, dict) and value:
                 lines += self._lines(value, section, f"{key}.")
             else:

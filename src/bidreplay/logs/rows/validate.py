@@ -21,6 +21,7 @@ from bidreplay.method.auctions import Rule
 from bidreplay.method.streams import stable_hash
 from bidreplay.settings.config import LOWER_PRICES
 
+_SERIAL_DAYS = (36_000 * 10**9, 55_000 * 10**9)  # the years 1998 to 2050, if read as seconds
 _UNREADABLE = clock.NO_TIME + 1  # a time that is there, and is no time
 _POSITION_BITS = 42  # a row's place in file order: the file's rank, then its place in the file
 
@@ -94,6 +95,11 @@ class _Validation:
         if (time := self.times.get("time")) is None:
             return
         self._add("time", [Fault(time == clock.NO_TIME, "is empty")])
+        if len(time) and _SERIAL_DAYS[0] < time.min() and time.max() < _SERIAL_DAYS[1]:
+            cause = "looks like a spreadsheet's count of days; export it as a date and time"
+            self._add(
+                "time", [Fault(np.full(len(time), "period" not in reading.roles), cause, True)]
+            )
         if reading.late_labels:
             arrival = self.times.get("conversion_time", np.full(len(time), clock.NO_TIME))
             delays.note_delays(self.notes, time, arrival, reading.as_of)
@@ -121,7 +127,8 @@ class _Validation:
             codes, names = self._names("period", self._period)
         else:
             time = self.times["time"]
-            codes, days = clock.days(np.where(time == _UNREADABLE, clock.NO_TIME, time), self.zone)
+            bad = np.any([fault.rows for role, fault in self.faults if role == "time"], axis=0)
+            codes, days = clock.days(np.where(bad, clock.NO_TIME, time), self.zone)
             names = [wanted_spelling(day, wanted) for day in days]
         others = [code for code, name in enumerate(names) if name and wanted and name not in wanted]
         if others and not (keep := ~np.isin(codes, others)).all():
