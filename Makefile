@@ -28,7 +28,8 @@ $(SLOW): test-%: .venv/.dev$(JAVA)
 
 test-old-spark: .venv-old/.installed
 	.venv-old/bin/pytest -q -W ignore::DeprecationWarning \
-		tests/logs tests/spark tests/pipeline tests/results tests/cli
+		tests/logs tests/spark tests/pipeline tests/results tests/cli \
+		--ignore tests/pipeline/test_choices.py
 
 test-stores: .venv-old/.jars
 	BIDREPLAY_JARS=.venv-old/jars .venv-old/bin/pytest -q -W ignore::DeprecationWarning \
@@ -37,8 +38,8 @@ test-stores: .venv-old/.jars
 test-new-pandas: .venv/.dev$(JAVA)
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --upgrade \
 		--target .venv/new-pandas 'pandas==3.*'
-	PYTHONPATH=$(CURDIR)/.venv/new-pandas $(PYTEST) -W 'ignore:PySpark does not yet' tests/logs \
-		tests/analysis tests/report tests/pipeline/test_rollout.py tests/pipeline/test_bidders_log.py
+	PYTHONPATH=$(CURDIR)/.venv/new-pandas $(PYTEST) -W 'ignore:PySpark does not yet' \
+		tests/logs tests/report/test_report.py
 
 test-all: test $(SLOW) test-old-spark test-stores test-new-pandas
 

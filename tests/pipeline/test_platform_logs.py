@@ -62,7 +62,10 @@ def nested_orc_and_half_floats(folder):
     table = pa.Table.from_pandas(LOG.drop(columns=["pcvr", "price"]).assign(offer=offer))
     pq.write_table(table[:600], folder / "a")
     table[600:1200].to_pandas().to_orc(folder / "b")
-    odd = {"budget": np.float16(60), "campaign": b"c"}
+    half = (
+        np.float16 if int(pa.__version__.split(".")[0]) >= 15 else np.float32
+    )  # older can't write it
+    odd = {"budget": half(60), "campaign": b"c"}
     pq.write_table(pa.Table.from_pandas(table[1200:].to_pandas().assign(**odd)), folder / "c")
     return {"log.columns": {"pcvr": "offer.pcvr", "price": "offer.price"}}
 
