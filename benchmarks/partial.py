@@ -75,8 +75,7 @@ def missing_prices(folder: Path, scale: float) -> None:
         )
         print(
             f"  {rule}, {policy}: {len(within)} supported, {within.min():.3f} to "
-            f"{within.max():.3f}, "
-            f"{((within - 1).abs() > 0.02).sum()} off by over 2%; {len(outside)} unsupported, "
-            f"{outside.min():.3f} to {outside.max():.3f}",
+            f"{within.max():.3f}, {((within - 1).abs() > 0.02).sum()} off by over 2%; "
+            f"{len(outside)} unsupported, {outside.min():.3f} to {outside.max():.3f}",
             flush=True,
         )

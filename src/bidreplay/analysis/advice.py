@@ -119,8 +119,7 @@ class Advice:
         if is_won_only(episodes):
             yield (
                 "the log holds won auctions only, so strategies that bid higher are undervalued "
-                "and "
-                "no winner is named. Log the lost auctions too, with the columns bid and won"
+                "and no winner is named. Log the lost auctions too, with the columns bid and won"
             )
         if "maturity" in episodes and not (episodes["maturity"] < 1).any():
             yield from self._young_days()
@@ -181,11 +180,10 @@ class Advice:
             )
             yield (
                 f"{short:,} of {len(self.bins):,} bins have too few rows for a finite guarantee, "
-                f"which takes {'up to ' * (horizon > 1)}{needed:,}"
-                f"{' of full weight' * (settings.decay < 1)} in a bin; there the upper bound is "
-                f"only the "
-                f"largest error seen, which affects adjusted values alone. Use more calibration "
-                f"periods, or {remedy}"
+                "which takes "
+                f"{'up to ' * (horizon > 1)}{needed:,}{' of full weight' * (settings.decay < 1)} "
+                "in a bin; there the upper bound is only the largest error seen, which affects "
+                f"adjusted values alone. Use more calibration periods, or {remedy}"
             )
         if (
             settings.sampling_error
@@ -195,9 +193,8 @@ class Advice:
         ):
             yield (
                 "with one calibration period, how far rates drift between periods is unknown, so "
-                "the "
-                "upper bound may cover less than it promises. The verdict still holds. Calibrate "
-                "on more periods, or set nightly.adaptive"
+                "the upper bound may cover less than it promises. The verdict still holds. "
+                "Calibrate on more periods, or set nightly.adaptive"
             )
         if settings.truth == "observed":
             sparse = self.by_campaign[self.by_campaign["conversions_mean"] < _FEW_CONVERSIONS]
@@ -237,8 +234,7 @@ class Advice:
             )
             yield (
                 f"mean coverage is {covered:.2f}, well short of its target {target:g}: the upper "
-                f"bound "
-                f"is too low, which affects only strategies on adjusted values. {remedy}"
+                f"bound is too low, which affects only strategies on adjusted values. {remedy}"
             )
         rows = self.episodes.groupby(["role", "campaign"])["rows"]
         for key, available in (
@@ -258,8 +254,8 @@ class Advice:
             for row in (row for row in means.to_pylist() if (row["share_at_cap_mean"] or 0) > 0.5):
                 yield (
                     f"the cap decided {row['share_at_cap_mean']:.0%} of the bids of "
-                    f"{row['strategy']}, "
-                    "which may lose for that alone. Raise its parameter cap, or tune it"
+                    f"{row['strategy']}, which may lose for that alone. Raise its parameter cap, "
+                    "or tune it"
                 )
         truthful = [
             own.name

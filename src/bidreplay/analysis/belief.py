@@ -40,7 +40,7 @@ def judge_replay(run: Run) -> Belief | None:
     )
     note = (
         "A logged bid really won if the log says so, or else if it reached the price. Real "
-        "conversions "
-        "are the labels on those wins, scaled up for any that are missing or still to come."
+        "conversions are the labels on those wins, scaled up for any that are missing or still to "
+        "come."
     )
     return Belief(text, note, rows, parted)

@@ -60,8 +60,7 @@ class Plausibility:
         if "price" in scale:
             yield (
                 f"the targets allow next to nothing: {typical}, which is {self.dearness:,.0f} "
-                f"times "
-                f"the target{remedy}"
+                f"times the target{remedy}"
             )
         elif _median(self.budget[self.budget > 0] / self.price) < 1:
             yield (

@@ -42,8 +42,7 @@ def problems(counts: Counter[str], config: Config, roles: frozenset[str]) -> Ite
     if labels_lack_zeros(counts) and (labelled or config.model.features):
         yield (
             f"the labels hold no 0: {ones:,} are 1 and {_rows(counts) - ones:,} are empty, so "
-            f"every "
-            "rate would be 1. If an empty label is no conversion, as after a left join, set "
+            "every rate would be 1. If an empty label is no conversion, as after a left join, set "
             "log.empty_label = 0"
             + "; if the log holds conversions only, add the other auctions"
             * (ones == _rows(counts))
@@ -65,8 +64,8 @@ def warnings(counts: Counter[str], reading: Reading, source: Source) -> Iterator
     if reading.config.auction.rule == "first_price" and counts["price_is_bid"] > counts["wins"] / 2:
         yield (
             "the price equals the bid on most won rows. At first price that is the payment, not "
-            "the "
-            "least bid that would have won, so no lower bid can win: leave the price empty there"
+            "the least bid that would have won, so no lower bid can win: leave the price empty "
+            "there"
         )
     if counts["counts_as_one"]:
         yield (

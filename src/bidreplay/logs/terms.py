@@ -32,8 +32,7 @@ def cast_terms(inspected: Inspected, file: LogFile | None, settings: Log) -> Sou
     if unread or "campaign" not in source.roles or not source.roles & set(CONSTANTS):
         raise InputError(
             f"campaigns.paths: {source.name} needs a campaign, and a budget or a target_cpa; it "
-            f"has "
-            f"{abridge(source.header, 20)}. Name its columns in log.columns"
+            f"has {abridge(source.header, 20)}. Name its columns in log.columns"
             + "".join(f", such as {role} = {guesses.as_toml(guessed[role])}" for role in unread)
         )
     return source

@@ -143,8 +143,7 @@ def _changing_terms(census: Census, sources: Sequence[Source]) -> Iterator[str]:
             yield (
                 f"column {first.column_name(name)} changes within campaign {row.campaign}, period "
                 f"{row.period}{others}: {row[f'{name}_low']} in {first.name}, "
-                f"{row[f'{name}_high']} in "
-                f"{second.name}. Make it constant, or set campaigns.{name}"
+                f"{row[f'{name}_high']} in {second.name}. Make it constant, or set campaigns.{name}"
             )
 
 

@@ -46,7 +46,6 @@ def start_job(spark: SparkSession, output: str | None) -> Iterator[Job]:
         ):
             raise InputError(
                 f"in cluster deploy mode, the output {output} is on the driver's own disk, and "
-                f"would "
-                "vanish with it; give --output a URI, such as s3a://bucket/results"
+                "would vanish with it; give --output a URI, such as s3a://bucket/results"
             )
         yield Job(spark, results, Progress(spark), cleanup, started)

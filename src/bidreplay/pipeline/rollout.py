@@ -49,10 +49,9 @@ def markets_of(loaded: Loaded) -> np.ndarray:
         own = episodes[labels == rows.argmax()]
         raise InputError(
             f"the market of campaigns {abridge(own['campaign'], 5)} in period "
-            f"{own['period'].iloc[0]} "
-            f"has {rows.max():,.0f} rows, over the limit of {limit:,} that one worker holds at "
-            f"once; "
-            "use shorter periods, or raise rollout.max_market_rows if workers have the memory"
+            f"{own['period'].iloc[0]} has {rows.max():,.0f} rows, over the limit of {limit:,} that "
+            "one worker holds at once; use shorter periods, or raise rollout.max_market_rows if "
+            "workers have the memory"
         )
     return labels
 

@@ -156,9 +156,8 @@ class Listing:
                 first, second = ("/".join(own.values()) for own in (other_coarser, coarser))
                 raise InputError(
                     f"{column}={partitions[column]} is in both {first} and {second}, so as a "
-                    f"period "
-                    "it would merge them. Remove log.columns.period: the year, month and day "
-                    "folders then give dates such as 2026-01-05"
+                    "period it would merge them. Remove log.columns.period: the year, month and "
+                    "day folders then give dates such as 2026-01-05"
                 )
         return True
 
