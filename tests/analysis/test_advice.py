@@ -3,8 +3,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from benchmarks.partial import as_logged
 from bidreplay import calibrate_arrays, load_config
 from bidreplay.analysis.advice import Advice
+from bidreplay.bidders.strategies import lineup_for
 from tests.support import runs, samples
 
 ECPM = {"auction.rule": "ecpm", "evaluation.strategies": ["pred"]}
@@ -20,7 +22,8 @@ def warnings(log, settings=None):
         for name, own in log.query("period == 1").groupby("campaign")
     )
     tables = {name: run._read(name) for name in run.tables} | {"bins": pa.Table.from_pandas(bins)}
-    return "\n".join(Advice(tables, config).warnings({}))
+    advice = Advice(tables, config)
+    return "\n".join([*advice.warnings({}), *advice.bidder_warnings(lineup_for(config))])
 
 
 @pytest.mark.parametrize("unclicked", [0, np.nan])
@@ -46,3 +49,13 @@ def test_a_warning_comes_with_its_cause_and_not_without(change, settings, words)
     usual = {"evaluation.strategies": ["pred"], "calibration.sampling_error": True}
     assert words not in warnings(log, usual)
     assert words in warnings(log.assign(**change), usual | settings)
+
+
+@pytest.mark.parametrize(
+    ("hidden", "strategy", "warned"),
+    [(True, "planner", True), (False, "planner", False), (True, "pred", False)],
+)
+def test_shading_on_wins_and_losses_alone_is_said_to_be_undervalued(hidden, strategy, warned):
+    log = as_logged(samples.log(rows=2000), "noisy", first_price=hidden)
+    settings = {"auction.rule": "first_price", "evaluation.strategies": [strategy]}
+    assert ("undervalued by about a tenth" in warnings(log, settings)) == warned

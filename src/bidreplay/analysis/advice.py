@@ -16,6 +16,7 @@ _FEW_CONVERSIONS = 10  # a bin's mean is then off by a third
 _COVERAGE_SHORTFALL = 0.05
 _FAR_BELOW = 0.8
 _THIN_VALUE = 0.1
+_MOSTLY = 0.9
 
 
 class Advice:
@@ -257,14 +258,23 @@ class Advice:
                     f"{row['strategy']}, which may lose for that alone. Raise its parameter cap, "
                     "or tune it"
                 )
-        truthful = [
-            own.name
-            for own in lineup.strategies
-            if not (own.shade or own.form.shades or own.values == LOGGED)
-        ]
-        if self.config.auction.rule == "first_price" and truthful:
+        if self.config.auction.rule == "first_price":
+            yield from self._shading_warnings(lineup)
+
+    def _shading_warnings(self, lineup: Lineup) -> Iterator[str]:
+        bidding = [own for own in lineup.strategies if own.values != LOGGED]
+        shading = [own.name for own in bidding if own.shade or own.form.shades]
+        if truthful := [own.name for own in bidding if own.name not in shading]:
             yield (
-                f"at first price a winner pays its bid, but these bid as if the auction were "
+                "at first price a winner pays its bid, but these bid as if the auction were "
                 f'truthful: {abridge(truthful)}. To let one shade, set shade = "learnt" in its '
                 "table under [bidders]"
+            )
+        tested = self.episodes[self.episodes["role"] == "test"]
+        if shading and tested["missing_prices"].sum() > _MOSTLY * tested["rows"].sum():
+            yield (
+                "the log shows who won but next to no prices, which blurs floors and other common "
+                f"prices. Strategies that shade to them ({abridge(shading)}) may be undervalued by "
+                "about a tenth, which the intervals do not allow for. Log the exchange's least bid "
+                "to win as price"
             )
