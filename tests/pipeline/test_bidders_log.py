@@ -7,6 +7,8 @@ import pytest
 import bidreplay
 from bidreplay import InputError
 from bidreplay.analysis.gates import judge
+from bidreplay.analysis.verdict import decide
+from bidreplay.report.campaigns import campaign_data
 from bidreplay.settings.config import Gates
 from tests.support import samples
 from tests.support.shared import ROOT, known_verdict
@@ -103,3 +105,7 @@ def test_the_generated_log_runs_with_its_config(rule, rows, spark, command):
     logged = run.scores.query("strategy == 'logged'").set_index("campaign")
     assert logged["wins"].to_dict() == log.groupby("campaign")["won"].sum().to_dict()
     assert run.prices.groupby("campaign")["win_chance"].is_monotonic_increasing.all()
+    details = campaign_data(run, decide(run))["details"]
+    shades = [chart["unknown"] for own in details for chart in own["charts"] if "unknown" in chart]
+    assert shades
+    assert all(shade[0] == 0 < shade[-1] and shade == sorted(shade) for shade in shades)

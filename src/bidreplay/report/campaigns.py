@@ -157,15 +157,15 @@ class _Detail:
         yield _chart("Conversion rate in calibration, %", "predicted, %", predicted, lines)
 
     def _prices(self, prices: pd.DataFrame) -> Iterator[Json]:
-        lines = [
-            _line("wins", 100 * prices["win_chance"], COLOURS[0]),
-            _line("auctions that the log can tell", 100 * prices["supported"], GREY, dashed=True),
-        ]
-        unknown = prices["bid"][prices["supported"] < 0.5]
-        yield _chart("Chance of winning, %", "bid", prices["bid"], lines) | {
-            "unknown_from": float(unknown.min()) if len(unknown) else None,
-            "caption": "Shaded: for most auctions the log has no bid this high, and says nothing.",
+        lines = [_line("wins", 100 * prices["win_chance"], COLOURS[0])]
+        unknown = (1 - prices["supported"]).round(6)
+        shading = {
+            "unknown": _numbers(unknown),
+            "caption": "Shaded where the log has no bid this high, and says nothing: the darker, "
+            "the more of the auctions.",
         }
+        chart = _chart("Chance of winning, %", "bid", prices["bid"], lines)
+        yield chart | shading if unknown.max() > 0 else chart
 
     def _what_if(self, points: pd.DataFrame) -> Iterator[Json]:
         for term, (factor, other) in what_if.TERMS.items():

@@ -54,12 +54,12 @@ function drawTable() {
   return found;
 }
 
-function shadeFrom(limit) {
-  return plot => {
-    const { top, height, left, width } = plot.bbox, from = Math.max(plot.valToPos(limit, "x", true), left);
-    plot.ctx.fillStyle = "#77808a30";
-    plot.ctx.fillRect(from, top, Math.max(left + width - from, 0), height);
-  };
+function shade(shares = []) {
+  return plot => shares.forEach((share, at) => {
+    const [from, to] = [plot.data[0][at - 1] ?? plot.data[0][0], plot.data[0][at]].map(x => Math.round(plot.valToPos(x, "x", true)));
+    plot.ctx.fillStyle = `rgb(119 128 138 / ${share && .1 + .35 * share})`;
+    plot.ctx.fillRect(from, plot.bbox.top, to - from, plot.bbox.height);
+  });
 }
 
 function ringMarked(lines) {
@@ -78,11 +78,11 @@ function drawChart(figure, chart) {
     width: figure.clientWidth, height: 210,
     scales: { x: { time: false }, y: { range: (_, low, high) => [Math.min(low, 0), high * 1.06 || 1] } },
     axes: [{ ...axis, label: chart.x_label, labelSize: 16, size: 30, labelFont: "12px sans-serif" }, { ...axis, size: 56 }],
-    series: [{ label: "", value }, ...chart.lines.map(line => ({
+    series: [{}, ...chart.lines.map(line => ({
       label: line.name, stroke: line.colour, dash: line.dashed ? [5, 4] : [], width: 1.6, value, spanGaps: true,
       points: { show: chart.x.length < 12 },
     }))],
-    hooks: { draw: [ringMarked(chart.lines), ...(chart.unknown_from ? [shadeFrom(chart.unknown_from)] : [])] },
+    hooks: { draw: [ringMarked(chart.lines), shade(chart.unknown)] },
   }, [chart.x, ...chart.lines.map(line => line.y)], figure);
 }
 
