@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from bidreplay.bidders.auctionnet_agent import (
@@ -39,7 +39,7 @@ class Strategy:
         """Where the bidder's declarations are."""
         return AuctionNetAgent if is_agent(self.source) else self.source
 
-    @property
+    @cached_property
     def feedback(self) -> tuple[str, ...]:
         # Ours may learn less by a parameter, and cost nothing to build.
         own = tuple((self.build() if self.source in BUILT_IN.values() else self.form).feedback)

@@ -234,8 +234,7 @@ class Replay:
         )
 
     def _open(self, auctions: Auctions) -> Market:
-        streams = map(self._stream, ("clicks", "conversions", "exposures"))
-        return open_market(auctions, self.true_rates, self.logged.recipe.rule, *streams)
+        return open_market(auctions, self.true_rates, self.logged.recipe.rule, self._stream)
 
     @cached_property
     def _cheapest_market(self) -> Market:

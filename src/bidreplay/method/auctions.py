@@ -1,6 +1,6 @@
 """Logged auctions, and the market that an auction rule makes of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -134,25 +134,27 @@ def open_market(
     auctions: Auctions,
     true_rates: np.ndarray,
     rule: Rule,
-    click_stream: np.random.Generator,
-    conversion_stream: np.random.Generator,
-    exposure_stream: np.random.Generator,
+    stream_for: Callable[[str], np.random.Generator],
 ) -> Market:
     rows = len(auctions)
     pctr = click_rates(auctions, rule)
     slots = len(rule.slots)
     rivals = rival_bids(auctions, rule, slots + (slots > 1))
-    converted = conversion_stream.random(rows) < true_rates
+    converted = stream_for("conversions").random(rows) < true_rates
     seen = np.ones(rows, np.int8)
     if rule.slots != (1.0,):
-        seen = np.searchsorted(-np.array(rule.slots), -exposure_stream.random(rows)).astype(np.int8)
+        draws = stream_for("exposures").random(rows)
+        seen = np.searchsorted(-np.array(rule.slots), -draws).astype(np.int8)
+    clicked = np.ones(rows, bool)
+    if rule.kind == "ecpm":
+        clicked = stream_for("clicks").random(rows) < pctr
     return Market(
         ladder=np.ascontiguousarray(rivals[:, :slots]),
         next_bids=np.ascontiguousarray(rivals[:, -1]),
         seen_slots=seen,
         slots=rule.slots,
         click_rates=pctr,
-        clicked=click_stream.random(rows) < pctr if rule.kind == "ecpm" else np.ones(rows, bool),
+        clicked=clicked,
         converted=converted,
         first_price=rule.kind == "first_price",
     )

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
 ROUNDING = 1e-12
 
 
+@lru_cache(maxsize=1024)
 def miscoverage(alpha: float, horizon: int = 1) -> Fraction:
     """β as the user wrote it, so that no rank is off by one through rounding."""
     return Fraction(repr(alpha)) / horizon
@@ -56,7 +58,9 @@ def conformal_bounds(
     rows = np.bincount(cells, minlength=size)
     starts = np.cumsum(rows) - rows
     if weights is None:
-        ranks = np.array([rank(count, beta) for count in rows.tolist()])
+        counts = rows.tolist()
+        rank_of = {count: rank(count, beta) for count in set(counts)}
+        ranks = np.array([rank_of[count] for count in counts])
     else:
         ranks = np.array([_weighted_rank(w, beta) for w in np.split(weights[order], starts[1:])])
     filled = rows > 0
