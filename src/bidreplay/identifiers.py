@@ -29,6 +29,8 @@ def identifier(value: object) -> str:
     >>> [identifier(value) for value in (7, 7.0, " 7.0", "007", "1.10")]
     ['7', '7', '7', '007', '1.10']
     """
+    if isinstance(value, int):
+        return str(value)
     if isinstance(value, bytes):
         text = value.decode(errors="replace")
         value = text if text.isprintable() and "\ufffd" not in text else value.hex()

@@ -19,6 +19,7 @@ from bidreplay.errors import InputError, abridge
 from bidreplay.logs import ingest, terms
 from bidreplay.logs.columns import plain_name
 from bidreplay.logs.formats import FORMATS
+from bidreplay.logs.rows import merge
 from bidreplay.logs.rows.validate import to_blocks
 from bidreplay.logs.sources import Source
 from bidreplay.logs.survey.files import Listing, Scope, refuse_output_inside
@@ -115,7 +116,8 @@ class Log:
 
     @property
     def sink(self) -> scan.Sink:
-        sink = scan.Sink(partial(to_blocks, reading=self.reading), scan.BLOCKS)
+        consume, finish = (partial(own, reading=self.reading) for own in (to_blocks, merge.finish))
+        sink = scan.Sink(consume, scan.BLOCKS, finish=finish)
         # Other days show whether rows stray from their folders, and how late conversions come.
         if self.reading.periods is None or self.skipped_by_date or self._needs_other_days:
             return sink
@@ -134,7 +136,7 @@ class Log:
         for table, source in zip(self.tables.values(), self.survey.sources, strict=True):
             if isinstance(table, pa.Table):
                 packed = self.sink.consume(ingest.table_chunks(table.to_batches(), source), source)
-                blocks = pa.Table.from_batches(list(packed))
+                blocks = pa.Table.from_batches(list(self.sink.finish(packed)))
                 parts.append(small_frame(self.spark, blocks))
             else:
                 parts.append(scan.scan_frame(table, source, self.sink))

@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby, pairwise
@@ -60,6 +60,14 @@ class Sink:
     consume: Consumer
     schema: T.StructType
     periods: frozenset[str] | None = None  # rows that are plainly of others may go unread
+    finish: Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]] = iter  # for each task
+
+    def fill(
+        self, frame: DataFrame, read: Callable[..., Iterator[pa.RecordBatch]], **known: object
+    ) -> DataFrame:
+        """`read` makes chunks of cells from a task's batches, and gives them to `consume`."""
+        work, finish = partial(read, consume=self.consume, **known), self.finish
+        return frame.mapInArrow(lambda batches: finish(work(batches)), self.schema)
 
     def keep(self, frame: DataFrame, roles: list[str], source: Source) -> DataFrame:
         return keep_periods(frame, roles, source, self.periods) if self.periods else frame
@@ -121,8 +129,7 @@ def scan_frame(frame: DataFrame, source: Source, sink: Sink) -> DataFrame:
 
 
 def _consumed(frame: DataFrame, files: SourcesByFile, roles: list[str], sink: Sink) -> DataFrame:
-    work = partial(ingest.typed_blocks, files=files, roles=roles, consume=sink.consume)
-    return frame.mapInArrow(work, sink.schema)
+    return sink.fill(frame, ingest.typed_blocks, files=files, roles=roles)
 
 
 def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
@@ -155,14 +162,10 @@ def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink)
     plan = [
         parts[start:stop] for start, stop in pairwise(np.searchsorted(task_of, range(tasks + 1)))
     ]
-    work = partial(
-        ingest.row_group_blocks,
-        plan=plan,
-        sources=sources,
-        consume=sink.consume,
-        periods=sink.periods,
+    numbers = spark.range(tasks, numPartitions=tasks)
+    return sink.fill(
+        numbers, ingest.row_group_blocks, plan=plan, sources=sources, periods=sink.periods
     )
-    return spark.range(tasks, numPartitions=tasks).mapInArrow(work, sink.schema)
 
 
 def group_files(
@@ -246,9 +249,7 @@ def _scan_whole_files(
     spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
 ) -> DataFrame:
     frame = _load(spark, files, "binaryFile").select("content", file_key)
-    return frame.mapInArrow(
-        partial(ingest.whole_file_blocks, files=files, consume=sink.consume), sink.schema
-    )
+    return sink.fill(frame, ingest.whole_file_blocks, files=files)
 
 
 def _line_columns() -> tuple[Column, Column]:
@@ -265,18 +266,14 @@ def _scan_spooled(
         *_line_columns(), F.monotonically_increasing_id().alias("place")
     )
     in_order = pieces.coalesce(1).sortWithinPartitions("start", "place").select("line")
-    return in_order.mapInArrow(
-        partial(ingest.spooled_blocks, sources=sources, consume=sink.consume), sink.schema
-    )
+    return sink.fill(in_order, ingest.spooled_blocks, sources=sources)
 
 
 def _scan_lines(
     spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
 ) -> DataFrame:
     frame = _load(spark, files, "text").select(*_line_columns(), file_key)
-    return frame.mapInArrow(
-        partial(ingest.line_blocks, files=files, consume=sink.consume), sink.schema
-    )
+    return sink.fill(frame, ingest.line_blocks, files=files)
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:

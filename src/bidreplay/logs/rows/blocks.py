@@ -13,8 +13,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bidreplay.logs.rows import spill
-
 ROWS, NOTE, REJECTED = 0, 1, 2
 CONSTANTS = ("budget", "target_cpa")
 
@@ -55,7 +53,6 @@ def pack(
     block_bytes: int,
     source: int,
     slice_bits: int | None = None,
-    folder: str | None = None,
 ) -> pa.RecordBatch:
     """With `slice_bits`, no block holds auctions that differ in the bits above those."""
     keys = rows.campaigns.astype(np.int64) * len(rows.period_names) + rows.periods
@@ -89,7 +86,7 @@ def pack(
         "rows": np.diff(starts, append=count),
         "digest": digests(records, starts),
         "source": np.full(len(starts), source, np.int32),
-        "payload": spill.write(folder, records, bounds) if folder else payloads(records, bounds),
+        "payload": payloads(records, bounds),
     }
     for name in CONSTANTS:
         if name in rows.columns:

@@ -85,7 +85,6 @@ class _Validation:
                 reading.block_bytes,
                 self.source.rank,
                 reading.format.slice_bits(reading.config),
-                reading.spill,
             )
 
     def _read_times(self) -> None:

@@ -1,0 +1,68 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from bidreplay.logs.rows import blocks, merge, spill
+
+LAYOUT = np.dtype([("auction", np.int64), ("pcvr", float)])
+CAMPAIGNS, HOURS, ROWS = 50, 24, 100
+
+
+def hour(number, budget=1.0, bits=None):
+    """Two rows of each campaign. A row's pcvr tells its campaign."""
+    campaigns = np.arange(ROWS) % CAMPAIGNS
+    columns = {"auction": number * ROWS + np.arange(ROWS), "pcvr": campaigns / 100}
+    names = list(map(str, range(CAMPAIGNS)))
+    rows = blocks.Rows(
+        campaigns, names, 0 * campaigns, ["1"], columns | {"budget": np.full(ROWS, budget)}
+    )
+    return blocks.pack(rows, LAYOUT, 4096, number, bits)
+
+
+def finished(batches, bits=None, folder=None, block_bytes=1 << 40):
+    reading = SimpleNamespace(
+        spill=folder,
+        block_bytes=block_bytes,
+        config=None,
+        format=SimpleNamespace(slice_bits=lambda _: bits),
+    )
+    return pa.Table.from_batches(merge.finish(batches, reading)).to_pylist()
+
+
+@pytest.mark.parametrize("spilled", [False, True])
+def test_a_day_of_hourly_files_becomes_one_block_for_each_episode(spilled, tmp_path):
+    note = blocks.messages(blocks.NOTE, [{}])
+    hours = [batch for number in reversed(range(HOURS)) for batch in (hour(number), note)]
+    found = finished(hours, folder=str(tmp_path) if spilled else None)
+    assert [own["payload"] for own in found[:HOURS]] == [b"{}"] * HOURS
+    assert len(found[HOURS:]) == CAMPAIGNS
+    for block in found[HOURS:]:
+        payload, campaign = block["payload"], int(block["campaign"])
+        records = np.frombuffer(spill.read(tmp_path, [payload]) if spilled else payload, LAYOUT)
+        assert list(records["auction"]) == list(range(campaign, HOURS * ROWS, CAMPAIGNS))
+        assert set(records["pcvr"]) == {campaign / 100}
+        assert (block["first"], block["rows"]) == (campaign, len(records))
+        assert block["digest"] == blocks.digests(records, [0])[0]
+
+
+def test_a_budget_that_changes_keeps_its_file():
+    found = finished([hour(0), hour(1), hour(2, budget=2.0)])
+    assert {(own["source"], own["budget_low"], own["rows"]) for own in found} == {
+        (0, 1, 4),
+        (2, 2, 2),
+    }
+
+
+def test_a_block_stays_within_its_slice_of_auctions_and_near_its_size():
+    found = finished([hour(number, bits=9) for number in range(HOURS)], bits=9, block_bytes=128)
+    records = [np.frombuffer(own["payload"], LAYOUT) for own in found]
+    assert sum(map(len, records)) == HOURS * ROWS
+    assert all(len(set(own["auction"] >> 9)) == 1 for own in records)
+    assert 128 <= max(own.nbytes for own in records) <= 128 + 32
+
+
+def test_what_is_held_is_bounded(monkeypatch):
+    monkeypatch.setattr(merge, "_HELD_BYTES", 6 * hour(0).nbytes)
+    assert len(finished(map(hour, range(HOURS)))) == CAMPAIGNS * HOURS // 6
