@@ -141,14 +141,20 @@ def hard_shapes(folder: Path, scale: float) -> None:
         "narrow": ([rows // 480] * 48, 0),
         "wide": ([rows // 480] * 48, 200),
     }
+    seconds = {}
     for name, (sizes, unused) in shapes.items():
         log = logs.campaigns(folder / f"{name}-{rows}", sizes, unused)
-        floor, ours = run("benchmarks.floor", log, 7, 8).seconds, _two_periods(log).seconds
+        rounds = [
+            (run("benchmarks.floor", log, 7, 8).seconds, _two_periods(log).seconds)
+            for _ in range(5 if name == "tiny" else 1)  # a short job is the noisiest
+        ]
+        floor, seconds[name] = map(median, zip(*rounds, strict=True))
         print(
-            f"  {name:15} floor {floor:.1f} s, job {ours:.1f} s: {ours / floor:.2f} "
-            f"({_stages(folder)})",
+            f"  {name:15} floor {floor:.1f} s, job {seconds[name]:.1f} s: "
+            f"{seconds[name] / floor:.2f} ({_stages(folder)})",
             flush=True,
         )
+    print(f"  many-small over even: {seconds['many-small'] / seconds['even']:.2f}")
 
 
 def memory(folder: Path, scale: float) -> None:

@@ -22,14 +22,19 @@ def check_disk(folder: Path, rows: int) -> None:
 
 
 def market(folder: Path, auctions: int) -> Path:
-    scenario = AuctionNetScenario(auctions=auctions, periods=[7, 8])
-    files = [market_period(scenario, index) for index in (0, 1)]
+    """Two periods in hourly files, with the campaigns mixed."""
+    scenario, hour = AuctionNetScenario(auctions=auctions, periods=[7, 8]), TICKS // 24
+    files = [_ticks(scenario, first, hour) for first in range(0, scenario.parts, hour)]
     return _write(folder / f"market-{auctions}", scenario.rows, files)
 
 
 def market_period(scenario: AuctionNetScenario, index: int) -> Iterator[dict[str, np.ndarray]]:
+    return _ticks(scenario, index * TICKS, TICKS)
+
+
+def _ticks(scenario: AuctionNetScenario, first: int, count: int) -> Iterator[dict[str, np.ndarray]]:
     """AuctionNet's market in our own columns, so that an episode is there without a join."""
-    for part in range(index * TICKS, (index + 1) * TICKS):
+    for part in range(first, first + count):
         for drawn in scenario.draw(part):
             auctions = drawn["pvIndex"] - drawn["pvIndex"].min()
             yield {
@@ -95,6 +100,6 @@ def _write(path: Path, rows: int, files: Sequence[Iterable[dict[str, np.ndarray]
     check_disk(path, rows)
     for index, chunks in enumerate(files):
         table = pa.concat_tables(map(pa.table, chunks))
-        pq.write_table(table, path / f"part-{index}.parquet", row_group_size=_GROUP_ROWS)
+        pq.write_table(table, path / f"part-{index:02}.parquet", row_group_size=_GROUP_ROWS)
     (path / "_SUCCESS").touch()
     return path

@@ -9,6 +9,7 @@ from pyspark import TaskContext
 from pyspark.sql import functions as F
 
 from bidreplay import BidreplayError, TickBidder
+from bidreplay.pipeline import load
 from bidreplay.spark import facts, java, scan
 from bidreplay.spark.groups import assign_slots, keys_by_partition
 from tests.pipeline.test_same_tables import parquet_types
@@ -109,3 +110,20 @@ def test_sparks_own_parquet_reader_gives_the_same_tables(
     """It reads what is not on a local path."""
     monkeypatch.setattr(scan, "is_direct", lambda sources: False)
     samples.assert_same_tables(evaluate(parquet_types(tmp_path)), clean_run)
+
+
+@pytest.mark.parametrize(("few", "mode"), [(1801, "NO_CODEGEN"), (1800, None)])
+def test_only_a_small_log_is_interpreted_and_only_for_its_run(
+    few, mode, evaluate, spark, clean_run, monkeypatch, tmp_path
+):
+    key, seen, take_census = "spark.sql.codegen.factoryMode", [], load.take_census
+
+    def watched(scanned):
+        seen.append(facts.setting(spark, key))
+        return take_census(scanned)
+
+    monkeypatch.setattr(scan, "_FEW_ROWS", few)
+    monkeypatch.setattr(load, "take_census", watched)
+    samples.log().to_parquet(tmp_path / "log.parquet")
+    samples.assert_same_tables(evaluate(tmp_path / "log.parquet"), clean_run)
+    assert (seen, facts.setting(spark, key)) == ([mode], None)

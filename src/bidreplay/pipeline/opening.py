@@ -131,7 +131,9 @@ class Log:
     def scan(self) -> DataFrame:
         """The blocks."""
         if not self.tables:
-            return scan.scan_files(self.spark, self.survey.sources, self.sink)
+            sources = self.survey.sources
+            self.cleanup.enter_context(session_settings(self.spark, scan.settings_for(sources)))
+            return scan.scan_files(self.spark, sources, self.sink)
         parts = []
         for table, source in zip(self.tables.values(), self.survey.sources, strict=True):
             if isinstance(table, pa.Table):

@@ -37,6 +37,12 @@ STRICT = {
     "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.files.ignoreMissingFiles": "false",
 }
+# For a few rows, generating Java costs more than the interpreter that Spark falls back on.
+_INTERPRETED = {
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.adaptive.enabled": "false",
+}
+_FEW_ROWS = 100_000
 # Hadoop's checksummed local file system can't open a name with a colon.
 _WITHOUT_CHECKSUMS = {
     "fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",
@@ -150,6 +156,12 @@ def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> Da
 def is_direct(sources: Sequence[Source]) -> bool:
     """Whether workers can open the files themselves, which spares the JVM every row."""
     return all(own.stored == "parquet" and own.path.startswith("file:") for own in sources)
+
+
+def settings_for(sources: Sequence[Source]) -> dict[str, str]:
+    """Only where Spark sees nothing but blocks, so that no user's query is affected."""
+    few = is_direct(sources) and sum(own.rows or 0 for own in sources) < _FEW_ROWS
+    return _INTERPRETED if few else {}
 
 
 def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
