@@ -96,10 +96,14 @@ def _stages(folder: Path) -> str:
     )
 
 
+def _rounds(scale: float) -> int:
+    return 3 if scale == 1 else 1
+
+
 def against_floor(folder: Path, scale: float) -> None:
     log = logs.market(folder, int(_FULL_AUCTIONS * scale))
     rounds = []
-    for _ in range(3 if scale == 1 else 1):
+    for _ in range(_rounds(scale)):
         floor, peer = (
             run("benchmarks.floor", log, 7, 8).seconds,
             run("benchmarks.peer", log).seconds,
@@ -127,8 +131,12 @@ def against_plain(folder: Path, scale: float) -> None:
 
 def missing_prices(folder: Path, scale: float) -> None:
     log = logs.market(folder, int(_FULL_AUCTIONS * scale))
-    whole, half = (_two_periods(own).seconds for own in (log, logs.half_priced(log)))
-    print(f"  all prices {whole:.1f} s, half {half:.1f} s ({_stages(folder)}): {half / whole:.2f}")
+    ratios = []
+    for _ in range(_rounds(scale)):
+        whole, half = (_two_periods(own).seconds for own in (log, logs.half_priced(log)))
+        ratios.append(half / whole)
+        print(f"  all prices {whole:.1f} s, half {half:.1f} s ({_stages(folder)})", flush=True)
+    print(f"  half over all: {median(ratios):.2f}")
 
 
 def hard_shapes(folder: Path, scale: float) -> None:

@@ -24,7 +24,8 @@ class Distribution(NamedTuple):
     def draw(self, low: np.ndarray, high: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """A price in (low, high] for each row; infinite where it is above all that was seen."""
         below = self.chance(low)
-        above = np.where(np.isinf(high), 1, self.chance(high))
+        above, bounded = np.ones(len(high)), np.isfinite(high)
+        above[bounded] = self.chance(high[bounded])
         prices = np.interp(
             below + (above - below) * uniform, self.chances, self.prices, right=np.inf
         )

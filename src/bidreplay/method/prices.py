@@ -30,6 +30,8 @@ def sample(known: np.ndarray, size: int) -> np.ndarray:
     """Evenly spaced rows, of those that say anything."""
     rows = np.flatnonzero((known[1] >= 0) | np.isfinite(known[2]))
     size = max(min(size, len(rows)), 0)
+    if size == known.shape[1]:
+        return known
     return known[:, rows[np.arange(size) * len(rows) // max(size, 1)]]
 
 
@@ -94,26 +96,29 @@ def fit_prices(auctions: Auctions, rule: Rule, own: np.ndarray, others: np.ndarr
     """
     known = evidence(auctions, rule)
     pooled = sample(known, len(auctions))
-    pooled = np.hstack([pooled, sample(own, ENOUGH_ROWS - pooled.shape[1])])
+    if pooled.shape[1] < ENOUGH_ROWS:
+        pooled = np.hstack([pooled, sample(own, ENOUGH_ROWS - pooled.shape[1])])
     if 0 < pooled.shape[1] < BAND_ROWS:
         lent = sample(others, BAND_ROWS - pooled.shape[1])
         pooled = np.hstack([pooled, rescaled(lent, level(pooled))])
     count = min(max(pooled.shape[1] // BAND_ROWS, 1), BANDS)
     edges = bin_edges(np.sort(pooled[0]), count) if count > 1 else np.empty(0)
-    bands = assign_bins(edges, np.ascontiguousarray(pooled[0]))
+    bands = assign_bins(edges, np.ascontiguousarray(pooled[0])).astype(np.int8)
     seen = np.where(pooled[1] < 0, pooled[2], pooled[1])
     members = [np.flatnonzero(bands == band) for band in range(len(edges) + 1)]
 
     def estimate(rows: np.ndarray) -> censoring.Distribution:
         if len(rows) > _MOST_BAND_ROWS:  # the highest stays, so that F reaches as far
             even = np.arange(_MOST_BAND_ROWS) * len(rows) // _MOST_BAND_ROWS
-            rows = rows[np.union1d(even, seen[rows].argmax())]
+            kept = np.zeros(len(rows), bool)
+            kept[even] = kept[seen[rows].argmax()] = True
+            rows = rows[kept]
         return censoring.estimate(pooled[1, rows], pooled[2, rows])
 
     return PriceModel(
         auctions,
         known,
-        bands=assign_bins(edges, auctions.pcvr),
+        bands=bands if pooled is known else assign_bins(edges, auctions.pcvr),
         distributions=[estimate(rows) for rows in members],
         tops=np.array([seen[rows].max(initial=0) for rows in members]),
         overall=estimate(np.arange(len(seen))),

@@ -89,6 +89,8 @@ class HadoopStorage(Storage):
             return []
 
     def open(self, path: str) -> BinaryIO:
+        if path.startswith("file:"):  # through the JVM, each file's header takes 50 ms
+            return open(path.removeprefix("file:"), "rb")
         system, target = self._system(path), self._path(path)
         with _as_os_error(path):
             size = system.getFileStatus(target).getLen()
