@@ -3,8 +3,9 @@ import pytest
 
 from bidreplay import calibrate_arrays, load_config
 from bidreplay.market.recipe import recipe_for
-from bidreplay.method.auctions import Auctions
+from bidreplay.method.auctions import Auctions, Rule
 from bidreplay.method.calibration import calibrate_campaign
+from bidreplay.method.history import summarise_history
 from tests.support import samples
 
 
@@ -34,3 +35,20 @@ def test_only_a_simultaneous_guarantee_goes_by_the_horizon():
         scores[1800],
         scores[1996],
     ]
+
+
+def test_the_scale_of_prices_is_what_an_auction_costs():
+    """Under ecpm, bids of 2, 4 and 40 win, at 1, 2 and 4 an auction. A free one sets no scale."""
+    pctr, price = np.array([0.5, 0.5, 0.1, 0.5]), np.array([1000.0, 2000, 4000, 0])
+    past = Auctions(np.full(4, 0.1), price, pctr=pctr)
+    history = summarise_history([past], past, past.pcvr, Rule("ecpm"), 1, with_sample=False)
+    assert (history.median_price, history.largest_bid) == pytest.approx((2, 40))
+
+
+def test_bins_of_a_design_say_which_trial_they_are_for():
+    settings = {"design": {"calibration_sizes": [20, 60], "repetitions": 2}, "calibration.bins": 1}
+    config = load_config(settings | {"periods.calibrate": 1}).with_truths({"true_cvr"})
+    past = Auctions(np.full(100, 0.1), np.ones(100), true_cvr=np.full(100, 0.2))
+    _, bins = calibrate_campaign("a", {"1": past}, recipe_for(config))
+    found = zip(bins["calibration_size"], bins["repetition"], bins["rows"], strict=True)
+    assert sorted(found) == [(20, 0, 20), (20, 1, 20), (60, 0, 60), (60, 1, 60)]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bidreplay import replay_arrays
-from bidreplay.method.intervals import interval, resampled_means
+from bidreplay.method.intervals import RESAMPLES, interval, resampled_means
 from bidreplay.method.streams import sample_in_order, stream
 
 
@@ -36,3 +36,10 @@ def test_an_interval_holds_the_mean_as_often_as_it_says(campaigns):
     values = random.normal(size=(campaigns, 1000))
     low, high = interval(resampled_means(values, random), campaigns, 0.95)
     assert 0.92 <= np.mean((low <= 0) & (high >= 0)) <= 0.975
+
+
+def test_many_campaigns_get_all_their_resamples():
+    values = np.random.default_rng(0).normal(size=(2500, 1))
+    means = resampled_means(values, np.random.default_rng(1))
+    assert means.shape == (RESAMPLES, 1)
+    assert means.std() == pytest.approx(1 / 50, rel=0.1)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from bidreplay import calibrate_arrays, replay_arrays
+from bidreplay.method.recalibration import fit_curve, recalibrate
 from tests.support import samples
 
 LABELS = {"calibration.truth": "observed", "evaluation.truth": "column"}
@@ -61,3 +62,10 @@ def test_sparse_labels_mend_a_pcvr_that_is_too_low():
     automatic = ratios({"calibration.bins": "auto"})
     assert automatic["mirror_descent:recalibrated"] > automatic["pred"] + 0.2
     assert automatic["adjust"] > max(automatic["pred"], ratios({})["adjust"])
+
+
+def test_a_few_precise_draws_correct_as_much_as_many_labels():
+    random = np.random.default_rng(0)
+    pcvr = random.lognormal(-5, 0.3, 2000)
+    curve = fit_curve(pcvr, 0.8 * pcvr * random.normal(1, 0.1, 2000), None)
+    assert np.abs(recalibrate(pcvr, curve) / (0.8 * pcvr) - 1).mean() < 0.01

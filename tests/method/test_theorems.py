@@ -8,6 +8,7 @@ from bidreplay.bidders.strategies import resolve
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.replay import replay_episode
 from bidreplay.method.auctions import Auctions
+from bidreplay.method.scores import guarantees
 from tests.support import reference, samples
 
 
@@ -91,3 +92,8 @@ def test_theorem_4_regret_and_violation_grow_as_the_root_of_the_horizon(budget_p
     # Linear growth would make these eight times as large.
     for short, long in zip(over_root(2000), over_root(128_000), strict=True):
         assert long <= 1.5 * max(short, 0.01)
+
+
+def test_the_return_on_spend_holds_in_any_currency():
+    found = guarantees(np.array([0.3, 0.1]), np.array([0.4, 0.2]), np.array([0]), spend=0.2)
+    assert (found["ros_true"], found["ros_adjusted"]) == pytest.approx((1.5, 2))
