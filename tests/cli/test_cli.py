@@ -61,6 +61,12 @@ def test_check_describes_a_good_log(spark, command, clean_file):
         assert part in output
 
 
+def test_check_does_not_pass_a_log_with_no_rows(spark, command):
+    samples.log()[:0].to_csv("log.csv", index=False)
+    status, _, errors = command("check", "log.csv")
+    assert (status, errors.splitlines()[-1]) == (2, "error: the log has no rows")
+
+
 def test_check_reports_every_problem_in_one_go(spark, command):
     log = samples.log().rename(columns={"pcvr": "p_cvr"})
     log.loc[3, "price"], log.loc[4, "conversion"], log.loc[5, "budget"] = -1, -7, 1

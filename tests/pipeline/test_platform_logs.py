@@ -185,6 +185,7 @@ def test_a_log_that_cannot_mean_what_it_seems_to_is_refused(changes, message, sp
         (LOG.assign(budget=6e7, target_cpa=4e7), r"no limit ever binds.*budget = 1e-06"),
         (LOG.assign(price=LOG["price"] * (LOG["auction"] % 2)), "50% of prices are zero"),
         (pd.concat([LOG, LOG[:7].assign(price=0)]), "7 rows repeat the auction"),
+        (LOG.replace({"campaign": {"b": "A.", "c": "\uff41"}}), "the same: A. and a and \uff41"),
         (LOG.assign(bid_time=1767486200 - LOG["auction"]), 'time = "bid_time", auction = ""'),
     ],
 )

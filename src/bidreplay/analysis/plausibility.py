@@ -1,4 +1,4 @@
-"""Episodes that are valid but unlikely: repeats, and limits in another unit than the prices."""
+"""Episodes that are valid but unlikely: repeats, twin names, and limits in another unit."""
 
 from collections.abc import Iterator
 
@@ -45,6 +45,7 @@ class Plausibility:
 
     def warnings(self) -> Iterator[str]:
         yield from self._repeats()
+        yield from self._twin_names()
         terms, scale = self.config.campaigns, self.scale()
         if self.target.isna().any() and not terms.sets("target_cpa"):
             names = self.campaigns[self.target.isna()].unique()
@@ -79,6 +80,16 @@ class Plausibility:
         elif scale:
             loose = "budgets" if "budget" in scale else "targets"
             yield f"the {loose} never bind: most are over {_FAR} times what is needed{remedy}"
+
+    def _twin_names(self) -> Iterator[str]:
+        names = pd.Series(self.episodes["campaign"].unique(), dtype=object)
+        plain = names.str.normalize("NFKC").str.casefold().str.rstrip(".")
+        if len(twins := names[plain.duplicated(keep=False)]):
+            groups = [" and ".join(own) for _, own in twins.groupby(plain)]
+            yield (
+                f"some campaigns' names are nearly the same: {abridge(groups, 3)}. Each is "
+                "replayed apart, on its own budget. If they are one, rename them with log.query"
+            )
 
     def _repeats(self) -> Iterator[str]:
         episodes = self.episodes

@@ -49,6 +49,8 @@ def check_log(spark: SparkSession, config: Config) -> Findings:
         with progress.stage("read", "Reading and checking the log"):
             loaded = load(log)
         problems = list(dict.fromkeys([*as_given, *loaded.problems]))
+        if not (problems or loaded.row_counts["read"]):
+            problems = ["the log has no rows"]
         findings = Findings(loaded.row_counts, problems, loaded.warnings, proposal)
         if log.survey.problems or loaded.census.episodes.empty:
             return findings
