@@ -131,9 +131,9 @@ def against_plain(folder: Path, scale: float) -> None:
 
 def missing_prices(folder: Path, scale: float) -> None:
     log = logs.market(folder, int(_FULL_AUCTIONS * scale))
-    ratios = []
+    both, ratios = (log, logs.half_priced(log)), []
     for _ in range(_rounds(scale)):
-        whole, half = (_two_periods(own).seconds for own in (log, logs.half_priced(log)))
+        whole, half = (_two_periods(own).seconds for own in both)
         ratios.append(half / whole)
         print(f"  all prices {whole:.1f} s, half {half:.1f} s ({_stages(folder)})", flush=True)
     print(f"  half over all: {median(ratios):.2f}")

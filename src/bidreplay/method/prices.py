@@ -27,7 +27,7 @@ def evidence(auctions: Auctions, rule: Rule) -> np.ndarray:
 
 
 def sample(known: np.ndarray, size: int) -> np.ndarray:
-    """Evenly spaced rows, of those that say anything."""
+    """Evenly spaced rows, of those that say anything. If that is all of them, `known` itself."""
     rows = np.flatnonzero((known[1] >= 0) | np.isfinite(known[2]))
     size = max(min(size, len(rows)), 0)
     if size == known.shape[1]:
@@ -110,7 +110,7 @@ def fit_prices(auctions: Auctions, rule: Rule, own: np.ndarray, others: np.ndarr
     def estimate(rows: np.ndarray) -> censoring.Distribution:
         if len(rows) > _MOST_BAND_ROWS:  # the highest stays, so that F reaches as far
             even = np.arange(_MOST_BAND_ROWS) * len(rows) // _MOST_BAND_ROWS
-            kept = np.zeros(len(rows), bool)
+            kept = np.zeros(len(rows), bool)  # far quicker than np.union1d
             kept[even] = kept[seen[rows].argmax()] = True
             rows = rows[kept]
         return censoring.estimate(pooled[1, rows], pooled[2, rows])

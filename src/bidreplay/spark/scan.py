@@ -159,7 +159,7 @@ def is_direct(sources: Sequence[Source]) -> bool:
 
 
 def settings_for(sources: Sequence[Source]) -> dict[str, str]:
-    """Only where Spark sees nothing but blocks, so that no user's query is affected."""
+    """Only where the workers read the files, so that Spark's own readers keep their usual path."""
     few = is_direct(sources) and sum(own.rows or 0 for own in sources) < _FEW_ROWS
     return _INTERPRETED if few else {}
 
