@@ -11,8 +11,9 @@ from matplotlib.ticker import PercentFormatter
 from scipy.special import expit
 
 from bidreplay import calibrate_arrays, load_config, replay_arrays
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.market.recipe import recipe_for
+from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method import adaptive
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import calibrate_campaign
@@ -113,16 +114,24 @@ def drifting_coverage(
         random.normal(0, 0.2, (1 if shared else campaigns, nights + days)),
         (campaigns, nights + days),
     )
-    logs = [[Auctions(**_day(random, rows, (0, 0), drift)) for drift in own] for own in drifts]
+    logs = [
+        [Auctions.from_columns(_day(random, rows, (0, 0), drift)) for drift in own]
+        for own in drifts
+    ]
     level, covered = 0.1, []
     for night in range(nights):
         alpha, widening = adaptive.as_bound(level, 0.1)
-        recipe, tonight = replace(recipe_for(config), alpha=alpha, widening=widening), []
+        parameters, tonight = (
+            replace(calibration_parameters(config), alpha=alpha, widening=widening),
+            [],
+        )
         for log in logs:
             past = dict(zip(names, log[night:], strict=False))
-            bounds, _ = calibrate_campaign("a", past, recipe, with_curve=False, with_sample=False)
+            bounds, _ = calibrate_campaign(
+                "a", past, parameters, with_curve=False, with_sample=False
+            )
             logged = LoggedEpisode(
-                "a", "t", log[night + days], bounds, config, budget=1, target_cpa=1
+                "a", "t", log[night + days], bounds, config, LoggedConstraints(1, 1)
             )
             tonight.append(logged.coverage(0)["coverage"])
         covered.append(float(np.mean(tonight)))

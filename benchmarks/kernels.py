@@ -9,12 +9,13 @@ from scipy.optimize import linprog
 from benchmarks.plain import mirror_descent
 from bidreplay.bidders.registry import BUILT_IN
 from bidreplay.bidders.strategies import resolve
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.market.recipe import recipe_for
+from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.replay import Replay
+from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import calibrate_campaign
-from bidreplay.method.design import Trial
 from bidreplay.settings.config import Config
 
 
@@ -23,19 +24,17 @@ def compare(folder: Path, scale: float) -> None:
     pcvr, prices = random.lognormal(-7.6, 0.5, rows), random.lognormal(-1.9, 0.5, rows)
     auctions, budget, target = Auctions(pcvr, prices, true_cvr=pcvr), 0.006 * rows, 90.0
     config = Config().with_truths({"true_cvr"}).replace("periods", calibrate=["7"])
-    calibration, _ = calibrate_campaign("0", {"7": auctions}, recipe_for(config))
+    calibration, _ = calibrate_campaign("0", {"7": auctions}, calibration_parameters(config))
     logged = LoggedEpisode(
-        "0", "8", auctions, calibration, config, budget=budget, target_cpa=target
+        "0", "8", auctions, calibration, config, LoggedConstraints(budget, target)
     )
-    replay, seconds = Replay(logged, Trial()), {}
+    replay, seconds = Replay(EpisodeSample(logged)), {}
     for strategy in resolve(list(BUILT_IN), {"mirror_descent": {"unit": 1}}).strategies[1:]:
-        played = [replay.play(strategy, trace=False) for _ in range(7)]
-        # The plain loop is handed its values too, so making them is left out here.
-        making = replay.fed("predicted").seconds * (strategy.fed != "none")
-        seconds[strategy.name] = (min(taken for _, taken in played) - making) / rows
+        played = [replay.run(strategy) for _ in range(7)]
+        seconds[strategy.name] = min(result.seconds for result in played) / rows
         print(
             f"  {strategy.name:15} {1e9 * seconds[strategy.name]:6.1f} ns an auction, "
-            f"{played[0][0].ledger.wins / rows:.1%} won"
+            f"{played[0].ledger.wins / rows:.1%} won"
         )
 
     values, costs = (pcvr * target).tolist(), prices.tolist()

@@ -7,13 +7,15 @@ import numpy as np
 
 from bidreplay import load_config
 from bidreplay.bidders.strategies import resolve
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.market.live import LiveMarket, schedule
-from bidreplay.market.recipe import recipe_for
+from bidreplay.market.live import LiveMarket
+from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.replay import Replay
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.market.schedule import schedule
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import calibrate_campaign
-from bidreplay.method.design import Trial
 
 
 def against_replays(folder: Path, scale: float) -> None:
@@ -25,13 +27,19 @@ def against_replays(folder: Path, scale: float) -> None:
         pcvr, price = random.lognormal(-7.6, 0.5, rows), random.lognormal(-1.9, 0.3, rows)
         lower = np.outer(price, [0.85, 0.75])
         campaigns[name] = Auctions(
-            pcvr, price, true_cvr=pcvr, lower=lower, auction_id=ids, moment=ids
+            pcvr,
+            price,
+            true_cvr=pcvr,
+            lower_prices=lower,
+            other={"auction_id": ids, "auction": ids},
         )
     plan, episodes = schedule(campaigns)
-    past, _ = calibrate_campaign("0", {"7": episodes[0]}, recipe_for(config))
+    past, _ = calibrate_campaign("0", {"7": episodes[0]}, calibration_parameters(config))
     replays = [
         Replay(
-            LoggedEpisode(name, "8", own, past, config, budget=0.006 * rows, target_cpa=90), Trial()
+            EpisodeSample(
+                LoggedEpisode(name, "8", own, past, config, LoggedConstraints(0.006 * rows, 90))
+            )
         )
         for name, own in zip(campaigns, episodes, strict=True)
     ]
@@ -41,8 +49,8 @@ def against_replays(folder: Path, scale: float) -> None:
         pair = [resolve([name], {}).strategies[1] for name in (usual, new)]
         adopted = [bool(index % 2) for index in range(48)]
         sides = list(zip(replays, (pair[own] for own in adopted), strict=True))
-        alone = min(repeat(lambda: [own.play(s, False)[1] for own, s in sides], number=1, repeat=4))
-        live = min(repeat(lambda: market.play(pair[0], pair[1], adopted), number=1, repeat=4))
+        alone = min(repeat(lambda: [own.run(s).seconds for own, s in sides], number=1, repeat=4))
+        live = min(repeat(lambda: market.run(pair[0], pair[1], adopted), number=1, repeat=4))
         print(f"  {usual} and {new}: live {live:.2f} s, replays {alone:.2f} s: {live / alone:.2f}")
 
     compare("pred", "pred")

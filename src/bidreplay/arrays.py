@@ -13,12 +13,14 @@ from bidreplay.errors import InputError, suggest
 from bidreplay.identifiers import identifier, period_name
 from bidreplay.logs.rows import outcomes
 from bidreplay.logs.rows.ranges import RANGES
+from bidreplay.market.backtest import Backtest
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.market.recipe import recipe_for
-from bidreplay.market.replay import Replay
+from bidreplay.market.parameters import calibration_parameters
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.market.traces import trace_columns
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import Calibration, calibrate_campaign
-from bidreplay.method.design import Trial
 from bidreplay.method.truth import SOURCE_COLUMN
 from bidreplay.settings.config import LOWER_PRICES, Config
 from bidreplay.settings.file import ConfigSource, merge, validate
@@ -91,7 +93,7 @@ def calibrate_arrays(
     model, bins = calibrate_campaign(
         name,
         {past: auctions},
-        replace(recipe_for(settings), periods=[past], next_maturity=maturity),
+        replace(calibration_parameters(settings), periods=[past], next_maturity=maturity),
         horizon=horizon or 1,
     )
     return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name)
@@ -132,14 +134,24 @@ def replay_arrays(
     if category is None:
         category = int(_column("category", columns["category"])[0]) if "category" in columns else 0
     logged = LoggedEpisode(
-        campaign, period_name(period), auctions, model, settings, category=category
+        campaign,
+        period_name(period),
+        auctions,
+        model,
+        settings,
+        LoggedConstraints(),
+        category=category,
     )
-    replay = Replay(logged, Trial())
+    backtest = Backtest(EpisodeSample(logged))
     scores, traces, bids = {}, [], {}
     for strategy in lineup.strategies:
-        played, _ = replay.play(strategy, trace=True)
-        scores[strategy.name] = replay.score(played) | replay.doubt(strategy, played)
-        traces.append(pd.DataFrame({"strategy": strategy.name, **replay.trace(strategy, played)}))
+        played = backtest.replay.run(strategy, trace=True)
+        scores[strategy.name] = backtest.score_row(strategy, played)
+        traces.append(
+            pd.DataFrame(
+                {"strategy": strategy.name, **trace_columns(backtest.replay, strategy, played)}
+            )
+        )
         bids[strategy.name] = played.ledger.bids
     return Replayed(
         scores=pd.DataFrame.from_dict(scores, orient="index").rename_axis("strategy"),
@@ -163,7 +175,7 @@ def _settings(source: ConfigSource, auctions: Auctions) -> Config:
 
 
 def _auctions(columns: Columns, config: ConfigSource) -> Auctions:
-    rule = recipe_for(validate(merge(config, {}))).rule
+    rule = calibration_parameters(validate(merge(config, {}))).rule
     for name in ("pcvr", "bid" if "won" in columns else "price"):
         if name not in columns:
             raise InputError(f"no column {name}; {suggest(name, map(str, columns))}")
@@ -176,9 +188,11 @@ def _auctions(columns: Columns, config: ConfigSource) -> Auctions:
     if "bid" in arrays:
         arrays["bid"] = np.nan_to_num(arrays["bid"])
     if lower := [name for name in LOWER_PRICES[: len(rule.slots)] if name in columns]:
-        arrays["lower"] = np.nan_to_num(np.column_stack([_column(n, columns[n]) for n in lower]))
+        arrays["lower_prices"] = np.nan_to_num(
+            np.column_stack([_column(n, columns[n]) for n in lower])
+        )
         for role, fault in outcomes.check_ladder(
-            arrays | dict(zip(lower, arrays["lower"].T, strict=True))
+            arrays | dict(zip(lower, arrays["lower_prices"].T, strict=True))
         ):
             if fault.rows.any():
                 raise InputError(f"column {role} {fault.cause} in row {fault.rows.argmax()}")
@@ -189,7 +203,7 @@ def _auctions(columns: Columns, config: ConfigSource) -> Auctions:
         for role, fault in outcomes.settle_wins(arrays, rule):
             if fault.rows.any():
                 raise InputError(f"column {role} {fault.cause} in row {fault.rows.argmax()}")
-    return Auctions(**arrays)
+    return Auctions.from_columns(arrays)
 
 
 def _column(name: str, values: ArrayLike, censored: bool = False) -> np.ndarray:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bidreplay import calibrate_arrays, load_config, replay_arrays
-from bidreplay.market.recipe import recipe_for
+from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import calibrate_campaign
 from tests.support import samples
@@ -88,7 +88,7 @@ def test_online_lp_plans_only_for_the_ticks_to_come():
 def test_a_row_of_history_stands_for_its_share_of_an_average_period():
     days = {day: Auctions(**samples.episode(30_000, int(day))) for day in "123"}
     config = load_config({"periods.calibrate": list(days)}).with_truths({"true_cvr"})
-    history = calibrate_campaign("a", days, recipe_for(config))[0].history
+    history = calibrate_campaign("a", days, calibration_parameters(config))[0].history
     assert len(history.weights) == 32_768
     assert history.weights.sum() == pytest.approx(30_000)
     assert history.progress.mean() == pytest.approx(0.5, abs=0.001)

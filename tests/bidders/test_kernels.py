@@ -8,10 +8,11 @@ from bidreplay.bidders import forecast, shading
 from bidreplay.bidders.base import new_state
 from bidreplay.bidders.strategies import resolve
 from bidreplay.bidders.ucb import best_mixture
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.replay import Replay
+from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Auctions
-from bidreplay.method.design import Trial
 from tests.support import reference, samples
 
 
@@ -84,15 +85,15 @@ def test_ucb_bids_from_the_mixture_that_the_plain_version_finds():
     log, config = samples.episode(1200), load_config().with_truths({"true_cvr"})
     log["price"] = np.random.default_rng(0).uniform(2, 4, 1200)
     auctions = Auctions(log["pcvr"], log["price"], true_cvr=log["true_cvr"], bid=np.full(1200, 4.0))
-    logged = LoggedEpisode("a", "2", auctions, None, config, budget=900, target_cpa=40)
-    replay = Replay(logged, Trial())
-    ledger = replay.play(resolve(["ucb"], {}).strategies[1], trace=True)[0].ledger
+    logged = LoggedEpisode("a", "2", auctions, None, config, LoggedConstraints(900, 40))
+    replay = Replay(EpisodeSample(logged))
+    ledger = replay.run(resolve(["ucb"], {}).strategies[1], trace=True).ledger
     assert ledger.offers[0] == 4
 
     grid, surprise, variance = np.linspace(0, 4, 50), 0.0, 0.0
     for number in range(1, 1200, 3):
         won = ledger.won[ledger.won < number]
-        conversions = replay.market.converted[won].sum()
+        conversions = replay.sample.market.converted[won].sum()
         points = reference.ucb_points(log["price"][:number], conversions, len(won), 4, 40, 1200)
         low, high, weight = best_mixture(*np.array(points), 0.75, np.zeros(50, np.int64))
         assert ledger.offers[number] in (grid[low], grid[high])

@@ -5,12 +5,14 @@ import pytest
 
 from bidreplay import BidderError, InputError, load_config
 from bidreplay.bidders.strategies import resolve
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.market.live import LiveMarket, schedule
+from bidreplay.market.live import LiveMarket
 from bidreplay.market.replay import Replay
-from bidreplay.market.rollout import Adoption, Play
+from bidreplay.market.rollout import Adoption, Simulation
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.market.schedule import schedule
 from bidreplay.method.auctions import Auctions
-from bidreplay.method.design import Trial
 from tests.support import plugins, samples
 
 FORMS = {
@@ -36,9 +38,7 @@ def rows(seed, count=300):
         outside,
         true_cvr=pcvr,
         pctr=random.uniform(5e-4, 2e-3, count) * 400,
-        auction_id=-ids,
-        moment=ids,
-        outside_price=outside,
+        other={"auction_id": -ids, "auction": ids, "outside_price": outside},
     )
 
 
@@ -46,10 +46,10 @@ def market(campaigns, settings, budget=90):
     config = load_config(settings).with_truths({"true_cvr"})
     plan, episodes = schedule(campaigns)
     logged = (
-        LoggedEpisode(name, "2", own, None, config, budget=budget, target_cpa=40)
+        LoggedEpisode(name, "2", own, None, config, LoggedConstraints(budget, 40))
         for name, own in zip(campaigns, episodes, strict=True)
     )
-    return LiveMarket(plan, [Replay(own, Trial()) for own in logged])
+    return LiveMarket(plan, [Replay(EpisodeSample(own)) for own in logged])
 
 
 def plain(campaigns, slots, reserve, budget=90):
@@ -58,9 +58,9 @@ def plain(campaigns, slots, reserve, budget=90):
     for auction in range(400):
         bids = []
         for name, own in campaigns.items():
-            for row in np.flatnonzero(own.moment == auction):
+            for row in np.flatnonzero(own.other["auction"] == auction):
                 bids.append((min(own.pcvr[row] * 40, left[name]), name, row))
-                outside = (own.outside_price[row], None, None)
+                outside = (own.other["outside_price"][row], None, None)
         ranked = sorted((b for b in [*bids, outside] if b[0] >= reserve), key=lambda b: -b[0])
         for slot, (_, name, row) in enumerate(ranked[: len(slots)]):
             if name:
@@ -73,18 +73,16 @@ def plain(campaigns, slots, reserve, budget=90):
 @pytest.mark.parametrize("forms", [("linear", "linear"), ("auction", "tick"), ("agent", "tick")])
 def test_any_forms_clear_as_the_plain_rules_say(forms):
     campaigns = {name: rows(seed) for seed, name in enumerate("abcde", 1)}
-    ledgers = market(campaigns, SLOTS).play(
-        *map(strategy, forms), [True, False, False, True, False]
-    )
+    ledgers = market(campaigns, SLOTS).run(*map(strategy, forms), [True, False, False, True, False])
     sold = []
     for (name, wins), ledger in zip(
         plain(campaigns, *SLOTS.values()).items(), ledgers, strict=True
     ):
-        assert np.column_stack([ledger.won, ledger.taken, ledger.payments]) == pytest.approx(
+        assert np.column_stack([ledger.won, ledger.slots_won, ledger.payments]) == pytest.approx(
             np.array(wins)
         )
         assert 85 < ledger.payments.sum() <= 90
-        sold += zip(campaigns[name].moment[ledger.won], ledger.taken, strict=True)
+        sold += zip(campaigns[name].other["auction"][ledger.won], ledger.slots_won, strict=True)
     assert len(set(sold)) == len(sold)
 
 
@@ -99,11 +97,13 @@ def test_any_forms_clear_as_the_plain_rules_say(forms):
 )
 def test_a_lone_campaign_against_the_outside_price_equals_its_replay(name, rule):
     own, scale = rows(1), 400 if rule == "ecpm" else 1
-    own = replace(own, price=own.price * scale, outside_price=own.price * scale)
+    own = replace(
+        own, price=own.price * scale, other=own.other | {"outside_price": own.price * scale}
+    )
     live, chosen = market({"a": own}, {"auction": {"rule": rule, "reserve": 0.3}}), strategy(name)
     [ledger], alone = (
-        live.play(chosen, chosen, [False]),
-        live.replays[0].play(chosen, False)[0].ledger,
+        live.run(chosen, chosen, [False]),
+        live.replays[0].run(chosen).ledger,
     )
     assert ledger.wins > 10
     assert (list(ledger.won), list(ledger.payments)) == (list(alone.won), list(alone.payments))
@@ -111,7 +111,7 @@ def test_a_lone_campaign_against_the_outside_price_equals_its_replay(name, rule)
 
 def test_a_faulty_bidder_and_a_campaign_that_meets_itself_are_named():
     with pytest.raises(BidderError, match="broken failed in campaign b"):
-        market({"a": rows(1), "b": rows(2)}, SLOTS).play(
+        market({"a": rows(1), "b": rows(2)}, SLOTS).run(
             strategy("tick"), strategy("broken"), [True, True]
         )
     with pytest.raises(InputError, match="campaign a has more than one row"):
@@ -122,8 +122,9 @@ def test_adopters_are_nested_and_differ_between_repetitions():
     names = list(map(str, range(20)))
     adoption = Adoption(names, [0.1, 0.5, 1], 2, 0)
     few, half, again = (
-        np.array(adoption.adopted(Play(1, *own), names)) for own in ((0.1, 0), (0.5, 0), (0.5, 1))
+        np.array(adoption.adopted(Simulation(1, *own), names))
+        for own in ((0.1, 0), (0.5, 0), (0.5, 1))
     )
     assert (few.sum(), half.sum(), (few & half).sum()) == (2, 10, 2)
     assert (half != again).any()
-    assert sorted(map(len, adoption.distinct_plays(1, names))) == [1, 1, 1, 1, 1, 2]
+    assert sorted(map(len, adoption.simulations(1, names))) == [1, 1, 1, 1, 1, 2]

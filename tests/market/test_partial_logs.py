@@ -7,8 +7,8 @@ import pytest
 from benchmarks import partial
 from bidreplay import InputError, TickBidder, calibrate_arrays, replay_arrays
 from bidreplay.analysis.verdict import decide
-from bidreplay.method import prices
-from bidreplay.method.auctions import Auctions, Rule
+from bidreplay.method.auctions import AuctionRule, Auctions
+from bidreplay.method.landscape import NO_INTERVALS, CensoringIntervals, fit_landscape
 from tests.support import runs, samples
 
 WHOLE = pd.DataFrame(samples.episode(40_000))
@@ -73,16 +73,16 @@ def test_a_thin_episode_borrows_from_its_campaign_and_then_from_others():
             won=log["won"].to_numpy(),
         )
 
-    thin, rule = of(partial.as_logged(WHOLE, "timid")[:20]), Rule()
-    rich = prices.evidence(of(partial.as_logged(WHOLE, "bold")), rule)
-    lent, nothing = prices.rescaled(rich, 1 / prices.level(rich)), prices.NO_EVIDENCE
+    thin, rule = of(partial.as_logged(WHOLE, "timid")[:20]), AuctionRule()
+    rich = CensoringIntervals.of(of(partial.as_logged(WHOLE, "bold")), rule)
+    prior, nothing = rich.scaled(1 / rich.typical_price), NO_INTERVALS
     alone, own, others = (
-        prices.fit_prices(thin, rule, *given)
-        for given in ((nothing, nothing), (rich, lent), (nothing, lent))
+        fit_landscape(thin, rule, *given)
+        for given in ((nothing, nothing), (rich, prior), (nothing, prior))
     )
-    assert [len(model.tops) for model in (alone, own, others)] == [1, 10, 1]
-    assert own.overall.chance(2) == pytest.approx(np.mean(WHOLE["price"] <= 2), abs=0.04)
-    assert others.tops[0] > alone.tops[0]
+    assert [len(model.highest_bids) for model in (alone, own, others)] == [1, 10, 1]
+    assert own.overall.win_rate(2) == pytest.approx(np.mean(WHOLE["price"] <= 2), abs=0.04)
+    assert others.highest_bids[0] > alone.highest_bids[0]
 
 
 def test_a_bidder_may_learn_only_the_prices_that_it_paid():

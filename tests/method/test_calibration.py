@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bidreplay import calibrate_arrays, load_config
-from bidreplay.market.recipe import recipe_for
-from bidreplay.method.auctions import Auctions, Rule
+from bidreplay.market.parameters import calibration_parameters
+from bidreplay.method.auctions import AuctionRule, Auctions
 from bidreplay.method.calibration import calibrate_campaign
 from bidreplay.method.history import summarise_history
 from tests.support import samples
@@ -19,7 +19,7 @@ def test_a_field_value_that_calibration_lacks_takes_its_whole_bins_adjustment():
         field=field,
     )
     config = load_config({"calibration.bins": 2, "periods.calibrate": 1}).with_truths({"true_cvr"})
-    calibration, _ = calibrate_campaign("a", {"1": past}, recipe_for(config))
+    calibration, _ = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
     found = calibration.adjustment(np.array([0, 0, 1, 0, 1]), np.array([1, 2, 1, 3, 3]))
     assert found == pytest.approx([0.01, 0.02, 0.03, 0.02, 0.03])
 
@@ -41,7 +41,7 @@ def test_the_scale_of_prices_is_what_an_auction_costs():
     """Under ecpm, bids of 2, 4 and 40 win, at 1, 2 and 4 an auction. A free one sets no scale."""
     pctr, price = np.array([0.5, 0.5, 0.1, 0.5]), np.array([1000.0, 2000, 4000, 0])
     past = Auctions(np.full(4, 0.1), price, pctr=pctr)
-    history = summarise_history([past], past, past.pcvr, Rule("ecpm"), 1, with_sample=False)
+    history = summarise_history([past], past, past.pcvr, AuctionRule("ecpm"), 1, with_sample=False)
     assert (history.median_price, history.largest_bid) == pytest.approx((2, 40))
 
 
@@ -49,6 +49,6 @@ def test_bins_of_a_design_say_which_trial_they_are_for():
     settings = {"design": {"calibration_sizes": [20, 60], "repetitions": 2}, "calibration.bins": 1}
     config = load_config(settings | {"periods.calibrate": 1}).with_truths({"true_cvr"})
     past = Auctions(np.full(100, 0.1), np.ones(100), true_cvr=np.full(100, 0.2))
-    _, bins = calibrate_campaign("a", {"1": past}, recipe_for(config))
+    _, bins = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
     found = zip(bins["calibration_size"], bins["repetition"], bins["rows"], strict=True)
     assert sorted(found) == [(20, 0, 20), (20, 1, 20), (60, 0, 60), (60, 1, 60)]

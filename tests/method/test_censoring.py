@@ -13,7 +13,7 @@ def auctions(rows, shown, seed=0):
     price, bid = random.lognormal(0, 0.7, (2, rows))
     won = bid >= price
     exact = random.random(rows) < np.where(won, *shown)
-    low = np.where(exact, price, np.where(won, -1, bid))
+    low = np.where(exact, price, np.where(won, -np.inf, bid))
     return price, low, np.where(exact, price, np.where(won, bid, np.inf))
 
 
@@ -21,13 +21,13 @@ def test_kaplan_meier_and_turnbull_agree_with_lifelines():
     fitter = pytest.importorskip("lifelines").KaplanMeierFitter
     _, low, high = auctions(300, (1, 0))
     theirs = 1 - fitter().fit(low, low == high).predict(GRID)
-    assert censoring.estimate(low, high).chance(GRID) == pytest.approx(theirs.to_numpy())
+    assert censoring.estimate(low, high).win_rate(GRID) == pytest.approx(theirs.to_numpy())
     _, low, high = auctions(60, (0.6, 0.2))
     with np.errstate(all="ignore"):
         survival = fitter().fit_interval_censoring(low.clip(0), high, tol=1e-8).survival_function_
     theirs = 1 - survival.mean(axis=1).to_numpy()
     just_below = survival.index.to_numpy() - 1e-9  # theirs is continuous from the left
-    assert censoring.estimate(low, high).chance(just_below)[:-2] == pytest.approx(
+    assert censoring.estimate(low, high).win_rate(just_below)[:-2] == pytest.approx(
         theirs[:-2], abs=1e-3
     )
 

@@ -5,8 +5,9 @@ import pytest
 
 from bidreplay import calibrate_arrays, load_config, replay_arrays
 from bidreplay.bidders.strategies import resolve
+from bidreplay.market.backtest import backtest_episode
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.market.replay import replay_episode
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.scores import guarantees
 from tests.support import reference, samples
@@ -46,9 +47,9 @@ def test_theorems_2_and_3_bound_the_adjusted_problem_from_both_sides(seed):
     calibration = calibrate_arrays(past, {"calibration.bins": 5})
     config = load_config().with_truths({"true_cvr"})
     logged = LoggedEpisode(
-        "a", "2", Auctions(**log), calibration._model, config, budget=150, target_cpa=4
+        "a", "2", Auctions(**log), calibration._model, config, LoggedConstraints(150, 4)
     )
-    rows = dict(replay_episode(logged, resolve(["adjust"], {})))
+    rows = dict(backtest_episode(logged, resolve(["adjust"], {})))
     promised, scores = rows["guarantees"], rows["scores"]
 
     adjusted, true = calibration.adjusted(log["pcvr"]), log["true_cvr"]
@@ -66,8 +67,8 @@ def test_theorems_2_and_3_bound_the_adjusted_problem_from_both_sides(seed):
 def test_the_bounds_are_vacuous_where_a_true_value_is_zero():
     log = Auctions(np.array([0.1, 0.2]), np.ones(2), true_cvr=np.array([0.0, 0.2]))
     config = load_config().with_truths({"true_cvr"})
-    logged = LoggedEpisode("a", "2", log, None, config, budget=5, target_cpa=9)
-    promised = dict(replay_episode(logged, resolve([], {})))["guarantees"]
+    logged = LoggedEpisode("a", "2", log, None, config, LoggedConstraints(5, 9))
+    promised = dict(backtest_episode(logged, resolve([], {})))["guarantees"]
     assert (promised["xi"], promised["vacuous"]) == (np.inf, True)
 
 

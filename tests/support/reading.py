@@ -54,6 +54,6 @@ def _episode(own, reading):
     first = own[0]
     return pd.DataFrame(
         {"campaign": first["campaign"], "period": first["period"]}
-        | {name: column for name, column in vars(auctions).items() if column is not None}
+        | auctions.columns()
         | {name: first[f"{name}_low"] for name in blocks.CONSTANTS}
     )

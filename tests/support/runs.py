@@ -9,9 +9,10 @@ import pyarrow as pa
 from bidreplay import Run, load_config
 from bidreplay.analysis.ratios import summarise
 from bidreplay.bidders.strategies import lineup_for
+from bidreplay.market.backtest import backtest_episode
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode, episode_row
-from bidreplay.market.recipe import recipe_for
-from bidreplay.market.replay import replay_episode
+from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import calibrate_campaign
 from tests.support import samples
@@ -46,13 +47,18 @@ def of_log(log, settings=None):
             for period, part in periods.items()
         }
         past = {period: auctions[period] for period in config.periods.calibrate}
-        calibration, _ = calibrate_campaign(campaign, past, recipe_for(config))
-        rows["episodes"] += [episode_row(campaign, p, "calibrate", past[p]) for p in past]
+        calibration, _ = calibrate_campaign(campaign, past, calibration_parameters(config))
+        rows["episodes"] += [
+            episode_row(campaign, p, "calibrate", past[p], calibration_parameters(config).rule)
+            for p in past
+        ]
         for period in config.periods.test:
             terms = periods[period][["budget", "target_cpa"]].iloc[0]
-            logged = LoggedEpisode(campaign, period, auctions[period], calibration, config, **terms)
+            logged = LoggedEpisode(
+                campaign, period, auctions[period], calibration, config, LoggedConstraints(*terms)
+            )
             rows["episodes"].append(logged.row())
-            for table, row in replay_episode(logged, lineup):
+            for table, row in backtest_episode(logged, lineup):
                 rows[table].append(row)
     tables = {name: pd.DataFrame(own) for name, own in rows.items() if name != "prices"}
     tables["scores"] = tables["scores"].astype({"cpa_over_target": float, "exhausted_at": float})

@@ -263,7 +263,7 @@ class Advice:
 
     def _shading_warnings(self, lineup: Lineup) -> Iterator[str]:
         bidding = [own for own in lineup.strategies if own.values != LOGGED]
-        shading = [own.name for own in bidding if own.shade or own.form.shades]
+        shading = [own.name for own in bidding if own.shade or own.declarations.shades]
         if truthful := [own.name for own in bidding if own.name not in shading]:
             yield (
                 "at first price a winner pays its bid, but these bid as if the auction were "

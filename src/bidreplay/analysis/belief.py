@@ -7,7 +7,7 @@ import pandas as pd
 from bidreplay.analysis.measures import Run
 from bidreplay.analysis.wording import change, counted
 from bidreplay.errors import abridge
-from bidreplay.method.lift import ratio_less_one
+from bidreplay.method.lift import relative_change
 
 MEASURES = ("wins", "spend", "conversions")
 
@@ -29,9 +29,8 @@ def judge_replay(run: Run) -> Belief | None:
     for name in MEASURES:
         known = rows.dropna(subset=[f"actual_{name}"])
         if len(known):
-            gaps.append(
-                f"{name} {change(ratio_less_one(known[name].sum(), known[f'actual_{name}'].sum()))}"
-            )
+            gap = relative_change(known[name].sum(), known[f"actual_{name}"].sum())
+            gaps.append(f"{name} {change(gap)}")
     text = f"Replaying the logged bids gives {', '.join(gaps)} on what really happened. " + (
         f"The two part in {len(parted):,} of {counted(campaigns, 'campaign', 'campaigns')} "
         f"({abridge(parted, 3)}): check their budgets, the auction rule and the labels."

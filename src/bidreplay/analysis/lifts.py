@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidreplay.method.lift import Lift, paired_lift, ratio_less_one
+from bidreplay.method.lift import Lift, paired_lift, relative_change
 
 _ROUNDING = 1e-9
 
@@ -78,8 +78,8 @@ class Totals:
                     "lift": lift.lift,
                     "lift_low": lift.low,
                     "lift_high": lift.high,
-                    "conversions_lift": ratio_less_one(conversions[name], conversions[incumbent]),
-                    "spend_lift": ratio_less_one(spend[name], spend[incumbent]),
+                    "conversions_lift": relative_change(conversions[name], conversions[incumbent]),
+                    "spend_lift": relative_change(spend[name], spend[incumbent]),
                     "campaigns": len(self.campaigns),
                     "campaigns_hurt": int(hurt[name]),
                     "too_few_campaigns": lift.too_few,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bidreplay.analysis.wording import amount, counted
 from bidreplay.errors import abridge
+from bidreplay.market.parameters import auction_rule
 from bidreplay.settings.config import Config
 
 _FAR = 50  # times; units differ by 100 or more
@@ -27,7 +28,7 @@ class Plausibility:
             for name in ("budget", "target_cpa")
         )
         ecpm = config.auction.rule == "ecpm"
-        self.price = (own["mean_price"] / (1000 if ecpm else 1)).replace(0, np.nan)
+        self.price = auction_rule(config).expected_cost(own["mean_price"]).replace(0, np.nan)
         self.cost = self.price * own["rows"]
         self.cpa = self.price / (own["mean_pcvr"] * (own["mean_pctr"] if ecpm else 1))
         self.dearness = _median(self.cpa / self.target)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bidreplay.analysis.lifts import Totals
 from bidreplay.analysis.wording import change, change_span
-from bidreplay.method.lift import paired_lift, ratio_less_one
+from bidreplay.method.lift import paired_lift, relative_change
 
 _AMOUNTS = ["value", "conversions", "spend"]
 
@@ -48,7 +48,7 @@ def rollout_lifts(
             )
             row = {"strategy": strategy, "share": share, "group": group, "incumbent": incumbent}
             row |= {"campaigns": len(ours), "too_few_campaigns": value.too_few}
-            row["conversions_lift"] = ratio_less_one(
+            row["conversions_lift"] = relative_change(
                 ours["conversions"].sum(), theirs["conversions"].sum()
             )
             lifts = {"lift": value, "spend_lift": spend}
@@ -104,5 +104,5 @@ def _taken(own: pd.DataFrame) -> Iterator[str]:
             f"The adopters' gain from {own['strategy'].iloc[0]} is taken from the others, at least "
             f"in part: with {100 * share:g}% on it, they get {change(gain)} and the others "
             f"{change(loss)}. An A/B test between campaigns would show "
-            f"{change(ratio_less_one(1 + gain, 1 + loss))}, and would mislead."
+            f"{change(relative_change(1 + gain, 1 + loss))}, and would mislead."
         )

@@ -12,7 +12,7 @@ from bidreplay.analysis.wording import amount, change, change_span, counted
 from bidreplay.bidders.lineup import choose_incumbent
 from bidreplay.errors import abridge
 from bidreplay.method import lift as lifts
-from bidreplay.method.prices import UNSUPPORTED
+from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
 from bidreplay.method.truth import FROM_LABELS
 
 Doubt = tuple[str, str]  # the end of a headline, and the reason with what would settle it
@@ -111,7 +111,7 @@ def _prices(run: Run, totals: Totals, leader: str, beaten: list[str]) -> Iterato
             "columns bid and won; their prices may be empty.",
         )
     beyond = totals.beyond_log()[list(dict.fromkeys([leader, *beaten]))]
-    if len(leaning := beyond[beyond > UNSUPPORTED]):
+    if len(leaning := beyond[beyond > MAX_EXTRAPOLATED_SHARE]):
         shares = ", ".join(f"{share:.0%} for {name}" for name, share in leaning.items())
         yield (
             "the comparison depends on prices that the log can't tell",

@@ -32,7 +32,7 @@ def seed_globals(seed: int) -> None:
 
 
 @contextmanager
-def borrowed_globals() -> Iterator[None]:
+def restoring_global_generators() -> Iterator[None]:
     """Agents draw from the global generators, which the caller gets back as they were."""
     torch = sys.modules.get("torch")
     before = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()

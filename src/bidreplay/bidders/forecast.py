@@ -18,7 +18,7 @@ from bidreplay.bidders.base import Episode, new_state
 from bidreplay.method import levels
 from bidreplay.method.auctions import slot_steps
 from bidreplay.method.jit import kernel
-from bidreplay.method.levels import EVIDENCE, REPEATS, SLICES, SPREADS
+from bidreplay.method.levels import REPEATS, SLICE_WEIGHT, SLICES, SPREADS
 from bidreplay.method.scores import ZETA
 
 BUCKETS, PLANS, PATHS = 160, 250, 12
@@ -200,7 +200,7 @@ def _learn_from_slice(state: Any) -> None:
             )
             for repeat in range(len(REPEATS)):
                 miss = level - mean - REPEATS[repeat] * (hours[state.slice] - mean)
-                odds[repeat] -= EVIDENCE * (0.5 * (miss / SPREADS) ** 2 + np.log(SPREADS))
+                odds[repeat] -= SLICE_WEIGHT * (0.5 * (miss / SPREADS) ** 2 + np.log(SPREADS))
         chances = np.exp(odds - odds.max())
         chances /= chances.sum()
         state.spreads[kind] = (chances * SPREADS).sum()

@@ -8,10 +8,10 @@ from typing import Any
 
 from bidreplay.bidders.auctionnet_agent import (
     AuctionNetAgent,
-    borrowed_globals,
     build_seeded,
     facts_needed,
     is_agent,
+    restoring_global_generators,
 )
 from bidreplay.bidders.base import Bidder
 from bidreplay.bidders.registry import BUILT_IN
@@ -35,19 +35,21 @@ class Strategy:
     prototype: Any = None  # built once from a user's class, and copied for each episode
 
     @property
-    def form(self) -> Any:
+    def declarations(self) -> Any:
         """Where the bidder's declarations are."""
         return AuctionNetAgent if is_agent(self.source) else self.source
 
     @cached_property
     def feedback(self) -> tuple[str, ...]:
         # Ours may learn less by a parameter, and cost nothing to build.
-        own = tuple((self.build() if self.source in BUILT_IN.values() else self.form).feedback)
+        own = tuple(
+            (self.build() if self.source in BUILT_IN.values() else self.declarations).feedback
+        )
         return (*own, "history") if self.shade == "learnt" and "history" not in own else own
 
     @property
     def fed(self) -> str:
-        return self.values if self.form.uses_values else "none"
+        return self.values if self.declarations.uses_values else "none"
 
     def for_campaign(self, campaign: str) -> "Strategy":
         if campaign not in self.by_campaign:
@@ -73,7 +75,7 @@ class Strategy:
         make = partial(self.source, **copy.deepcopy(self.parameters))
         needed = dict.fromkeys(facts_needed(make), 1)
         try:
-            with borrowed_globals():
+            with restoring_global_generators():
                 prototype = build_seeded(lambda: make(**needed), seed % 2**32)
         except Exception as error:
             raise BidderError.caused_by(error, self.name) from error

@@ -1,1 +1,1 @@
-"""The loops that own the money. Nothing here knows Spark."""
+"""Replaying bidders: the loops that own the money, what they are given, and their scores."""

@@ -1,8 +1,8 @@
-"""What a win costs, how it is booked and what its bidder is told. Both loops are built of these."""
+"""What a win costs, how it is booked, and what its bidder is told. Both loops use these."""
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -12,6 +12,18 @@ from bidreplay.bidders.base import Outcome
 # Rounding in the running budget must not decide the last wins, or the currency would.
 BUDGET_ROUNDING = 1e-12
 inlined = numba.njit(inline="always", error_model="numpy")
+
+
+class WinBook(NamedTuple):
+    """Room for each win's auction, payment and slot. The compiled loops fill it."""
+
+    auctions: np.ndarray
+    payments: np.ndarray
+    slots: np.ndarray
+
+    @classmethod
+    def for_rows(cls, rows: int) -> "WinBook":
+        return cls(np.empty(rows, np.int64), np.empty(rows), np.empty(rows, np.int8))
 
 
 class Ledger:
@@ -24,44 +36,40 @@ class Ledger:
         self.slots = slots
         self.wins = 0
         self.compile_seconds = 0.0
-        self.offers = np.empty(rows if record_bids else 0)  # bids before the cap ...
-        self.bids = np.empty(rows if record_bids else 0)  # ... and after
-        self.book = new_book(rows)
+        self.offers = np.empty(rows if record_bids else 0)  # the bids as the bidder made them
+        self.bids = np.empty(rows if record_bids else 0)  # the same, capped at what was left
+        self.book = WinBook.for_rows(rows)
 
     @property
     def won(self) -> np.ndarray:
         """The positions of the auctions that were won."""
-        return self.book[0][: self.wins]
+        return self.book.auctions[: self.wins]
 
     @property
     def payments(self) -> np.ndarray:
-        return self.book[1][: self.wins]
+        return self.book.payments[: self.wins]
 
     @property
-    def taken(self) -> np.ndarray:
+    def slots_won(self) -> np.ndarray:
         """The slot of each win, from 1."""
-        return self.book[2][: self.wins]
+        return self.book.slots[: self.wins]
 
     @property
     def exposures(self) -> np.ndarray | float:
-        return self.slots[0] if len(self.slots) == 1 else np.array(self.slots)[self.taken - 1]
+        return self.slots[0] if len(self.slots) == 1 else np.array(self.slots)[self.slots_won - 1]
 
     @property
     def spend(self) -> float:
         return min(float(self.payments.sum()), self.budget)
 
-    def gained(self, rates: np.ndarray) -> float:
+    def conversions(self, rates: np.ndarray) -> float:
+        """Return the conversions that its wins are expected to bring at these rates."""
         return float((rates[self.won] * self.exposures).sum())
-
-
-def new_book(rows: int) -> tuple[np.ndarray, ...]:
-    """Room for each win's auction, payment and slot."""
-    return np.empty(rows, np.int64), np.empty(rows), np.empty(rows, np.int8)
 
 
 @inlined
 def capped(offer: float, remaining: float, rounding: float) -> float:
-    """The highest price that an offer reaches; below 0 if it is no bid."""
+    """Return the highest price that an offer can win at, or a negative one for no bid."""
     return min(offer, remaining + rounding) if min(offer, remaining) > 0 else -1.0
 
 
@@ -74,24 +82,23 @@ def charge(
     remaining: float,
     rounding: float,
 ) -> tuple[float, float]:
-    """The expected payment for a slot, and what is then left."""
+    """Return the expected payment for a slot, and the budget that is then left."""
     paid = exposure * min(offer if first_price else price, remaining)
     return paid, remaining - paid if remaining - paid > rounding else 0.0
 
 
 @lru_cache(maxsize=128)
-def teller(feedback: tuple[str, ...], slots: tuple[float, ...]) -> Callable[..., Outcome]:
-    """Makes an outcome with None for all that the bidder did not declare."""
+def feedback_filter(feedback: tuple[str, ...], slots: tuple[float, ...]) -> Callable[..., Outcome]:
+    """Return a function that builds outcomes with None for any feedback that is not declared."""
     sees_prices, sees_clicks = "prices" in feedback, "clicks" in feedback
-    told_prices, sees_conversions = (
-        sees_prices or "win_prices" in feedback,
-        "conversions" in feedback,
-    )
-    sees_exposures, exposures = sees_conversions or "exposures" in feedback, np.array([0.0, *slots])
-    only = slots[0] if len(slots) == 1 else 0.0
+    sees_win_prices = sees_prices or "win_prices" in feedback
+    sees_conversions = "conversions" in feedback
+    sees_exposures = sees_conversions or "exposures" in feedback
+    exposures = np.array([0.0, *slots])
+    single_exposure = slots[0] if len(slots) == 1 else 0.0  # spares a lookup in the usual case
 
     @numba.njit(error_model="numpy")
-    def tell(
+    def outcome(
         slot: int,
         paid: float,
         bid: float,
@@ -107,10 +114,10 @@ def teller(feedback: tuple[str, ...], slots: tuple[float, ...]) -> Callable[...,
         return Outcome(
             won,
             paid,
-            price if told_prices else None,
+            price if sees_win_prices else None,
             clicked if sees_clicks else None,
             (seen and converted) if sees_conversions else None,
-            only * won if only else exposures[slot],
+            single_exposure * won if single_exposure else exposures[slot],
             slot,
             bid,
             ladder if sees_prices else None,
@@ -118,4 +125,4 @@ def teller(feedback: tuple[str, ...], slots: tuple[float, ...]) -> Callable[...,
             seen if sees_exposures else None,
         )
 
-    return tell
+    return outcome

@@ -1,160 +1,128 @@
 """A live market: the campaigns that meet in one period, each on one of two strategies."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
-import pandas as pd
 
-from bidreplay.bidders.auctionnet_agent import borrowed_globals
+from bidreplay.bidders.auctionnet_agent import restoring_global_generators
 from bidreplay.bidders.lineup import Strategy
-from bidreplay.errors import BidderError, InputError
-from bidreplay.market.clearing import BUDGET_ROUNDING, Ledger, new_book
-from bidreplay.market.live_loop import ACCOUNT, is_pair, live_loop, shape_of
-from bidreplay.market.replay import Replay
-from bidreplay.market.seat import Seat
-from bidreplay.method.auctions import Auctions
-from bidreplay.method.jit import kernel
-
-
-class Schedule(NamedTuple):
-    """Who bids in each auction, in the order in which they clear."""
-
-    bounds: np.ndarray  # where each auction starts in `owners`, then the end
-    owners: np.ndarray
-    outside: np.ndarray
-    places: list[np.ndarray]  # for each campaign, the auction of each of its rows
-
-
-def schedule(campaigns: Mapping[str, Auctions]) -> tuple[Schedule, list[Auctions]]:
-    """An auction clears at the earliest of its rows. Also returns the rows in that order."""
-    episodes = list(campaigns.values())
-    codes, ids = pd.factorize(np.concatenate([np.asarray(own.auction_id) for own in episodes]))
-    own_codes = np.split(codes.astype(np.int32), np.cumsum(list(map(len, episodes)))[:-1])
-    moment, position = np.full((2, len(ids)), np.iinfo(np.int64).max)
-    outside = np.zeros(len(ids))
-    for own, at in zip(episodes, own_codes, strict=True):
-        moment[at] = np.minimum(moment[at], np.asarray(own.moment))
-        position[at] = np.minimum(position[at], np.arange(len(at)))
-        if own.outside_price is not None:
-            outside[at] = np.fmax(outside[at], own.outside_price)
-    order = np.lexsort((ids, position, moment))
-    place = np.argsort(order).astype(np.int32)
-    places = [place[at] for at in own_codes]
-    for index, name in enumerate(campaigns):
-        if (np.diff(places[index]) <= 0).any():
-            rows = np.argsort(places[index])
-            places[index], episodes[index] = places[index][rows], episodes[index].take(rows)
-            if not np.diff(places[index]).all():
-                raise InputError(
-                    f"campaign {name} has more than one row with one auction_id, so it would bid "
-                    "against itself; keep one, with log.drop_repeats or log.query"
-                )
-    bounds = np.append(0, np.cumsum(np.bincount(codes)[order]))
-    owners, free = np.empty(len(codes), np.uint32), bounds[:-1].copy()
-    for index, own_places in enumerate(places):
-        _sit(owners, free, own_places, index)
-    return Schedule(bounds, owners, outside[order], places), episodes
-
-
-@kernel
-def _sit(owners: np.ndarray, free: np.ndarray, places: np.ndarray, campaign: int) -> None:
-    for place in places:
-        owners[free[place]] = campaign
-        free[place] += 1
+from bidreplay.errors import BidderError
+from bidreplay.market.adapter import BidderAdapter
+from bidreplay.market.clearing import BUDGET_ROUNDING, Ledger, WinBook
+from bidreplay.market.live_loop import ACCOUNT, NO_CAMPAIGN, is_pair, live_loop, shape_of
+from bidreplay.market.replay import Replay, naming_failures
+from bidreplay.market.schedule import Schedule
 
 
 class LiveMarket:
-    """`replays` have each campaign's rates and draws, in the order that decides ties."""
+    """Campaigns that bid against each other. Of two equal bids, the earlier campaign's wins."""
 
-    def __init__(self, plan: Schedule, replays: Sequence[Replay]) -> None:
-        self.plan, self.replays = plan, replays
-        self.rule = replays[0].logged.recipe.rule
-        self.firsts = np.append(0, np.cumsum([len(own.auctions) for own in replays]))
-        self.values = np.empty(self.firsts[-1])
-        # Outside `ecpm` the loop never reads the first two.
-        rows = slice(None if self.rule.kind == "ecpm" else 0)
-        self.draws = [
-            np.concatenate([getattr(own.market, name)[part] for own in replays])
-            for name, part in (
-                *(("click_rates", rows), ("clicked", rows)),
-                *(("converted", slice(None)), ("seen_slots", slice(None))),
-            )
-        ]
-        self.book = new_book(self.firsts[-1])
-        self._held: list[str | None] = [None] * len(replays)  # the kind of each one's `values`
+    def __init__(self, schedule: Schedule, replays: Sequence[Replay]) -> None:
+        self.replays, self._schedule = replays, schedule
+        self._rule = replays[0].sample.episode.rule
+        # The campaigns' rows lie end to end in each array.
+        self._first_rows = np.cumsum([0, *(len(replay.sample.auctions) for replay in replays)])
+        self._values = np.empty(self._first_rows[-1])
+        self._kind_of_values: list[str | None] = [None] * len(replays)
+        self._book = WinBook.for_rows(self._first_rows[-1])
+        markets = [replay.sample.market for replay in replays]
+        click_rows = slice(None if self._rule.kind == "ecpm" else 0)  # others never read clicks
+        self._draws = (
+            np.concatenate([market.click_rates[click_rows] for market in markets]),
+            np.concatenate([market.clicked[click_rows] for market in markets]),
+            np.concatenate([market.converted for market in markets]),
+            np.concatenate([market.seen_slots for market in markets]),
+        )
 
-    def play(self, usual: Strategy, new: Strategy, adopted: Sequence[bool]) -> list[Ledger]:
-        """The ledgers are good until the next play."""
-        self._strategies = [new if own else usual for own in adopted]
-        with borrowed_globals():
-            seats = [self._seat(index) for index in range(len(adopted))]
-            accounts = np.zeros(len(seats), ACCOUNT)
-            accounts["remaining"] = [own.budget for own in self.replays]
-            accounts["rounding"] = accounts["remaining"] * BUDGET_ROUNDING
-            accounts["first"], accounts["adopted"] = self.firsts[:-1], adopted
-            self._run(seats, accounts)
+    def run(
+        self, incumbent: Strategy, challenger: Strategy, adopted: Sequence[bool]
+    ) -> list[Ledger]:
+        """Clear every auction. Returns each campaign's ledger, which the next run overwrites."""
+        self._strategies = [challenger if switched else incumbent for switched in adopted]
+        accounts = np.zeros(len(adopted), ACCOUNT)
+        accounts["remaining"] = [replay.constraints.budget for replay in self.replays]
+        accounts["rounding"] = accounts["remaining"] * BUDGET_ROUNDING
+        accounts["first"], accounts["adopted"] = self._first_rows[:-1], adopted
+        with restoring_global_generators():
+            self._clear([self._start_bidder(index) for index in range(len(adopted))], accounts)
+
         ledgers = []
         for replay, account in zip(self.replays, accounts, strict=True):
-            ledger = Ledger(0, replay.budget, self.rule.slots, record_bids=False)
-            ledger.book = tuple(column[account["first"] :] for column in self.book)
+            ledger = Ledger(0, replay.constraints.budget, self._rule.slots, record_bids=False)
+            ledger.book = WinBook(*(column[account["first"] :] for column in self._book))
             ledger.wins, ledger.remaining = int(account["wins"]), float(account["remaining"])
             ledgers.append(ledger)
         return ledgers
 
-    def _seat(self, index: int) -> Seat:
-        replay, strategy = self.replays[index], self._strategies[index]
-        values = self.values[self.firsts[index] : self.firsts[index + 1]]
-        if self._held[index] != strategy.values:
-            values[:], self._held[index] = replay.values(strategy.values), strategy.values
-        with replay.blaming(strategy):
-            return replay.seat(strategy, values)
+    def _naming_failures(self, campaign: int) -> AbstractContextManager[None]:
+        return naming_failures(self._strategies[campaign], self.replays[campaign].sample.episode)
 
-    def _run(self, seats: list[Seat], accounts: np.ndarray) -> None:
-        plan, adopted = self.plan, accounts["adopted"]
-        # A side that nobody is on borrows the other's bidder.
-        examples = seats[int(adopted.argmin())], seats[int(adopted.argmax())]
-        shapes = tuple(shape_of(seat.state) for seat in examples)
-        loop = live_loop(examples[0].kernels, examples[1].kernels, shapes, self.rule)
-        turns: dict[int, list[int]] = defaultdict(list)  # whose tick starts at each auction
-        for index, seat in enumerate(seats):
-            for place in plan.places[index][seat.feed.tick_bounds[:-1]] if seat.ticks else ():
-                turns[int(place)].append(index)
-        suspect = int(adopted.argmax())  # a compiled bidder that raises does not say whose it is
-        with self.replays[suspect].blaming(self._strategies[suspect]):
-            states = [
-                _together(
-                    [
-                        (seat if own == side else example).state
-                        for seat, own in zip(seats, adopted, strict=True)
-                    ]
-                )
-                for side, example in enumerate(examples)
-            ]
-        fixed = (*states, accounts, plan.bounds, plan.owners, plan.outside, self.values)
-        for start, stop in pairwise(sorted({0, *turns, len(plan.outside)})):
-            for index in turns.get(start, ()):
-                with self.replays[index].blaming(self._strategies[index]):
-                    if accounts["number"][index]:
-                        seats[index].close_tick()
-                    seats[index].open_tick(float(accounts["remaining"][index]))
-            with self.replays[suspect].blaming(self._strategies[suspect]):
-                failed = loop(start, stop, *fixed, *self.draws, *self.book)
-            if failed >= 0:
-                with self.replays[failed].blaming(self._strategies[failed]):
+    def _start_bidder(self, campaign: int) -> BidderAdapter:
+        briefing, strategy = self.replays[campaign].briefing, self._strategies[campaign]
+        values = self._values[self._first_rows[campaign] : self._first_rows[campaign + 1]]
+        if self._kind_of_values[campaign] != strategy.values:
+            values[:] = briefing.values(strategy.values)
+            self._kind_of_values[campaign] = strategy.values
+        with self._naming_failures(campaign):
+            return briefing.start_bidder(strategy, values)
+
+    def _clear(self, bidders: list[BidderAdapter], accounts: np.ndarray) -> None:
+        schedule, adopted = self._schedule, accounts["adopted"]
+        # A compiled bidder that raises does not say which campaign it bid for.
+        suspect = int(adopted.argmax())
+        # The loop takes two strategies. If nobody is on one, the other stands in for it.
+        incumbent, challenger = bidders[int(adopted.argmin())], bidders[suspect]
+        shapes = shape_of(incumbent.state), shape_of(challenger.state)
+        loop = live_loop(incumbent.kernels, challenger.kernels, shapes, self._rule)
+        sides = list(zip(bidders, adopted, strict=True))
+        with self._naming_failures(suspect):
+            arguments = (
+                _stack_states([incumbent.state if new else bidder.state for bidder, new in sides]),
+                _stack_states([bidder.state if new else challenger.state for bidder, new in sides]),
+                accounts,
+                schedule.bounds,
+                schedule.bidders,
+                schedule.outside_prices,
+                self._values,
+                *self._draws,
+                *self._book,
+            )
+
+        tick_starts = self._tick_starts(bidders)
+        for start, stop in pairwise(sorted({0, *tick_starts, len(schedule.outside_prices)})):
+            for campaign in tick_starts.get(start, ()):
+                with self._naming_failures(campaign):
+                    if accounts["number"][campaign]:
+                        bidders[campaign].close_tick()
+                    bidders[campaign].open_tick(float(accounts["remaining"][campaign]))
+            with self._naming_failures(suspect):
+                failed = loop(start, stop, *arguments)
+            if failed != NO_CAMPAIGN:
+                with self._naming_failures(failed):
                     raise BidderError(f"its bid in auction {accounts['number'][failed]} is NaN")
-        for index, seat in enumerate(seats):
-            with self.replays[index].blaming(self._strategies[index]):
-                seat.close_tick()
+        for campaign, bidder in enumerate(bidders):
+            with self._naming_failures(campaign):
+                bidder.close_tick()
+
+    def _tick_starts(self, bidders: list[BidderAdapter]) -> dict[int, list[int]]:
+        """Return, by auction, the campaigns whose tick starts there."""
+        starts: dict[int, list[int]] = defaultdict(list)
+        for campaign, bidder in enumerate(bidders):
+            if bidder.bids_by_tick:
+                for place in self._schedule.places[campaign][bidder.inputs.tick_bounds[:-1]]:
+                    starts[int(place)].append(campaign)
+        return starts
 
 
-def _together(states: list[Any]) -> Any:
-    """Records go in one array, since a list of large ones takes ages to compile."""
+def _stack_states(states: list[Any]) -> Any:
+    """Records go in one array, since a list of large records is very slow to compile."""
     if is_pair(states[0]):
-        return tuple(_together(list(parts)) for parts in zip(*states, strict=True))
+        return tuple(_stack_states(list(parts)) for parts in zip(*states, strict=True))
     if isinstance(states[0], np.void):
         return np.array(states, states[0].dtype)
     return numba.typed.List([0 if state is None else state for state in states])

@@ -9,9 +9,10 @@ import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
 from bidreplay.bidders.base import Auction
-from bidreplay.market.clearing import capped, charge, inlined, teller
-from bidreplay.market.seat import Kernels
-from bidreplay.method.auctions import Rule
+from bidreplay.market.adapter import Kernels
+from bidreplay.market.clearing import capped, charge, feedback_filter, inlined
+from bidreplay.method.auctions import AuctionRule
+from bidreplay.method.ecpm import ecpm_of_bid
 
 # A campaign's rows lie together in the arrays of rows, from `first` on.
 ACCOUNT = np.dtype(
@@ -20,7 +21,8 @@ ACCOUNT = np.dtype(
         *((name, np.int64) for name in ("first", "number", "wins", "rank", "adopted")),
     ]
 )
-_OUTSIDE = -1
+NO_CAMPAIGN = -1  # compiled code needs a number for None
+_ecpm_of_bid = inlined(ecpm_of_bid)
 
 
 def is_pair(state: Any) -> bool:
@@ -32,7 +34,10 @@ def shape_of(state: Any) -> tuple[Any, ...]:
 
 
 def _picker(shape: tuple[Any, ...]) -> Callable[[Any, int], Any]:
-    """Takes one campaign's state out of all. Inlined, as numba can't return a pair of records."""
+    """Return a function that picks one campaign's state.
+
+    It is inlined, since numba can't return a pair of records.
+    """
     if not shape:
         return inlined(lambda states, campaign: states[campaign])
     first, second = map(_picker, shape)
@@ -42,8 +47,10 @@ def _picker(shape: tuple[Any, ...]) -> Callable[[Any, int], Any]:
 
 
 @inlined
-def _enter(scores: np.ndarray, holders: np.ndarray, places: int, score: float, holder: int) -> None:
-    """Into the ranking, after all that it ties with."""
+def _rank_bid(
+    scores: np.ndarray, holders: np.ndarray, places: int, score: float, holder: int
+) -> None:
+    """Insert a bid into the ranking, after any that it ties with."""
     place = places - 1
     while place and scores[place - 1] < score:
         scores[place], holders[place] = scores[place - 1], holders[place - 1]
@@ -53,25 +60,33 @@ def _enter(scores: np.ndarray, holders: np.ndarray, places: int, score: float, h
 
 @lru_cache(maxsize=32)
 def live_loop(
-    usual: Kernels, adopted: Kernels, shapes: tuple[Any, ...], rule: Rule
+    incumbent: Kernels, challenger: Kernels, shapes: tuple[Any, ...], rule: AuctionRule
 ) -> Callable[..., int]:
-    """With both strategies compiled into it. It returns a campaign whose bid was NaN, or −1."""
-    pick_usual, pick_new = map(_picker, shapes)
-    slots, reserve, count = rule.slots, float(rule.reserve), len(rule.slots)
-    first_price, ecpm, places = rule.kind == "first_price", rule.kind == "ecpm", count + 2
-    usual_bid, usual_observe, tell_usual = usual.bid, usual.observe, teller(usual.feedback, slots)
-    new_bid, new_observe, tell_new = adopted.bid, adopted.observe, teller(adopted.feedback, slots)
+    """Compile the loop for two strategies. It stops at a NaN bid, and returns that campaign."""
+    incumbent_state, challenger_state = map(_picker, shapes)
+    slots, reserve, slot_count = rule.slots, float(rule.reserve), len(rule.slots)
+    first_price, ecpm, places = rule.kind == "first_price", rule.kind == "ecpm", slot_count + 2
+    incumbent_bid, incumbent_observe, incumbent_outcome = (
+        incumbent.bid,
+        incumbent.observe,
+        feedback_filter(incumbent.feedback, slots),
+    )
+    challenger_bid, challenger_observe, challenger_outcome = (
+        challenger.bid,
+        challenger.observe,
+        feedback_filter(challenger.feedback, slots),
+    )
 
     @numba.njit(error_model="numpy")
     def loop(
         start: int,
         stop: int,
-        usual_states: Any,
-        new_states: Any,
+        incumbent_states: Any,
+        challenger_states: Any,
         accounts: np.ndarray,
         bounds: np.ndarray,
-        owners: np.ndarray,
-        outside: np.ndarray,
+        bidders: np.ndarray,
+        outside_prices: np.ndarray,
         values: np.ndarray,
         click_rates: np.ndarray,
         clicked: np.ndarray,
@@ -79,69 +94,90 @@ def live_loop(
         seen_slots: np.ndarray,
         won_at: np.ndarray,
         payments: np.ndarray,
-        taken: np.ndarray,
+        slots_won: np.ndarray,
     ) -> int:
         scores, holders, ladder = np.empty(places), np.empty(places, np.int64), slots
         for index in range(start, stop):
             for place in range(places):
-                scores[place], holders[place] = 0.0, _OUTSIDE
+                scores[place], holders[place] = 0.0, NO_CAMPAIGN
             for row in range(bounds[index], bounds[index + 1]):
-                campaign = owners[np.uint64(row)]
-                own = accounts[campaign]
-                t = np.uint64(own.first + own.number)
-                own.value, own.rank = values[t], places
+                campaign = bidders[np.uint64(row)]
+                account = accounts[campaign]
+                at = np.uint64(account.first + account.number)
+                account.value, account.rank = values[at], places
                 auction = Auction(
-                    own.number, own.value, click_rates[t] if ecpm else 1.0, own.remaining
+                    account.number,
+                    account.value,
+                    click_rates[at] if ecpm else 1.0,
+                    account.remaining,
                 )
-                if own.adopted:
-                    own.offer = new_bid(pick_new(new_states, campaign), auction)
+                if account.adopted:
+                    account.offer = challenger_bid(
+                        challenger_state(challenger_states, campaign), auction
+                    )
                 else:
-                    own.offer = usual_bid(pick_usual(usual_states, campaign), auction)
-                if own.offer != own.offer:
+                    account.offer = incumbent_bid(
+                        incumbent_state(incumbent_states, campaign), auction
+                    )
+                if account.offer != account.offer:
                     return int(campaign)
-                reach = capped(own.offer, own.remaining, own.rounding)
-                score = reach * 1000 * auction.click_rate if ecpm else reach
+                reach = capped(account.offer, account.remaining, account.rounding)
+                score = _ecpm_of_bid(reach, auction.click_rate) if ecpm else reach
                 if score > scores[places - 1] and reach >= reserve:
-                    _enter(scores, holders, places, score, campaign)
-            if outside[index] > scores[places - 1]:
-                _enter(scores, holders, places, outside[index], _OUTSIDE)
+                    _rank_bid(scores, holders, places, score, campaign)
+            if outside_prices[index] > scores[places - 1]:
+                _rank_bid(scores, holders, places, outside_prices[index], NO_CAMPAIGN)
             for place in range(places):
-                if holders[place] != _OUTSIDE:
+                if holders[place] != NO_CAMPAIGN:
                     accounts[holders[place]].rank = place
 
             for row in range(bounds[index], bounds[index + 1]):
-                campaign = owners[np.uint64(row)]
-                own = accounts[campaign]
-                t, rank = np.uint64(own.first + own.number), own.rank
+                campaign = bidders[np.uint64(row)]
+                account = accounts[campaign]
+                at, rank = np.uint64(account.first + account.number), account.rank
                 auction = Auction(
-                    own.number, own.value, click_rates[t] if ecpm else 1.0, own.remaining
+                    account.number,
+                    account.value,
+                    click_rates[at] if ecpm else 1.0,
+                    account.remaining,
                 )
-                per_bid = 1000 * max(auction.click_rate, 1e-300) if ecpm else 1.0
-                for place in range(count):
-                    rival = scores[place + (place >= rank)] / per_bid
+                per_unit_bid = _ecpm_of_bid(1.0, max(auction.click_rate, 1e-300)) if ecpm else 1.0
+                for place in range(slot_count):
+                    rival = scores[place + (place >= rank)] / per_unit_bid
                     ladder = tuple_setitem(ladder, place, max(rival, reserve))
-                below = count if count > 1 else 0
-                next_bid = max(scores[below + (below >= rank)] / per_bid, reserve)
-                made, click = max(0.0, min(own.offer, own.remaining)), clicked[t] if ecpm else True
+                below = slot_count if slot_count > 1 else 0
+                next_bid = max(scores[below + (below >= rank)] / per_unit_bid, reserve)
+                bid, click = (
+                    max(0.0, min(account.offer, account.remaining)),
+                    clicked[at] if ecpm else True,
+                )
                 slot, paid = 0, 0.0
-                if rank < count and click:
-                    slot, at = rank + 1, own.first + own.wins
-                    paid, own.remaining = charge(
-                        own.offer,
+                if rank < slot_count and click:
+                    slot, win = rank + 1, account.first + account.wins
+                    paid, account.remaining = charge(
+                        account.offer,
                         ladder[rank],
                         slots[rank],
                         first_price,
-                        own.remaining,
-                        own.rounding,
+                        account.remaining,
+                        account.rounding,
                     )
-                    won_at[at], payments[at], taken[at] = own.number, paid, slot
-                    own.wins += 1
-                facts = (slot, paid, made, ladder, next_bid, click, converted[t], seen_slots[t])
-                if own.adopted:
-                    new_observe(pick_new(new_states, campaign), auction, tell_new(*facts))
+                    won_at[win], payments[win], slots_won[win] = account.number, paid, slot
+                    account.wins += 1
+                result = (slot, paid, bid, ladder, next_bid, click, converted[at], seen_slots[at])
+                if account.adopted:
+                    challenger_observe(
+                        challenger_state(challenger_states, campaign),
+                        auction,
+                        challenger_outcome(*result),
+                    )
                 else:
-                    usual_observe(pick_usual(usual_states, campaign), auction, tell_usual(*facts))
-                own.number += 1
-        return -1
+                    incumbent_observe(
+                        incumbent_state(incumbent_states, campaign),
+                        auction,
+                        incumbent_outcome(*result),
+                    )
+                account.number += 1
+        return NO_CAMPAIGN
 
     return loop

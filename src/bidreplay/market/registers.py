@@ -18,8 +18,8 @@ def _is_small(state: Any) -> bool:
 
 
 @intrinsic
-def borrow(typing_context: Any, state: Any) -> Any:
-    """A copy of a small record, valid until the caller returns. Any other state as it is."""
+def copy_to_stack(typing_context: Any, state: Any) -> Any:
+    """Copy a small record; the copy lasts until the caller returns. Others are not copied."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not _is_small(state):
@@ -34,10 +34,10 @@ def borrow(typing_context: Any, state: Any) -> Any:
 
 
 @intrinsic
-def give_back(typing_context: Any, state: Any, borrowed: Any) -> Any:
+def copy_back(typing_context: Any, state: Any, copied: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if _is_small(state):
             cgutils.raw_memcpy(builder, *arguments, cgutils.intp_t(state.size), 1)
         return context.get_dummy_value()
 
-    return types.none(state, borrowed), generate
+    return types.none(state, copied), generate

@@ -1,6 +1,6 @@
-"""Which plays a rollout is made of, and their rows."""
+"""A rollout: which campaigns adopt a challenger in each simulation, and how they then fare."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -9,18 +9,25 @@ from typing import NamedTuple
 from bidreplay.bidders.lineup import Strategy
 from bidreplay.market.episode import Row
 from bidreplay.market.live import LiveMarket
+from bidreplay.market.replay import Replay
+from bidreplay.market.scoring import Scorer
 from bidreplay.method.streams import stable_hash
 
 
-class Play(NamedTuple):
-    strategy: int  # a position among the strategies; 0 is the incumbent
+class Simulation(NamedTuple):
+    """One run of the live market, with a share of the campaigns on one challenger."""
+
+    strategy: int  # a position in the lineup, where the incumbent is first
     share: float
     repetition: int
 
 
+_NOBODY_SWITCHES = Simulation(0, 0.0, 0)
+
+
 @dataclass(frozen=True)
 class Adoption:
-    """Adopters are drawn at random, nested across shares, and the same for every challenger."""
+    """Who adopts: drawn at random, nested across shares, and the same for every challenger."""
 
     campaigns: Sequence[str]
     shares: Sequence[float]
@@ -29,36 +36,61 @@ class Adoption:
 
     @cached_property
     def _ranks(self) -> list[dict[str, int]]:
-        orders = (
-            sorted(self.campaigns, key=lambda name: stable_hash(self.seed, name, "adopts", own))
-            for own in range(self.repetitions)
-        )
-        return [{name: rank for rank, name in enumerate(order)} for order in orders]
+        """For each repetition, each campaign's place in the order of adoption."""
+        ranks = []
+        for repetition in range(self.repetitions):
+            draws = {
+                name: stable_hash(self.seed, name, "adopts", repetition) for name in self.campaigns
+            }
+            in_order = sorted(draws, key=draws.__getitem__)
+            ranks.append({name: rank for rank, name in enumerate(in_order)})
+        return ranks
 
-    def adopted(self, play: Play, campaigns: Sequence[str]) -> tuple[bool, ...]:
-        count = max(int(play.share * len(self.campaigns) + 0.5), 1) if play.share else 0
-        return tuple(self._ranks[play.repetition][name] < count for name in campaigns)
+    def adopted(self, simulation: Simulation, campaigns: Sequence[str]) -> tuple[bool, ...]:
+        share = simulation.share
+        count = max(int(share * len(self.campaigns) + 0.5), 1) if share else 0
+        return tuple(self._ranks[simulation.repetition][name] < count for name in campaigns)
 
-    def distinct_plays(self, challengers: int, campaigns: Sequence[str]) -> list[list[Play]]:
-        """Plays that put the same campaigns of a market on the same strategies are played once."""
-        same: dict[object, list[Play]] = {None: [Play(0, 0.0, 0)]}
-        shares = sorted(filter(None, self.shares))
+    def simulations(self, challengers: int, campaigns: Sequence[str]) -> list[list[Simulation]]:
+        """Return every simulation, in groups that are identical for this market's campaigns."""
+        groups: dict[object, list[Simulation]] = {None: [_NOBODY_SWITCHES]}
+        shares = sorted(share for share in self.shares if share)
         for key in product(range(1, challengers + 1), shares, range(self.repetitions)):
-            adopted = self.adopted(play := Play(*key), campaigns)
-            same.setdefault((play.strategy, adopted) if any(adopted) else None, []).append(play)
-        return list(same.values())
+            simulation = Simulation(*key)
+            adopted = self.adopted(simulation, campaigns)
+            setup = (simulation.strategy, adopted) if any(adopted) else None
+            groups.setdefault(setup, []).append(simulation)
+        return list(groups.values())
 
 
-def play_all(
-    market: LiveMarket, strategies: Sequence[Strategy], adoption: Adoption, plays: list[list[Play]]
-) -> Iterator[Mapping[str, object]]:
-    """Rows of `rollout_scores`."""
-    names = [replay.logged.campaign for replay in market.replays]
-    for alike in plays:
-        adopted = adoption.adopted(alike[0], names)
-        ledgers = market.play(strategies[0], strategies[alike[0].strategy], adopted)
-        for replay, ledger, own in zip(market.replays, ledgers, adopted, strict=True):
-            row: Row = replay.totals(ledger) | {"value": replay.value(ledger), "adopted": own}
-            row |= {"campaign": replay.logged.campaign, "period": replay.logged.period}
-            for play in alike:
-                yield row | play._asdict() | {"strategy": strategies[play.strategy].name}
+def live_scores(
+    market: LiveMarket,
+    strategies: Sequence[Strategy],
+    adoption: Adoption,
+    groups: list[list[Simulation]],
+) -> Iterator[Row]:
+    """Yield rows of `rollout_scores`. Each group of identical simulations is run once."""
+    episodes = [replay.sample.episode for replay in market.replays]
+    scorers = [Scorer(replay.sample, replay.constraints) for replay in market.replays]
+    for identical in groups:
+        adopted = adoption.adopted(identical[0], [episode.campaign for episode in episodes])
+        ledgers = market.run(strategies[0], strategies[identical[0].strategy], adopted)
+        for index, (episode, scorer) in enumerate(zip(episodes, scorers, strict=True)):
+            row = scorer.totals(ledgers[index]) | {
+                "campaign": episode.campaign,
+                "period": episode.period,
+                "adopted": adopted[index],
+                "value": scorer.value(ledgers[index]),
+            }
+            for simulation in identical:
+                name = strategies[simulation.strategy].name
+                yield row | simulation._asdict() | {"strategy": name}
+
+
+def replay_scores(replay: Replay, strategies: Sequence[Strategy]) -> Iterator[Row]:
+    """Yield rows of `scores` from plain replays, in which rivals never react, for comparison."""
+    episode, scorer = replay.sample.episode, Scorer(replay.sample, replay.constraints)
+    for strategy in strategies:
+        ledger = replay.run(strategy).ledger
+        keys = {"campaign": episode.campaign, "period": episode.period, "strategy": strategy.name}
+        yield keys | scorer.totals(ledger) | {"value": scorer.value(ledger)}

@@ -1,1 +1,1 @@
-"""The maths of docs/method.md, in NumPy and numba. Nothing here knows Spark."""
+"""The maths of docs/method.md, in NumPy and numba."""

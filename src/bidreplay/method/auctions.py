@@ -1,16 +1,37 @@
 """Logged auctions, and the market that an auction rule makes of them."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bidreplay.method.ecpm import cost_of_impression, ecpm_of_bid
 
-class Rule(NamedTuple):
+
+class AuctionRule(NamedTuple):
+    """How auctions are won and paid for. Only under `ecpm` do bids and prices differ in unit."""
+
     kind: str = "second_price"  # or first_price or ecpm
     reserve: float = 0.0
-    slots: tuple[float, ...] = (1.0,)  # each one's chance of being seen
+    slots: tuple[float, ...] = (1.0,)  # each slot's chance of being seen
+
+    def bids_to_prices(self, bids: np.ndarray, pctr: np.ndarray | None) -> np.ndarray:
+        """Return the highest price that each bid can beat."""
+        return ecpm_of_bid(bids, pctr) if self.kind == "ecpm" else bids
+
+    def prices_to_bids(self, prices: np.ndarray, pctr: np.ndarray | None) -> np.ndarray:
+        """Return the bid that meets each price. It is infinite where pctr is 0 under `ecpm`."""
+        if self.kind != "ecpm":
+            return prices
+        per_unit_bid = ecpm_of_bid(1.0, pctr)
+        no_bid_wins = np.full(len(prices), np.inf)
+        return np.divide(prices, per_unit_bid, out=no_bid_wins, where=per_unit_bid > 0)
+
+    def expected_cost(self, price: Any) -> Any:
+        """Return what winning an auction at this price is expected to cost."""
+        return cost_of_impression(price) if self.kind == "ecpm" else price
 
 
 @dataclass(frozen=True)
@@ -18,40 +39,56 @@ class Auctions:
     """One campaign's rows in auction order. A column that the log lacks is None."""
 
     pcvr: np.ndarray
-    price: np.ndarray  # NaN where the log lacks it; once drawn, infinite above all that it saw
+    # NaN where it is censored. Once imputed, it is infinite above every logged bid.
+    price: np.ndarray
     sigma: np.ndarray | None = None
-    conversion: np.ndarray | None = None  # NaN where it was not seen
+    conversion: np.ndarray | None = None  # NaN where there is no label
     true_cvr: np.ndarray | None = None
     pctr: np.ndarray | None = None
     bid: np.ndarray | None = None
     step: np.ndarray | None = None
-    field: np.ndarray | None = None  # a hash of the values of `calibration.fields`
-    lower: np.ndarray | None = None  # a column for each of the second, third, ... rival bids
-    auction_id: np.ndarray | None = None  # this and the next two are for a live market
-    moment: np.ndarray | None = None
-    outside_price: np.ndarray | None = None
     won: np.ndarray | None = None
-    edge: np.ndarray | None = None  # of the logged bids, where a price was drawn outside them
-    guess: np.ndarray | None = None  # the price, and where that is infinite, a likely one
-    maturity: np.ndarray | None = None  # the share of a label that the row counts as
+    field: np.ndarray | None = None  # a hash of the values of `calibration.fields`
+    lower_prices: np.ndarray | None = None  # a column each for the second, third, ... rival bid
+    maturity: np.ndarray | None = None  # the share of its conversions that the row has shown
+    # Where a price was imputed outside the range of the logged bids: the end of that range.
+    support_limit: np.ndarray | None = None
+    likely_price: np.ndarray | None = None  # `price`, with a finite estimate where it is infinite
+    # Every other log column that the run reads, by its name.
+    other: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, np.ndarray]) -> "Auctions":
+        named = {name: columns[name] for name in cls.__dataclass_fields__ if name in columns}
+        return cls(**named, other={name: columns[name] for name in columns if name not in named})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Auctions"]) -> "Auctions":
+        if len(parts) == 1:
+            return parts[0]
+        tables = [part.columns() for part in parts]
+        return cls.from_columns(
+            {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        )
 
     def __len__(self) -> int:
         return len(self.pcvr)
 
     @property
     def finite_price(self) -> np.ndarray:
-        """For scales and shares of the cost, never for an auction."""
-        return self.price if self.guess is None else self.guess
+        """The prices to take sums and scales from. No auction is decided by them."""
+        return self.price if self.likely_price is None else self.likely_price
+
+    @property
+    def has_imputed_prices(self) -> bool:
+        return self.support_limit is not None
+
+    def columns(self) -> dict[str, np.ndarray]:
+        named = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        return {**named, **self.other}
 
     def take(self, rows: np.ndarray) -> "Auctions":
-        return Auctions(**{name: c[rows] for name, c in vars(self).items() if c is not None})
-
-    @staticmethod
-    def pool(parts: Sequence["Auctions"]) -> "Auctions":
-        if len(parts) == 1:
-            return parts[0]
-        names = [name for name, column in vars(parts[0]).items() if column is not None]
-        return Auctions(**{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+        return self.from_columns({name: column[rows] for name, column in self.columns().items()})
 
 
 @dataclass(frozen=True)
@@ -63,7 +100,7 @@ class Market:
     click_rates: np.ndarray
     clicked: np.ndarray  # only a clicked win counts; always true outside `ecpm`
     converted: np.ndarray  # drawn from the true rate, for bidders that learn from conversions
-    seen_slots: np.ndarray  # drawn: how many of the slots would be seen
+    seen_slots: np.ndarray  # how many of the slots would be seen, drawn at random
     first_price: bool
     slots: tuple[float, ...]
 
@@ -73,31 +110,17 @@ class Market:
         return self.ladder[:, -1]
 
 
-def click_rates(auctions: Auctions, rule: Rule) -> np.ndarray:
+def click_rates(auctions: Auctions, rule: AuctionRule) -> np.ndarray:
     if rule.kind != "ecpm":
         return np.ones(len(auctions))
     assert auctions.pctr is not None
     return auctions.pctr
 
 
-def bid_reach(auctions: Auctions, rule: Rule) -> np.ndarray:
-    """The price that each logged bid meets."""
-    bids = np.zeros(len(auctions)) if auctions.bid is None else auctions.bid
-    return bids * (1000 * click_rates(auctions, rule)) if rule.kind == "ecpm" else bids
-
-
-def as_bids(prices: np.ndarray, auctions: Auctions, rule: Rule) -> np.ndarray:
-    """Infinite where no bid wins: under `ecpm`, where pctr is 0."""
-    if rule.kind != "ecpm":
-        return prices
-    pctr = click_rates(auctions, rule)
-    return np.divide(prices, 1000 * pctr, out=np.full(len(prices), np.inf), where=pctr > 0)
-
-
-def least_winning_bids(auctions: Auctions, rule: Rule) -> np.ndarray:
-    prices = as_bids(auctions.price, auctions, rule)
+def least_winning_bids(auctions: Auctions, rule: AuctionRule) -> np.ndarray:
+    prices = rule.prices_to_bids(auctions.price, auctions.pctr)
     if auctions.won is not None and auctions.bid is not None and len(rule.slots) == 1:
-        # Ties and rounding go as they went in the log.
+        # A tie, or a difference of rounding, is decided as it was in the log.
         won, bids = auctions.won, auctions.bid
         prices = np.where(
             won, np.minimum(prices, bids), np.maximum(prices, np.nextafter(bids, np.inf))
@@ -105,41 +128,46 @@ def least_winning_bids(auctions: Auctions, rule: Rule) -> np.ndarray:
     return np.maximum(prices, rule.reserve) if rule.reserve else prices
 
 
-def rival_bids(auctions: Auctions, rule: Rule, count: int) -> np.ndarray:
-    """The least bids that reach the best `count` rivals. The last that is known stands in."""
+def rival_bids(auctions: Auctions, rule: AuctionRule, count: int) -> np.ndarray:
+    """Return the least bids that match the best `count` rivals, a column for each.
+
+    Where the log has fewer rivals' prices than that, its lowest one is repeated.
+    """
     columns = [least_winning_bids(auctions, rule)]
-    for prices in () if auctions.lower is None else auctions.lower.T[: count - 1]:
-        columns.append(np.maximum(as_bids(prices, auctions, rule), rule.reserve))
-    return (
-        columns[0][:, None]
-        if count == 1
-        else np.column_stack([*columns, *columns[-1:] * count][:count])
-    )
+    if count == 1:
+        return columns[0][:, None]
+    if auctions.lower_prices is not None:
+        for prices in auctions.lower_prices.T[: count - 1]:
+            columns.append(np.maximum(rule.prices_to_bids(prices, auctions.pctr), rule.reserve))
+    while len(columns) < count:
+        columns.append(columns[-1])
+    return np.column_stack(columns)
 
 
 def slot_steps(ladder: np.ndarray, slots: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-    """The exposure and the payment that reaching each slot adds to the slot below it."""
+    """Return the exposure and the payment that reaching each slot adds to the slot below it."""
     exposures = np.array(slots)
     with np.errstate(invalid="ignore"):
         payments = -np.diff(ladder * exposures, axis=1, append=0)
     return np.broadcast_to(-np.diff(exposures, append=0), ladder.shape), payments
 
 
-def cost_of_winning_all(auctions: Auctions, rule: Rule) -> float:
-    """The expected cost with no reserve, so that a reserve moves no budget and no target."""
-    return float(auctions.finite_price.sum()) / (1000 if rule.kind == "ecpm" else 1)
+def cost_of_winning_all(auctions: Auctions, rule: AuctionRule) -> float:
+    """Return the expected cost. It ignores the reserve, which must move no budget or target."""
+    return rule.expected_cost(float(auctions.finite_price.sum()))
 
 
-def open_market(
+def build_market(
     auctions: Auctions,
     true_rates: np.ndarray,
-    rule: Rule,
+    rule: AuctionRule,
     stream_for: Callable[[str], np.random.Generator],
 ) -> Market:
+    """Apply the rule to the logged prices, and draw clicks, conversions and exposures."""
     rows = len(auctions)
     pctr = click_rates(auctions, rule)
     slots = len(rule.slots)
-    rivals = rival_bids(auctions, rule, slots + (slots > 1))
+    rivals = rival_bids(auctions, rule, slots + 1 if slots > 1 else 1)
     converted = stream_for("conversions").random(rows) < true_rates
     seen = np.ones(rows, np.int8)
     if rule.slots != (1.0,):
@@ -161,7 +189,7 @@ def open_market(
 
 
 def tick_bounds(auctions: Auctions, slices: int) -> np.ndarray:
-    """Where each tick starts, then the end: from `step`, or else equal slices."""
+    """Return each tick's first row, and then the row count: by `step`, or else equal slices."""
     rows = len(auctions)
     if auctions.step is None:
         return np.unique(np.arange(slices + 1) * rows // slices)

@@ -10,7 +10,7 @@ ROWS_PER_BIN = 200
 
 
 def bin_edges(sorted_pcvr: np.ndarray, bins: int) -> np.ndarray:
-    """Edge k is the value at rank ceil(k n / K). Repeats and the largest value are dropped.
+    """Return the edges: the values at ranks ceil(k n / K), without repeats or the largest.
 
     >>> bin_edges(np.array([1.0, 2, 2, 2, 3, 4]), 6)
     array([1., 2., 3.])
@@ -22,7 +22,7 @@ def bin_edges(sorted_pcvr: np.ndarray, bins: int) -> np.ndarray:
 
 @kernel
 def assign_bins(edges: np.ndarray, pcvr: np.ndarray) -> np.ndarray:
-    """The number of edges strictly below each value."""
+    """Return each value's bin, which is the number of edges strictly below it."""
     # A search without branches: several times faster than np.searchsorted on unsorted values.
     bins = np.zeros(len(pcvr), np.int64)
     if len(edges):
@@ -37,7 +37,7 @@ def assign_bins(edges: np.ndarray, pcvr: np.ndarray) -> np.ndarray:
 
 
 def supported_bins(rows: int, conversions: float | None) -> int:
-    """`bins = "auto"`. Conversions set a limit only where the true rate comes from labels."""
+    """Return the number of bins for `bins = "auto"`. Give conversions if rates come from labels."""
     supported = rows // ROWS_PER_BIN
     if conversions is not None:
         supported = min(supported, int(conversions // CONVERSIONS_PER_BIN))

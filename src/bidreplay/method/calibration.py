@@ -1,17 +1,18 @@
 """Calibrating one campaign: from its past auctions to all that a replay may know of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from bidreplay.method import conformal, prices, sampling_error, truth
-from bidreplay.method.auctions import Auctions, Rule
+from bidreplay.method import conformal, sampling_error, truth
+from bidreplay.method.auctions import AuctionRule, Auctions
 from bidreplay.method.bins import assign_bins, bin_edges, supported_bins
 from bidreplay.method.design import Trial
 from bidreplay.method.history import History, summarise_history, without_history
+from bidreplay.method.landscape import ENOUGH_ROWS, NO_INTERVALS, CensoringIntervals, fit_landscape
 from bidreplay.method.levels import USUAL_SPREADS
 from bidreplay.method.recalibration import fit_curve, recalibrate
 from bidreplay.method.streams import sample_in_order, stream
@@ -20,8 +21,8 @@ _SHIFT_QUANTILES = 20
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How to calibrate: the same for every campaign of a run."""
+class CalibrationParameters:
+    """How to calibrate. They are the same for every campaign of a run."""
 
     periods: Sequence[str]  # oldest first
     truth: str
@@ -31,18 +32,26 @@ class Recipe:
     sampling_error: bool
     decay: float
     trials: Sequence[Trial]
-    rule: Rule
+    rule: AuctionRule
     ticks: int
     seed: int
-    next_maturity: float = 1.0  # of the youngest test period's labels
+    next_maturity: float = 1.0  # the mean maturity of the youngest test period's labels
     widening: float = 0.0  # see `adaptive.as_bound`
-    spreads: tuple[float, float] = USUAL_SPREADS
-    # Evidence of other campaigns' prices, for a campaign that has next to none.
-    lent: np.ndarray = field(default_factory=prices.NO_EVIDENCE.copy)
+    spreads: tuple[float, float] = USUAL_SPREADS  # see `levels.day_to_day`
+    pooled_price_prior: CensoringIntervals = NO_INTERVALS  # for campaigns with very few rows
 
     @cached_property
     def bounds_keys(self) -> list[Trial]:
+        """The trials of a sampled design that need conformal bounds of their own."""
         return list(dict.fromkeys(trial.bounds_key(self.simultaneous) for trial in self.trials))
+
+    def bounds_index(self, trial: Trial) -> int:
+        """Return which of a calibration's sets of bounds a trial uses; the first if it has none."""
+        return self._bounds_indexes.get(trial.bounds_key(self.simultaneous), 0)
+
+    @cached_property
+    def _bounds_indexes(self) -> dict[Trial, int]:
+        return {key: index for index, key in enumerate(self.bounds_keys)}
 
 
 @dataclass(frozen=True)
@@ -57,12 +66,12 @@ class Calibration:
     history: History
     horizon: int  # the T of a simultaneous guarantee, else 1
     rows: int
-    price_evidence: np.ndarray = field(default_factory=prices.NO_EVIDENCE.copy)
+    price_intervals: CensoringIntervals = NO_INTERVALS  # a sample, for thin test periods
 
     def adjustment(
         self, bins: np.ndarray, field: np.ndarray | None = None, key: int = 0
     ) -> np.ndarray:
-        """d for each row. Field values that calibration never saw take the whole bin's."""
+        """Return each row's adjustment d. A field value that is new takes its whole bin's."""
         if field is None or not len(self.fields):
             return self.adjustments[key, -1][bins]
         position = np.searchsorted(self.fields, field)
@@ -70,7 +79,7 @@ class Calibration:
         return self.adjustments[key, np.where(known, position, -1), bins]
 
     def adjusted(self, pcvr: np.ndarray) -> np.ndarray:
-        """The upper bound pcvr + d, clipped to [0, 1]."""
+        """Return the upper bound pcvr + d, clipped to [0, 1]."""
         pcvr = np.asarray(pcvr, float)
         return np.clip(pcvr + self.adjustment(assign_bins(self.edges, pcvr)), 0, 1)
 
@@ -78,7 +87,7 @@ class Calibration:
         return recalibrate(np.asarray(pcvr, float), self.curve)
 
     def pcvr_shift(self, pcvr: np.ndarray) -> float:
-        """The largest gap between the distribution of `pcvr` and calibration's, from 0 to 1."""
+        """Return the Kolmogorov-Smirnov distance of `pcvr` from calibration's, from 0 to 1."""
         edges, shares = self.quantiles
         bins = np.bincount(assign_bins(edges, pcvr), minlength=len(edges) + 1)
         return float(np.abs(np.cumsum(bins)[:-1] / len(pcvr) - shares).max())
@@ -90,7 +99,7 @@ BinRows = dict[str, np.ndarray]
 def split_bins(
     bins: np.ndarray, field: np.ndarray | None, bin_count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct field values, and each row's cell: its bin, split by field."""
+    """Return the distinct field values, and each row's cell: its bin, split by field."""
     if field is None:
         return np.empty(0, np.int64), bins
     fields, position = np.unique(field, return_inverse=True)
@@ -100,40 +109,47 @@ def split_bins(
 def calibrate_campaign(
     campaign: str,
     periods: Mapping[str, Auctions],
-    recipe: Recipe,
+    parameters: CalibrationParameters,
     *,
     horizon: int = 1,
     with_curve: bool = True,
     with_sample: bool = True,
 ) -> tuple[Calibration, BinRows]:
     """Calibrate, and describe the bins. `horizon` is the campaign's longest test episode."""
-    ages = list(reversed(recipe.periods))
-    names = [name for name in reversed(ages) if name in periods]
-    parts, price_evidence = _with_prices(campaign, {name: periods[name] for name in names}, recipe)
-    pooled = Auctions.pool(parts)
+    newest_first = list(reversed(parameters.periods))
+    names = [name for name in reversed(newest_first) if name in periods]
+    parts, price_intervals = _impute_prices(
+        campaign, {name: periods[name] for name in names}, parameters
+    )
+    pooled = Auctions.concatenate(parts)
     period_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    period_weights = recipe.decay ** np.array([ages.index(name) for name in names], float)
-    weights = period_weights[period_of] if recipe.decay < 1 else None
-    evidence = np.concatenate(
-        [truth.outcomes(periods[n], recipe.truth, recipe.seed, campaign, n) for n in names]
+    period_weights = parameters.decay ** np.array(
+        [newest_first.index(name) for name in names], float
+    )
+    weights = period_weights[period_of] if parameters.decay < 1 else None
+    observations = np.concatenate(
+        [
+            truth.observe_rates(periods[name], parameters.truth, parameters.seed, campaign, name)
+            for name in names
+        ]
     )
 
-    ordered = np.sort(pooled.pcvr)
-    labelled = recipe.truth == "observed"
-    edges = _edges(ordered, recipe, float(np.nansum(evidence)) if labelled else None)
+    sorted_pcvr = np.sort(pooled.pcvr)
+    labelled = parameters.truth == "observed"
+    edges = _edges(sorted_pcvr, parameters, float(np.nansum(observations)) if labelled else None)
     bin_count = len(edges) + 1
     bins = assign_bins(edges, pooled.pcvr)
     fields, cells = split_bins(bins, pooled.field, bin_count)
     size = max(len(fields), 1) * bin_count
-    maturity = truth.maturity_of(pooled, recipe.truth)
+    maturity = truth.maturity_of(pooled, parameters.truth)
     true_rates, _ = truth.true_rates(
-        pooled.pcvr, evidence, period_of * size + cells, recipe.truth, maturity
+        pooled.pcvr, observations, period_of * size + cells, parameters.truth, maturity
     )
 
     next_means = None
-    if recipe.sampling_error and recipe.truth != "column":
+    if parameters.sampling_error and parameters.truth != "column":
         next_means = sampling_error.predict_means(
-            evidence,
+            observations,
             true_rates,
             cells,
             size,
@@ -141,73 +157,76 @@ def calibrate_campaign(
             period_weights,
             labelled,
             maturity,
-            recipe.next_maturity,
+            parameters.next_maturity,
         )
-    horizon = horizon if recipe.simultaneous else 1
-    scorer = _Scorer(pooled.pcvr, true_rates, cells, bin_count, size, weights, next_means)
-    keys = recipe.bounds_keys
+    horizon = horizon if parameters.simultaneous else 1
+    conformal_scores = _ConformalScores(
+        pooled.pcvr, true_rates, cells, bin_count, size, weights, next_means
+    )
+    keys = parameters.bounds_keys
     bounds = [
-        scorer.bounds(
-            _sampled_rows(len(pooled), key, recipe.seed, campaign),
-            conformal.miscoverage(recipe.alpha, min(key.horizon or horizon, horizon)),
+        conformal_scores.bounds(
+            _sampled_rows(len(pooled), key, parameters.seed, campaign),
+            conformal.miscoverage(parameters.alpha, min(key.horizon or horizon, horizon)),
             split=len(fields) > 0,
         )
         for key in keys
     ]
-    if recipe.widening:
+    if parameters.widening:
         rates = np.bincount(bins, true_rates) / np.bincount(bins)
-        more = recipe.widening * np.resize(rates, len(bounds[0].adjustment))
-        bounds = [replace(own, adjustment=own.adjustment + more) for own in bounds]
+        widening = parameters.widening * np.resize(rates, len(bounds[0].adjustment))
+        bounds = [replace(bound, adjustment=bound.adjustment + widening) for bound in bounds]
     calibration = Calibration(
         edges=edges,
         fields=fields,
-        adjustments=np.stack([b.adjustment.reshape(-1, bin_count) for b in bounds]),
-        curve=fit_curve(pooled.pcvr, evidence, weights, maturity)
+        adjustments=np.stack([bound.adjustment.reshape(-1, bin_count) for bound in bounds]),
+        curve=fit_curve(pooled.pcvr, observations, weights, maturity)
         if with_curve
         else np.empty((2, 0)),
-        quantiles=_quantiles(ordered),
+        quantiles=_pcvr_quantiles(sorted_pcvr),
         history=summarise_history(
-            parts, pooled, true_rates, recipe.rule, recipe.ticks, with_sample
+            parts, pooled, true_rates, parameters.rule, parameters.ticks, with_sample
         ),
         horizon=horizon,
         rows=len(pooled),
-        price_evidence=price_evidence,
+        price_intervals=price_intervals,
     )
-    return calibration, _describe(calibration, keys, bounds, pooled, true_rates, cells)
+    return calibration, _bin_rows(calibration, keys, bounds, pooled, true_rates, cells)
 
 
-def _with_prices(
-    campaign: str, periods: Mapping[str, Auctions], recipe: Recipe
-) -> tuple[list[Auctions], np.ndarray]:
-    """The periods with their missing prices drawn, and a sample of what they showed."""
+def _impute_prices(
+    campaign: str, periods: Mapping[str, Auctions], parameters: CalibrationParameters
+) -> tuple[list[Auctions], CensoringIntervals]:
+    """Return the periods with their censored prices imputed, and a sample of their intervals."""
     if next(iter(periods.values())).won is None:
-        return list(periods.values()), prices.NO_EVIDENCE
-    shown = {
-        name: prices.sample(prices.evidence(own, recipe.rule), prices.ENOUGH_ROWS)
-        for name, own in periods.items()
+        return list(periods.values()), NO_INTERVALS
+    rule = parameters.rule
+    samples = {
+        name: CensoringIntervals.of(auctions, rule).sample(ENOUGH_ROWS)
+        for name, auctions in periods.items()
     }
-    parts = []
-    for name, own in periods.items():
-        rest = np.hstack([prices.NO_EVIDENCE, *(shown[other] for other in shown if other != name)])
-        model = prices.fit_prices(own, recipe.rule, rest, recipe.lent)
-        parts.append(model.complete(stream(recipe.seed, campaign, name, "prices")))
-    return parts, prices.sample(np.hstack(list(shown.values())), prices.ENOUGH_ROWS)
+    imputed = []
+    for name, auctions in periods.items():
+        others = CensoringIntervals.concatenate([samples[key] for key in samples if key != name])
+        landscape = fit_landscape(auctions, rule, others, parameters.pooled_price_prior)
+        imputed.append(landscape.impute(stream(parameters.seed, campaign, name, "prices")))
+    return imputed, CensoringIntervals.concatenate(list(samples.values())).sample(ENOUGH_ROWS)
 
 
 def leave_uncalibrated(
-    auctions: Auctions, recipe: Recipe, target_cpa: float
+    auctions: Auctions, parameters: CalibrationParameters, target_cpa: float
 ) -> tuple[Calibration, BinRows]:
-    """For a campaign with no calibration rows: d = 0, and bins from the episode's own pcvr."""
+    """Stand in for a campaign with no calibration rows: bin its test pcvr, and adjust by 0."""
     ordered = np.sort(auctions.pcvr)
-    edges = _edges(ordered, recipe, ordered.sum() if recipe.truth == "observed" else None)
-    keys, bin_count = recipe.bounds_keys, len(edges) + 1
+    edges = _edges(ordered, parameters, ordered.sum() if parameters.truth == "observed" else None)
+    keys, bin_count = parameters.bounds_keys, len(edges) + 1
     calibration = Calibration(
         edges=edges,
         fields=np.empty(0, np.int64),
         adjustments=np.zeros((len(keys), 1, bin_count)),
         curve=np.empty((2, 0)),
-        quantiles=_quantiles(ordered),
-        history=without_history(auctions, target_cpa, recipe.rule),
+        quantiles=_pcvr_quantiles(ordered),
+        history=without_history(auctions, target_cpa, parameters.rule),
         horizon=1,
         rows=0,
     )
@@ -216,11 +235,11 @@ def leave_uncalibrated(
     unknown = np.full(len(auctions), np.nan)
     unlabelled = Auctions(auctions.pcvr, auctions.price)
     bins = assign_bins(edges, auctions.pcvr)
-    return calibration, _describe(calibration, keys, bounds, unlabelled, unknown, bins)
+    return calibration, _bin_rows(calibration, keys, bounds, unlabelled, unknown, bins)
 
 
 @dataclass(frozen=True)
-class _Scorer:
+class _ConformalScores:
     """The calibration rows, from which each trial of a design takes its own bounds."""
 
     pcvr: np.ndarray
@@ -259,16 +278,18 @@ def _sampled_rows(rows: int, key: Trial, seed: int, campaign: str) -> np.ndarray
     return sample_in_order(rows, key.calibration_size, random)
 
 
-def _edges(ordered: np.ndarray, recipe: Recipe, conversions: float | None) -> np.ndarray:
-    return bin_edges(ordered, recipe.bins or supported_bins(len(ordered), conversions))
+def _edges(
+    ordered: np.ndarray, parameters: CalibrationParameters, conversions: float | None
+) -> np.ndarray:
+    return bin_edges(ordered, parameters.bins or supported_bins(len(ordered), conversions))
 
 
-def _quantiles(ordered: np.ndarray) -> np.ndarray:
+def _pcvr_quantiles(ordered: np.ndarray) -> np.ndarray:
     edges = np.append(bin_edges(ordered, _SHIFT_QUANTILES), ordered[-1])
     return np.stack([edges, np.searchsorted(ordered, edges, side="right") / len(ordered)])
 
 
-def _describe(
+def _bin_rows(
     calibration: Calibration,
     keys: list[Trial],
     bounds: list[conformal.Bounds],
@@ -276,7 +297,7 @@ def _describe(
     true_rates: np.ndarray,
     cells: np.ndarray,
 ) -> BinRows:
-    """The campaign's part of the `bins` table."""
+    """Return the campaign's part of the `bins` table."""
     counts = np.bincount(cells)
     filled = np.flatnonzero(counts)
     field, bins = np.divmod(filled, len(calibration.edges) + 1)
@@ -297,7 +318,7 @@ def _describe(
     }
     table = {name: np.concatenate([column] * len(keys)) for name, column in shared.items()}
     for name in ("rows", "adjustment", "guaranteed"):
-        table[name] = np.concatenate([getattr(b, name)[filled] for b in bounds])
+        table[name] = np.concatenate([getattr(bound, name)[filled] for bound in bounds])
     if keys != [Trial()]:
         for name, values in zip(Trial._fields, zip(*keys, strict=True), strict=True):
             if None not in values:

@@ -12,12 +12,12 @@ ROUNDING = 1e-12
 
 @lru_cache(maxsize=1024)
 def miscoverage(alpha: float, horizon: int = 1) -> Fraction:
-    """β as the user wrote it, so that no rank is off by one through rounding."""
+    """Return β as an exact fraction, so that no rank is off by one through rounding."""
     return Fraction(repr(alpha)) / horizon
 
 
 def rank(rows: int, beta: Fraction) -> int:
-    """ceil((1 − β)(n + 1)).
+    """Return the rank of the conformal quantile, ceil((1 − β)(n + 1)).
 
     >>> rank(19, miscoverage(0.1)), rank(149, miscoverage(0.18)), rank(9, miscoverage(0.1))
     (18, 123, 9)
@@ -26,13 +26,13 @@ def rank(rows: int, beta: Fraction) -> int:
 
 
 def rows_needed(beta: Fraction) -> int:
-    """The fewest rows that give a bin a finite guarantee."""
+    """Return the fewest rows that give a bin a finite guarantee."""
     return math.ceil(1 / beta) - 1
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """One entry for each cell."""
+    """Each cell's adjustment, whether it had enough rows for the guarantee, and those rows."""
 
     adjustment: np.ndarray
     guaranteed: np.ndarray
@@ -53,7 +53,12 @@ def conformal_bounds(
     beta: Fraction,
     weights: np.ndarray | None = None,
 ) -> Bounds:
-    """d for each of `size` cells. With too few rows it is the largest score; with none, 0."""
+    """Return the split-conformal adjustment d of each of `size` cells.
+
+    d is the score at rank ceil((1 − β)(n + 1)) among a cell's n rows. It covers a new row with
+    probability 1 − β if the rows are exchangeable. With too few rows it is the largest score,
+    and with none it is 0.
+    """
     order = sort_within_cells(scores, cells, size)
     rows = np.bincount(cells, minlength=size)
     starts = np.cumsum(rows) - rows
@@ -70,7 +75,7 @@ def conformal_bounds(
 
 
 def needed_weight(total: float, beta: Fraction) -> float:
-    """(1 − β)(Σw + 1): the point at +∞ has weight 1 (Barber et al. 2023)."""
+    """Return (1 − β)(Σw + 1), since the point at +∞ has weight 1 (Barber et al. 2023)."""
     return float(1 - beta) * (total + 1) * (1 - ROUNDING)
 
 
@@ -79,6 +84,6 @@ def _weighted_rank(weights: np.ndarray, beta: Fraction) -> int:
 
 
 def coverage(true_rates: np.ndarray, pcvr: np.ndarray, adjustment: np.ndarray) -> float:
-    """The share of true rates at most pcvr + d. One that equals it, to rounding, is covered."""
+    """Return the share of true rates that are at most pcvr + d, allowing for rounding."""
     covered = true_rates * (1 - ROUNDING) <= pcvr * (1 + ROUNDING) + adjustment
     return np.count_nonzero(covered) / len(covered)

@@ -13,7 +13,7 @@ class Trial(NamedTuple):
     repetition: int = 0
 
     def bounds_key(self, simultaneous: bool) -> "Trial":
-        """The part of the trial that its conformal bounds depend on."""
+        """Return the part of the trial that its conformal bounds depend on."""
         return Trial(
             self.calibration_size,
             self.horizon if simultaneous else None,

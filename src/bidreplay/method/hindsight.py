@@ -1,4 +1,4 @@
-"""The best that any bidder could have done, knowing every price and rate in advance."""
+"""The hindsight oracle: the best that a bidder could do if it knew every price and rate."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from bidreplay.method.scores import ZETA
 
 
 class Hindsight(NamedTuple):
+    """What the hindsight oracle achieves."""
+
     optimum: float  # the most conversions within both budget and target CPA
     ceiling: float  # the highest score within the budget
 
@@ -47,7 +49,7 @@ def hindsight(
 def hull_steps(
     rates: np.ndarray, ladder: np.ndarray, slots: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gains and costs along the upper concave hull of each auction's slots."""
+    """Return the gains and costs along the upper concave hull of each auction's slots."""
     gains, costs, steps = np.empty(ladder.size), np.empty(ladder.size), 0
     for row in range(len(rates)):
         exposure = cost = 0.0
@@ -77,7 +79,7 @@ def _cheapest_first(
 
 
 def _enough_to_spend(ratios: np.ndarray, prices: np.ndarray, budget: float) -> np.ndarray:
-    """A budget buys a small part of a long episode, so guess from a sample which part to sort."""
+    """Return the rows worth sorting. A budget buys only the cheap part of a long episode."""
     stride = len(ratios) // 4096
     if stride > 1:
         order = np.argsort(ratios[::stride])

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bidreplay.method.auctions import (
+    AuctionRule,
     Auctions,
-    Rule,
     click_rates,
     cost_of_winning_all,
     least_winning_bids,
@@ -34,7 +34,8 @@ class History:
     progress: np.ndarray  # the share of its period's auctions that came before each row
     clock: np.ndarray  # the share of its period's ticks that came before each row's tick
     weights: np.ndarray  # how many auctions of an average period each row stands for
-    lower: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # the other slots
+    # The least bids that win the lower slots.
+    lower: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
 
     def ladder(self, slots: int) -> np.ndarray:
         lower = self.lower.reshape(len(self.prices), slots - 1)
@@ -45,16 +46,14 @@ def summarise_history(
     periods: Sequence[Auctions],
     pooled: Auctions,
     true_rates: np.ndarray,
-    rule: Rule,
+    rule: AuctionRule,
     ticks: int,
     with_sample: bool,
 ) -> History:
     prices = least_winning_bids(pooled, rule)
-    finite = (
-        prices
-        if pooled.edge is None
-        else least_winning_bids(replace(pooled, price=pooled.finite_price), rule)
-    )
+    finite = prices
+    if pooled.has_imputed_prices:
+        finite = least_winning_bids(replace(pooled, price=pooled.finite_price), rule)
     pctr = click_rates(pooled, rule)
     size = min(len(pooled), SAMPLE_ROWS) if with_sample else 0
     rows = np.arange(size) * len(pooled) // max(size, 1)
@@ -82,21 +81,24 @@ def summarise_history(
     )
 
 
-def without_history(auctions: Auctions, target_cpa: float, rule: Rule) -> History:
-    """Scales from the episode's predicted values, since its prices are not to be seen yet."""
-    none, pctr = np.empty(0), click_rates(auctions, rule)
+def without_history(auctions: Auctions, target_cpa: float, rule: AuctionRule) -> History:
+    """Take the scales from the episode's predicted values, since its prices are still hidden."""
+    empty, pctr = np.empty(0), click_rates(auctions, rule)
     scales = _scales(auctions.pcvr * target_cpa, pctr, auctions.bid)
-    return History(*scales, np.nan, none, none, none, none, none.astype(np.int64), none, none, none)
+    return History(
+        *scales, np.nan, empty, empty, empty, empty, empty.astype(np.int64), empty, empty, empty
+    )
 
 
-def cost_per_conversion(auctions: Auctions, rates: np.ndarray, rule: Rule) -> float:
-    """Of winning every auction. With no conversion at all, the predicted ones stand in."""
+def cost_per_conversion(auctions: Auctions, rates: np.ndarray, rule: AuctionRule) -> float:
+    """Return the CPA of winning every auction. With no conversions, predicted ones are used."""
     pctr = click_rates(auctions, rule)
     conversions = float((rates * pctr).sum()) or float((auctions.pcvr * pctr).sum())
     return cost_of_winning_all(auctions, rule) / conversions if conversions else 0.0
 
 
 def _scales(prices: np.ndarray, pctr: np.ndarray, bids: np.ndarray | None) -> tuple[float, float]:
+    """Return the median price and the largest bid."""
     priced = (prices > 0) & (prices < np.inf) & (pctr > 0)
     largest_bid = 0.0 if bids is None else float(bids.max())
     if not priced.any():

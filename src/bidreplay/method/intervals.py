@@ -7,7 +7,7 @@ RESAMPLES = 2000
 
 
 def resampled_means(values: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Column means of resampled rows. All columns share each resample, so they are paired."""
+    """Return the column means of each resample of the rows. The columns are paired."""
     rows = len(values)
     step = max(1, 2_000_000 // rows)
     means = []
@@ -20,7 +20,7 @@ def resampled_means(values: np.ndarray, random: np.random.Generator) -> np.ndarr
 
 
 def interval(means: np.ndarray, campaigns: int, confidence: float) -> np.ndarray:
-    """The low and high end for each column, or NaN where one campaign is all there is.
+    """Return each column's confidence interval, or NaN if there is only one campaign.
 
     The percentiles are widened as a t interval widens a normal one, since the plain ones are
     too narrow with few campaigns.

@@ -20,14 +20,14 @@ def kernel(function: F) -> F:
     from another file. From a zip or a read-only install, each process compiles once.
     """
     source = function.__code__.co_filename
-    keep = os.path.isfile(source) and os.access(os.path.dirname(source), os.W_OK)
-    return numba.njit(function, cache=keep, error_model="numpy")
+    writable = os.path.isfile(source) and os.access(os.path.dirname(source), os.W_OK)
+    return numba.njit(function, cache=writable, error_model="numpy")
 
 
 def specialised(template: Callable[..., Any], key: object | None, **names: Any) -> Any:
     """Compile `template` with its own values for some global names.
 
-    With a `key` that tells them from all others, it is cached until any file of ours changes.
+    If a `key` identifies those values, the result is cached until one of our files changes.
     """
     function = FunctionType(template.__code__, template.__globals__ | names, template.__name__)
     if key is None:
@@ -42,7 +42,7 @@ def _source_stamp() -> list[tuple[int, int]]:
     package = Path(__file__).parent.parent
     files = (
         file
-        for own in ("method", "bidders", "market")
-        for file in sorted(package.glob(f"{own}/*.py"))
+        for folder in ("method", "bidders", "market")
+        for file in sorted(package.glob(f"{folder}/*.py"))
     )
-    return [(facts.st_mtime_ns, facts.st_size) for facts in map(os.stat, files)]
+    return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, files)]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 SLICES = 48
-SPREADS = np.geomspace(0.02, 0.8, 9)  # the standard deviations that are weighed, in logs
-REPEATS = np.linspace(0, 1, 5)  # how much of calibration's pattern of hours comes again
-EVIDENCE = 1 / 6  # neighbouring slices move together, so each counts as part of one
+SPREADS = np.geomspace(0.02, 0.8, 9)  # candidate standard deviations, in logs
+REPEATS = np.linspace(0, 1, 5)  # candidates for how much of the hourly pattern repeats
+SLICE_WEIGHT = 1 / 6  # neighbouring slices move together, so each counts as part of an observation
 USUAL_SPREADS = (0.3, 0.2)  # of values and of prices, where no campaign has two periods
 
 
@@ -42,29 +42,36 @@ def levels_of(
 
 
 def pattern(levels: np.ndarray) -> np.ndarray:
-    """Each slice's mean over periods. One that has none takes the mean of all."""
+    """Return each slice's mean over periods. A slice with no rows takes the overall mean."""
     seen = ~np.isnan(levels)
     sums, counts = np.where(seen, levels, 0).sum(axis=0), seen.sum(axis=0)
     return np.where(counts, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
 
 
 def day_to_day(levels: np.ndarray) -> float | None:
-    """The standard deviation of a slice's level between periods."""
-    freedom = np.maximum((~np.isnan(levels)).sum(axis=0) - 1, 0).sum()
-    return float(np.sqrt(np.nansum((levels - pattern(levels)) ** 2) / freedom)) if freedom else None
+    """Return the standard deviation of a slice's level between periods."""
+    degrees_of_freedom = np.maximum((~np.isnan(levels)).sum(axis=0) - 1, 0).sum()
+    return (
+        float(np.sqrt(np.nansum((levels - pattern(levels)) ** 2) / degrees_of_freedom))
+        if degrees_of_freedom
+        else None
+    )
 
 
 def log_odds(levels: np.ndarray, usual_spread: float, usual_repeat: float) -> np.ndarray:
-    """Of each repeat and spread: a prior, and each period as the others would have forecast it."""
+    """Return the log posterior of each pair of repeat and spread.
+
+    The likelihood is how well the other periods would have forecast each period.
+    """
     odds = (
         -0.5 * np.log(SPREADS / max(usual_spread, SPREADS[0])) ** 2
         - 2 * (REPEATS[:, None] - usual_repeat) ** 2
     )
     for period in range(len(levels) if len(levels) > 1 else 0):
         hours = pattern(np.delete(levels, period, axis=0))
-        misses = levels[period] - hours.mean() - REPEATS[:, None] * (hours - hours.mean())
-        squares, count = np.nansum(misses**2, axis=1)[:, None], np.sum(~np.isnan(levels[period]))
-        odds = odds - EVIDENCE / len(levels) * (
+        errors = levels[period] - hours.mean() - REPEATS[:, None] * (hours - hours.mean())
+        squares, count = np.nansum(errors**2, axis=1)[:, None], np.sum(~np.isnan(levels[period]))
+        odds = odds - SLICE_WEIGHT / len(levels) * (
             0.5 * squares / SPREADS**2 + count * np.log(SPREADS)
         )
     return odds

@@ -1,4 +1,4 @@
-"""Labels that are still to come: how much of its conversions a row of each age has shown."""
+"""Delayed feedback: what share of its conversions a row of each age has shown so far."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,7 +12,7 @@ _LEAST_SHARE = 1e-6
 
 
 class Maturity(NamedTuple):
-    """F: the share of conversions that come within so many hours, as of a time in ns."""
+    """The share of conversions that arrive within so many hours, as of a time in ns."""
 
     as_of: int
     hours: np.ndarray
@@ -23,13 +23,13 @@ class Maturity(NamedTuple):
         return np.maximum(shares, _LEAST_SHARE)
 
 
-def by_hand(as_of: int, shares: Mapping[float, float]) -> Maturity:
-    hours, own = np.array(sorted({0.0: 0.0, **shares}.items())).T
-    return Maturity(as_of, hours, own)
+def from_settings(as_of: int, shares: Mapping[float, float]) -> Maturity:
+    hours, arrived = np.array(sorted({0.0: 0.0, **shares}.items())).T
+    return Maturity(as_of, hours, arrived)
 
 
 def delay_buckets(nanoseconds: np.ndarray) -> np.ndarray:
-    """Bucket k ends at 2^(k/32) seconds."""
+    """Return each delay's bucket. Bucket k ends at 2^(k/32) seconds."""
     return np.ceil(_PER_DOUBLING * np.log2(np.maximum(nanoseconds / 1e9, 1))).astype(np.int64)
 
 

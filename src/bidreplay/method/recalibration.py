@@ -21,25 +21,25 @@ def _logit(rates: np.ndarray) -> np.ndarray:
 
 def fit_curve(
     pcvr: np.ndarray,
-    evidence: np.ndarray,
+    observations: np.ndarray,
     weights: np.ndarray | None,
     maturity: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Two rows: knots in logit(pcvr), and the corrections there. No knots is no correction."""
-    usable = ~np.isnan(evidence) & (pcvr > 0)
+    """Return two rows: knots in logit(pcvr), and the correction at each. It may be empty."""
+    usable = ~np.isnan(observations) & (pcvr > 0)
     if not usable.any():
         return np.empty((2, 0))
-    pcvr, evidence = pcvr[usable], evidence[usable]
+    pcvr, observations = pcvr[usable], observations[usable]
     weights = np.ones(len(pcvr)) if weights is None else np.maximum(weights[usable], 1e-100)
     # Equal-count groups, and more in the top tail, where most conversions are.
     ordered = np.sort(pcvr)
     tail = ordered[-(len(ordered) // 20 + 1) :]
     groups = assign_bins(np.union1d(bin_edges(ordered, _GROUPS), bin_edges(tail, 40)), pcvr)
-    shown = weights if maturity is None else weights * maturity[usable]
-    trials: np.ndarray = np.bincount(groups, shown)
-    knots = _logit(np.bincount(groups, shown * pcvr) / trials)
-    rates = np.minimum(np.bincount(groups, weights * evidence) / trials, 1)
-    trials = trials / _dispersion(evidence, rates[groups])
+    mature_weights = weights if maturity is None else weights * maturity[usable]
+    trials: np.ndarray = np.bincount(groups, mature_weights)
+    knots = _logit(np.bincount(groups, mature_weights * pcvr) / trials)
+    rates = np.minimum(np.bincount(groups, weights * observations) / trials, 1)
+    trials = trials / _dispersion(observations, rates[groups])
 
     centred = knots - np.average(knots, weights=trials * expit(knots))
     spread = max(float(np.std(knots)), 1e-6)
@@ -52,17 +52,18 @@ def fit_curve(
     return np.stack([knots, np.maximum.accumulate(corrected) - knots])
 
 
-def _dispersion(evidence: np.ndarray, means: np.ndarray) -> float:
-    """Noise relative to 0/1 labels: draws and known rates say far more per row than they do."""
-    if np.all((evidence == 0) | (evidence == 1)):
+def _dispersion(observations: np.ndarray, means: np.ndarray) -> float:
+    """Return the variance relative to that of 0/1 labels. Draws and known rates have less."""
+    if np.all((observations == 0) | (observations == 1)):
         return 1.0
-    return float(np.clip(np.var(evidence - means) / np.mean(evidence * (1 - evidence)), 1e-6, 1))
+    label_variance = np.mean(observations * (1 - observations))
+    return float(np.clip(np.var(observations - means) / label_variance, 1e-6, 1))
 
 
 def _fit(
     basis: np.ndarray, knots: np.ndarray, rates: np.ndarray, trials: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The posterior mode by Newton's method, and Laplace's log Bayes factor against no bias."""
+    """Return the posterior mode, and Laplace's log Bayes factor for bias against none."""
 
     def log_posterior(coefficients: np.ndarray) -> float:
         logits = knots + basis @ coefficients

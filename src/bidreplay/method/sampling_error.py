@@ -28,7 +28,7 @@ class NextMeans:
 
 
 def predict_means(
-    evidence: np.ndarray,
+    observations: np.ndarray,
     true_rates: np.ndarray,
     cells: np.ndarray,
     size: int,
@@ -40,8 +40,8 @@ def predict_means(
 ) -> NextMeans:
     shape = (len(period_weights), size)
     keys = periods * size + cells
-    seen, sums = (a.reshape(shape) for a in totals(keys, evidence, shape[0] * size, maturity))
-    counted, squares = (a.reshape(shape) for a in totals(keys, evidence**2, shape[0] * size))
+    seen, sums = (a.reshape(shape) for a in totals(keys, observations, shape[0] * size, maturity))
+    counted, squares = (a.reshape(shape) for a in totals(keys, observations**2, shape[0] * size))
 
     weight = np.maximum(period_weights @ seen, 1e-300)
     pooled = np.minimum(period_weights @ sums / weight, 1)
@@ -59,35 +59,39 @@ def predict_means(
     centres = pooled[cells] + drift[cells] * (true_rates - pooled[cells])
 
     errors, chances = [], []
-    for mean, noise, rows, coming in zip(pooled, variance, effective_rows, next_rows, strict=True):
-        if coming == 0:
+    for mean, noise, rows, next_size in zip(
+        pooled, variance, effective_rows, next_rows, strict=True
+    ):
+        if next_size == 0:
             error, log_chance = np.zeros(1), np.zeros(1)
         elif labels:
-            error, log_chance = _beta_binomial(mean, rows, max(round(coming), 1))
+            error, log_chance = _beta_binomial(mean, rows, max(round(next_size), 1))
         else:
-            error, log_chance = _student(noise, rows, coming)
+            error, log_chance = _student(noise, rows, next_size)
         chance = np.exp(log_chance - log_chance.max())
         errors.append(error)
         chances.append(chance / chance.sum())
     return NextMeans(errors, chances, centres)
 
 
-def _beta_binomial(mean: float, rows: float, coming: int) -> tuple[np.ndarray, np.ndarray]:
-    """Next period's conversions under Jeffreys' prior, which allows for some after none."""
+def _beta_binomial(mean: float, rows: float, next_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Predict the next period's conversions under Jeffreys' prior, which allows some after none."""
     a, b = mean * rows + 0.5, (1 - mean) * rows + 0.5
     rate = a / (a + b)
-    deviation = np.sqrt(coming * rate * (1 - rate) * (a + b + coming) / (a + b + 1))
-    low, high = coming * rate - 8 * deviation, coming * rate + 12 * deviation + 4
-    count = np.arange(max(int(low), 0), min(int(high), coming) + 1, max(int(deviation / 8), 1))
-    ways = -gammaln(count + 1) - gammaln(coming - count + 1)
-    return count / coming - mean, ways + betaln(count + a, coming - count + b)
+    deviation = np.sqrt(next_size * rate * (1 - rate) * (a + b + next_size) / (a + b + 1))
+    low, high = next_size * rate - 8 * deviation, next_size * rate + 12 * deviation + 4
+    count = np.arange(max(int(low), 0), min(int(high), next_size) + 1, max(int(deviation / 8), 1))
+    ways = -gammaln(count + 1) - gammaln(next_size - count + 1)
+    return count / next_size - mean, ways + betaln(count + a, next_size - count + b)
 
 
-def _student(variance: float, rows: float, coming: float) -> tuple[np.ndarray, np.ndarray]:
-    """The difference of two means of normal draws whose variance is itself estimated."""
-    freedom = max(rows - 1, 1)
-    deviation = np.sqrt(variance * rows / freedom * (1 / rows + 1 / coming))
-    return _GRID * deviation, -(freedom + 1) / 2 * np.log1p(_GRID**2 / freedom)
+def _student(variance: float, rows: float, next_size: float) -> tuple[np.ndarray, np.ndarray]:
+    """Predict the difference of two means of normal draws whose variance is itself estimated."""
+    degrees_of_freedom = max(rows - 1, 1)
+    deviation = np.sqrt(variance * rows / degrees_of_freedom * (1 / rows + 1 / next_size))
+    return _GRID * deviation, -(degrees_of_freedom + 1) / 2 * np.log1p(
+        _GRID**2 / degrees_of_freedom
+    )
 
 
 def widened_adjustment(
@@ -97,7 +101,7 @@ def widened_adjustment(
     beta: Fraction,
     weights: np.ndarray | None,
 ) -> np.ndarray:
-    """d for each cell. `offsets` are the rows' centres minus their pcvr."""
+    """Return each cell's adjustment d. `offsets` are the rows' centres minus their pcvr."""
     size = len(means.errors)
     order = conformal.sort_within_cells(offsets, cells, size)
     adjustment = np.zeros(size)
@@ -123,7 +127,7 @@ def quantile_of_sum(
     chances: np.ndarray,
     needed: float,
 ) -> float:
-    """The least d at which the expected weight of rows with offset + error ≤ d is `needed`."""
+    """Return the least d for which rows with offset + error ≤ d are expected to weigh enough."""
     low, high = offsets[0] + errors[0], offsets[-1] + errors[-1]
     for _ in range(48):
         middle = (low + high) / 2

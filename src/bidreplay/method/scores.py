@@ -14,7 +14,7 @@ def cost_per_conversion(spend: float, conversions: float) -> float | None:
 
 
 def penalty(spend: float, conversions: float, target_cpa: float | None) -> float:
-    """min(1, (target CPA / CPA)^ζ).
+    """Return the CPA penalty, min(1, (target CPA / CPA)^ζ).
 
     >>> penalty(spend=200, conversions=1, target_cpa=100), penalty(0, 0, 100), penalty(5, 0, 100)
     (0.25, 1.0, 0.0)
@@ -31,7 +31,7 @@ def guarantees(
     spend: float,
     exposures: np.ndarray | float = 1.0,
 ) -> dict[str, float | bool | None]:
-    """`won` and `spend` are those of mirror descent on the adjusted values."""
+    """Return a row of `guarantees`, for mirror descent's wins on the adjusted values."""
     d_max = float(np.abs(adjusted_values - true_values).max())
     v_min = float(true_values.min())
     xi = d_max / v_min if v_min > 0 else math.inf

@@ -7,7 +7,7 @@ import numpy as np
 
 
 def stable_hash(*parts: str | int | None) -> int:
-    """63 bits that are the same in every process and version of Python."""
+    """Return 63 bits that are the same in every process and version of Python."""
     digest = hashlib.blake2b(json.dumps(parts).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 1
 
@@ -19,5 +19,5 @@ def stream(
 
 
 def sample_in_order(rows: int, size: int, random: np.random.Generator) -> np.ndarray:
-    """Positions of `size` rows, without replacement; all of them if there are too few."""
+    """Draw the positions of `size` rows without replacement, or all if there are fewer."""
     return np.sort(random.choice(rows, min(size, rows), replace=False, shuffle=False))

@@ -1,4 +1,4 @@
-"""Post-hoc true conversion rates."""
+"""The conversion rates that score a replay: the paper's post-hoc "true" rates."""
 
 import numpy as np
 
@@ -15,8 +15,10 @@ FROM_LABELS = ("observed", "shaped")
 _FEW_LABELS, _THIN_SHARE = 10, 0.02
 
 
-def outcomes(auctions: Auctions, truth: str, seed: int, campaign: str, period: str) -> np.ndarray:
-    """Each row's evidence of its rate: a draw, a label (NaN if not seen) or the rate itself."""
+def observe_rates(
+    auctions: Auctions, truth: str, seed: int, campaign: str, period: str
+) -> np.ndarray:
+    """Return what each row shows of its rate: a noisy draw, a label or NaN, or the rate."""
     source = getattr(auctions, SOURCE_COLUMN[truth])
     if truth != "gaussian":
         return source
@@ -25,14 +27,14 @@ def outcomes(auctions: Auctions, truth: str, seed: int, campaign: str, period: s
 
 
 def totals(
-    cells: np.ndarray, evidence: np.ndarray, size: int, maturity: np.ndarray | None = None
+    cells: np.ndarray, observations: np.ndarray, size: int, maturity: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The number of outcomes seen in each cell, a young one as part of one, and their sum."""
-    unseen = np.isnan(evidence)
+    """Return each cell's number of observations, weighted by maturity, and their sum."""
+    unseen = np.isnan(observations)
     if unseen.any():
-        cells, evidence = cells[~unseen], evidence[~unseen]
+        cells, observations = cells[~unseen], observations[~unseen]
         maturity = None if maturity is None else maturity[~unseen]
-    return np.bincount(cells, maturity, size), np.bincount(cells, evidence, size)
+    return np.bincount(cells, maturity, size), np.bincount(cells, observations, size)
 
 
 def maturity_of(auctions: Auctions, truth: str) -> np.ndarray | None:
@@ -40,15 +42,16 @@ def maturity_of(auctions: Auctions, truth: str) -> np.ndarray | None:
 
 
 def thinly_labelled(auctions: Auctions, cells: np.ndarray) -> np.ndarray:
-    """The rows of cells in which next to none has a label."""
+    """Return a mask of the rows whose cell has very few labels."""
     assert auctions.conversion is not None
     rows = np.bincount(cells)
     labels = totals(cells, auctions.conversion, len(rows))[0]
-    return ((labels < _FEW_LABELS) & (labels < rows / 2) | (labels < _THIN_SHARE * rows))[cells]
+    few = (labels < _FEW_LABELS) & (labels < rows / 2)
+    return (few | (labels < _THIN_SHARE * rows))[cells]
 
 
 def label_totals(auctions: Auctions) -> dict[str, float]:
-    """How many rows have a label, their conversions, and the conversions that pcvr expects."""
+    """Count the labelled rows, their conversions, and those that pcvr expects by now."""
     if auctions.conversion is None:
         return {}
     seen = ~np.isnan(auctions.conversion)
@@ -63,23 +66,25 @@ def label_totals(auctions: Auctions) -> dict[str, float]:
 
 def true_rates(
     pcvr: np.ndarray,
-    evidence: np.ndarray,
+    observations: np.ndarray,
     cells: np.ndarray,
     truth: str,
     maturity: np.ndarray | None = None,
 ) -> tuple[np.ndarray, int]:
-    """The true rate of each row of one period, and how many of its cells have no label.
+    """Return the true rate of each row of one period, and how many of its cells have no label.
 
     A cell is a bin, or the part of a bin that shares its field values.
     """
     if truth == "column":
-        return evidence, 0
+        return observations, 0
     size = int(cells.max()) + 1
-    seen, sums = totals(cells, evidence, size, maturity)
+    seen, sums = totals(cells, observations, size, maturity)
     means = np.minimum(sums / np.where(seen > 0, seen, 1), 1)
     if truth == "shaped":
-        shown = np.where(np.isnan(evidence), np.nan, pcvr if maturity is None else pcvr * maturity)
-        return _shaped(pcvr, shown, cells, means, seen), _unlabelled(cells, seen)
+        expected_by_now = np.where(
+            np.isnan(observations), np.nan, pcvr if maturity is None else pcvr * maturity
+        )
+        return _shaped(pcvr, expected_by_now, cells, means, seen), _unlabelled(cells, seen)
     if seen.all():
         return means[cells], 0
     rows, predicted = totals(cells, pcvr, size)
@@ -93,11 +98,15 @@ def _unlabelled(cells: np.ndarray, seen: np.ndarray) -> int:
 
 
 def _shaped(
-    pcvr: np.ndarray, shown: np.ndarray, cells: np.ndarray, means: np.ndarray, seen: np.ndarray
+    pcvr: np.ndarray,
+    expected_by_now: np.ndarray,
+    cells: np.ndarray,
+    means: np.ndarray,
+    seen: np.ndarray,
 ) -> np.ndarray:
-    """pcvr, scaled so that each cell's labelled rows add up to its conversions."""
-    predicted = totals(cells, shown, len(seen))[1]
+    """Return pcvr, scaled so that each cell's labelled rows add up to its conversions."""
+    predicted = totals(cells, expected_by_now, len(seen))[1]
     factors = np.divide(means * seen, predicted, out=np.ones(len(seen)), where=predicted > 0)
-    # Where pcvr is 0 throughout, it has no shape to lend.
+    # A cell whose pcvr is 0 throughout can't be scaled, so it takes its mean.
     flat = np.where(predicted > 0, 0, means)
     return np.minimum(pcvr * factors[cells] + flat[cells], 1)

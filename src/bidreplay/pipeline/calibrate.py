@@ -18,10 +18,10 @@ from bidreplay.logs.rows.episodes import unpack
 from bidreplay.logs.sources import Reading
 from bidreplay.market.episode import episode_row
 from bidreplay.method import levels
-from bidreplay.method.calibration import BinRows, Recipe, calibrate_campaign
+from bidreplay.method.calibration import BinRows, CalibrationParameters, calibrate_campaign
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.load import EPISODE, Loaded, cached
-from bidreplay.results import models
+from bidreplay.results import calibrations
 from bidreplay.spark.groups import assign_slots, gather, grouped
 
 
@@ -38,7 +38,9 @@ class Calibrated:
         spreads = episodes.reindex(columns=["value_spread", "price_spread"]).dropna()
         if spreads.empty:
             return loaded
-        return replace(loaded, recipe=replace(loaded.recipe, spreads=tuple(spreads.median())))
+        return replace(
+            loaded, parameters=replace(loaded.parameters, spreads=tuple(spreads.median()))
+        )
 
 
 def longest_episodes(loaded: Loaded) -> dict[str, int]:
@@ -62,7 +64,7 @@ def calibrate_all(
     work = partial(
         _calibrate,
         reading=loaded.reading,
-        recipe=loaded.recipe,
+        parameters=loaded.parameters,
         field_names=loaded.census.notes.names.get("field", {}),
         with_curve=with_curve,
         with_sample=with_sample,
@@ -81,7 +83,7 @@ def calibrate_all(
 def _calibrate(
     frames: Iterable[pd.DataFrame],
     reading: Reading,
-    recipe: Recipe,
+    parameters: CalibrationParameters,
     field_names: Mapping[str, str],
     with_curve: bool,
     with_sample: bool,
@@ -90,11 +92,13 @@ def _calibrate(
         periods, rows = {}, []
         for (period, digest), own in groupby(blocks, attrgetter("period", "digest")):
             periods[period], facts = unpack((block.payload for block in own), reading, digest)
-            rows.append(episode_row(campaign, period, "calibrate", periods[period]) | facts)
+            rows.append(
+                episode_row(campaign, period, "calibrate", periods[period], parameters.rule) | facts
+            )
         calibration, bins = calibrate_campaign(
             campaign,
             periods,
-            recipe,
+            parameters,
             horizon=horizon,
             with_curve=with_curve,
             with_sample=with_sample,
@@ -106,7 +110,7 @@ def _calibrate(
                 zip(("value_spread", "price_spread"), map(levels.day_to_day, found), strict=True)
             )
         yield from (("episodes", row | spreads) for row in rows)
-        yield outbox.MODEL, {"campaign": campaign, "payload": models.encode(calibration)}
+        yield outbox.MODEL, {"campaign": campaign, "payload": calibrations.encode(calibration)}
         yield "bins", name_bins(bins, campaign, field_names)
 
 

@@ -67,11 +67,11 @@ def check_log(spark: SparkSession, config: Config) -> Findings:
         ):
             return findings
         with progress.stage("calibrate", f"Binning period {', '.join(binned)}"):
-            reading, recipe = (
+            reading, parameters = (
                 replace(loaded.reading, config=config),
-                replace(loaded.recipe, periods=binned),
+                replace(loaded.parameters, periods=binned),
             )
-            loaded = replace(loaded, reading=reading, recipe=recipe)
+            loaded = replace(loaded, reading=reading, parameters=parameters)
             calibrated = calibrate_all(loaded, cleanup, with_curve=False, with_sample=False)
             calibrated.parts["episodes"] += _describe(loaded, [p for p in found if p not in binned])
     tables = {name: assemble(name, parts, config, []) for name, parts in calibrated.parts.items()}
@@ -86,13 +86,14 @@ def check_log(spark: SparkSession, config: Config) -> Findings:
 def _describe(loaded: Loaded, periods: list[str]) -> list[pa.Table]:
     """Parts of the `episodes` table for periods that are not binned."""
     reading, episodes = loaded.reading, loaded.census.of(periods)
+    rule = loaded.parameters.rule
     if episodes.empty:
         return []
 
     def work(frames: Iterable[pd.DataFrame]) -> outbox.Entries:
         for (campaign, period, digest), blocks in grouped(frames, *EPISODE, "digest"):
             auctions, facts = unpack((block.payload for block in blocks), reading, digest)
-            yield "episodes", episode_row(campaign, period, "test", auctions) | facts
+            yield "episodes", episode_row(campaign, period, "test", auctions, rule) | facts
 
     slots, tasks = assign_slots(loaded.blocks.sparkSession, episodes["rows"].tolist())
     plan = loaded.planned(periods, {"slot": pa.array(slots, pa.int32())})

@@ -17,8 +17,8 @@ from bidreplay.logs.rows import blocks, delays
 from bidreplay.logs.rows.episodes import changed_meanwhile
 from bidreplay.logs.sources import Reading
 from bidreplay.logs.terms import with_terms
-from bidreplay.market.recipe import recipe_for
-from bidreplay.method.calibration import Recipe
+from bidreplay.market.parameters import calibration_parameters
+from bidreplay.method.calibration import CalibrationParameters
 from bidreplay.pipeline.census import Census, find_problems, take_census
 from bidreplay.pipeline.opening import Log
 from bidreplay.results import tables
@@ -40,7 +40,7 @@ class Loaded:
     warnings: list[str]
     inputs: list[dict[str, Any]]
     row_counts: dict[str, int]
-    recipe: Recipe
+    parameters: CalibrationParameters
 
     @property
     def config(self) -> Config:
@@ -96,8 +96,8 @@ def load(log: Log) -> Loaded:
     problems = [*log.survey.problems, *find_problems(census, reading, sources, log.skipped_periods)]
     if not log.survey.problems:
         problems += meaning.problems(notes.counts, reading.config, reading.roles)
-    recipe, warnings = (
-        recipe_for(reading.config),
+    parameters, warnings = (
+        calibration_parameters(reading.config),
         [*log.survey.warnings, *sorted(notes.warnings)[:5]],
     )
     if reading.late_labels and not problems:
@@ -105,7 +105,7 @@ def load(log: Log) -> Loaded:
         curve = delays.find_maturity(notes, reading.as_of, by_hand)
         tested = (delays.mean_maturity(notes, curve, p) for p in reading.config.periods.test)
         reading = replace(reading, maturity=curve)
-        recipe = replace(recipe, next_maturity=min(tested, default=1.0))
+        parameters = replace(parameters, next_maturity=min(tested, default=1.0))
         if not by_hand and delays.may_run_longer(notes, curve):
             warnings.append(
                 "conversions were still coming at the oldest age that the log shows, so all rates "
@@ -123,7 +123,7 @@ def load(log: Log) -> Loaded:
         inputs=log.inputs(),
         row_counts=census.row_counts(sources, whole=not problems),
         problems=problems,
-        recipe=recipe,
+        parameters=parameters,
         warnings=[
             *warnings,
             *(() if log.survey.problems else meaning.warnings(notes.counts, reading, sources[0])),

@@ -15,14 +15,15 @@ from bidreplay.bidders.lineup import Lineup
 from bidreplay.identifiers import oldest_first
 from bidreplay.logs.rows.episodes import unpack
 from bidreplay.logs.sources import Reading
+from bidreplay.market.backtest import backtest_episode
+from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode, Row
-from bidreplay.market.replay import replay_episode
 from bidreplay.method.auctions import Auctions
-from bidreplay.method.calibration import Recipe
+from bidreplay.method.calibration import CalibrationParameters
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.calibrate import name_bins
 from bidreplay.pipeline.load import EPISODE, Loaded
-from bidreplay.results import models
+from bidreplay.results import calibrations as stored_calibrations
 from bidreplay.spark.groups import assign_slots, gather, grouped
 from bidreplay.spark.workers import unpack_lineup
 
@@ -54,12 +55,12 @@ class Opener:
     """On a worker: from those blocks to episodes."""
 
     reading: Reading
-    recipe: Recipe
+    parameters: CalibrationParameters
     field_names: Mapping[str, str]
 
     @classmethod
     def of(cls, loaded: Loaded) -> "Opener":
-        return cls(loaded.reading, loaded.recipe, loaded.census.notes.names.get("field", {}))
+        return cls(loaded.reading, loaded.parameters, loaded.census.notes.names.get("field", {}))
 
     def unpack(self, blocks: Iterator[Any]) -> tuple[Any, Auctions, Row]:
         head = next(blocks)
@@ -71,18 +72,17 @@ class Opener:
             head.campaign,
             head.period,
             auctions,
-            models.decode(head.payload) if head.is_model else None,
+            stored_calibrations.decode(head.payload) if head.is_model else None,
             self.reading.config,
-            budget=head.budget,
-            target_cpa=head.target_cpa,
+            LoggedConstraints(head.budget, head.target_cpa),
             category=head.category,
-            recipe=self.recipe,
+            parameters=self.parameters,
         )
 
     def describe(self, head: Any, logged: LoggedEpisode, facts: Row) -> outbox.Entries:
         yield "episodes", logged.row() | facts
-        if logged.own_bins is not None and head.earliest:
-            yield "bins", name_bins(logged.own_bins, head.campaign, self.field_names)
+        if logged.uncalibrated_bins is not None and head.earliest:
+            yield "bins", name_bins(logged.uncalibrated_bins, head.campaign, self.field_names)
 
 
 def replay_all(
@@ -90,7 +90,7 @@ def replay_all(
     periods: list[str],
     calibrations: DataFrame,
     packed_lineup: bytes,
-    player: Player = replay_episode,
+    player: Player = backtest_episode,
 ) -> dict[str, list[pa.Table]]:
     rows = loaded.census.of(periods)["rows"].tolist()
     slots, tasks = assign_slots(loaded.blocks.sparkSession, rows)

@@ -14,10 +14,11 @@ from pyspark.sql import functions as F
 
 from bidreplay.errors import InputError, abridge
 from bidreplay.identifiers import natural_key
-from bidreplay.market.live import LiveMarket, schedule
+from bidreplay.market.live import LiveMarket
 from bidreplay.market.replay import Replay
-from bidreplay.market.rollout import Adoption, play_all
-from bidreplay.method.design import Trial
+from bidreplay.market.rollout import Adoption, live_scores, replay_scores
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.market.schedule import schedule
 from bidreplay.pipeline import outbox
 from bidreplay.pipeline.load import EPISODE, Loaded
 from bidreplay.pipeline.replay import Opener, episode_blocks
@@ -97,7 +98,7 @@ def _play(
     frames: Iterable[pd.DataFrame], opener: Opener, packed_lineup: bytes, adoption: Adoption
 ) -> outbox.Entries:
     strategies = unpack_lineup(packed_lineup).strategies
-    has_prices = len(opener.reading.lower_prices) >= len(opener.recipe.rule.slots) - 1
+    has_prices = len(opener.reading.lower_prices) >= len(opener.parameters.rule.slots) - 1
     for (_, part, parts), blocks in grouped(frames, "market", "part", "parts"):
         opened = [opener.unpack(own) for _, own in groupby(blocks, attrgetter("campaign"))]
         opened.sort(key=lambda own: natural_key(own[0].campaign))
@@ -105,19 +106,13 @@ def _play(
         plan, episodes = schedule({head.campaign: auctions for head, auctions, _ in opened})
         del opened
         replays = [
-            Replay(opener.episode(*own), Trial()) for own in zip(heads, episodes, strict=True)
+            Replay(EpisodeSample(opener.episode(*own))) for own in zip(heads, episodes, strict=True)
         ]
         for head, replay, own in list(zip(heads, replays, arrivals, strict=True))[part::parts]:
-            yield from opener.describe(head, replay.logged, own)
-            for strategy in strategies if has_prices else ():
-                ledger = replay.play(strategy, False)[0].ledger
-                where = {
-                    "campaign": head.campaign,
-                    "period": head.period,
-                    "strategy": strategy.name,
-                }
-                yield "scores", replay.totals(ledger) | where | {"value": replay.value(ledger)}
-        plays = adoption.distinct_plays(len(strategies) - 1, [head.campaign for head in heads])
-        for row in play_all(LiveMarket(plan, replays), strategies, adoption, plays[part::parts]):
+            yield from opener.describe(head, replay.sample.episode, own)
+            for row in replay_scores(replay, strategies) if has_prices else ():
+                yield "scores", row
+        plays = adoption.simulations(len(strategies) - 1, [head.campaign for head in heads])
+        for row in live_scores(LiveMarket(plan, replays), strategies, adoption, plays[part::parts]):
             yield "rollout_scores", row
         del replays, episodes, plan  # before the next market arrives

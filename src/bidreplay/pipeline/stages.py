@@ -91,8 +91,8 @@ def level_after(earlier: list[Run], config: Config) -> float | None:
 def at_level(loaded: Loaded, level: float | None) -> Loaded:
     if level is None:
         return loaded
-    alpha, widening = adaptive.as_bound(level, loaded.recipe.alpha)
-    return replace(loaded, recipe=replace(loaded.recipe, alpha=alpha, widening=widening))
+    alpha, widening = adaptive.as_bound(level, loaded.parameters.alpha)
+    return replace(loaded, parameters=replace(loaded.parameters, alpha=alpha, widening=widening))
 
 
 def calibrate(job: Job, loaded: Loaded, with_curve: bool, with_sample: bool) -> Calibrated:

@@ -13,7 +13,7 @@ from bidreplay.analysis import what_if
 from bidreplay.analysis.lifts import Totals
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.identifiers import oldest_first
-from bidreplay.method.prices import UNSUPPORTED
+from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
 from bidreplay.report.canvas import COLOURS, GREY
 from bidreplay.results.runs import Run
 
@@ -177,7 +177,11 @@ class _Detail:
             ):
                 lines = [
                     _line(name, own[measure], self.colours[name])
-                    | {"marked": np.flatnonzero(own["beyond_log"] > UNSUPPORTED).tolist()}
+                    | {
+                        "marked": np.flatnonzero(
+                            own["beyond_log"] > MAX_EXTRAPOLATED_SHARE
+                        ).tolist()
+                    }
                     for name, own in self._each(along)
                 ]
                 if len(x := along[factor].unique()) > 1:

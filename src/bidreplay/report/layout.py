@@ -11,7 +11,7 @@ from bidreplay.analysis.rollout import with_interval
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.analysis.wording import amount, change, change_span, counted
 from bidreplay.identifiers import natural_key
-from bidreplay.method.prices import UNSUPPORTED
+from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
 from bidreplay.results.runs import Run
 
 _DESIGN_LETTERS = {"calibration_size": "n", "horizon": "T"}
@@ -83,7 +83,9 @@ def what_if_grid(run: Run, verdict: Verdict) -> Grid | None:
         return None
     name, points = verdict.leader or verdict.incumbent, run.what_if
     points = points[points["strategy"] == name]
-    points = points.assign(leaning=points["spend"] * (points["beyond_log"] > UNSUPPORTED))
+    points = points.assign(
+        leaning=points["spend"] * (points["beyond_log"] > MAX_EXTRAPOLATED_SHARE)
+    )
     factors, amounts = ["budget_factor", "target_factor"], ["conversions", "spend", "leaning"]
     sums = points.groupby([*factors, "campaign", "period"])[amounts].mean().groupby(factors).sum()
     today, rows = sums.loc[1.0, 1.0], []

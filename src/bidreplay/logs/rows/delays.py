@@ -27,7 +27,7 @@ def note_ages(notes: Notes, period: str, time: np.ndarray) -> None:
 def find_maturity(notes: Notes, as_of: int | None, by_hand: dict[float, float]) -> Maturity:
     as_of = notes.latest if as_of is None else as_of
     if by_hand:
-        return maturity.by_hand(as_of, by_hand)
+        return maturity.from_settings(as_of, by_hand)
     return maturity.estimate(
         as_of, notes.histogram("delays"), notes.histogram("converting minutes")
     )

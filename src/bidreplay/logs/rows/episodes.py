@@ -38,23 +38,29 @@ def unpack(
     facts = {"repeated_rows": len(repeats), "repeated_auctions": again}
     if reading.config.log.drop_repeats and len(repeats):
         order = np.delete(np.arange(len(records))[order], repeats)
-    wanted = [name for name in Auctions.__dataclass_fields__ if name in names]
+    wanted = [
+        name
+        for name in (*Auctions.__dataclass_fields__, "auction_id", "outside_price")
+        if name in names
+    ]
     columns = {name: np.ascontiguousarray(records[name][order]) for name in wanted}
     if "conversion" in columns:
         columns["conversion"] = np.where(columns["conversion"] < 0, np.nan, columns["conversion"])
     if "won" in columns:
         columns["won"] = columns["won"] == 1
     if reading.lower_prices:
-        columns["lower"] = np.column_stack([records[name][order] for name in reading.lower_prices])
+        columns["lower_prices"] = np.column_stack(
+            [records[name][order] for name in reading.lower_prices]
+        )
     if reading.config.is_live:
-        columns["moment"] = records["auction"][order]
+        columns["auction"] = records["auction"][order]
         if "auction_rest" in names:
-            columns["moment"] = 4 * columns["moment"] + records["auction_rest"][order].astype(int)
+            columns["auction"] = 4 * columns["auction"] + records["auction_rest"][order].astype(int)
     if reading.maturity:
         columns["maturity"] = reading.maturity.of(records["time"][order])
     # Copied if need be, since numba compiles again for an array that is not aligned.
     aligned = {name: np.require(c, requirements=["A", "W"]) for name, c in columns.items()}
-    return Auctions(**aligned), facts
+    return Auctions.from_columns(aligned), facts
 
 
 def _auction_order(records: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:

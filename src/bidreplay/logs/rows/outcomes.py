@@ -7,18 +7,18 @@ import numpy as np
 
 from bidreplay.logs.rows.cells import Fault
 from bidreplay.logs.rows.clock import NO_TIME
-from bidreplay.method.auctions import Rule
+from bidreplay.method.auctions import AuctionRule
 from bidreplay.settings.config import LOWER_PRICES
 
 NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
 _ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
 
 
-def settle_wins(columns: dict[str, np.ndarray], rule: Rule) -> Iterator[tuple[str, Fault]]:
+def settle_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[tuple[str, Fault]]:
     """Makes `won` a boolean, and takes the label off a lost row. Yields the contradictions."""
     stated, price = columns["won"], columns["price"]
     bid = columns.get("bid", np.full(len(price), np.nan))
-    reach = bid * 1000 * columns["pctr"] if rule.kind == "ecpm" and "pctr" in columns else bid
+    reach = rule.bids_to_prices(bid, columns.get("pctr"))
     won, lost, unknown = stated == 1, stated == 0, np.isnan(price)
     yield "won", Fault(~won & ~lost & unknown & (bid > 0), "is empty, and so is the price")
     yield "won", Fault(won & ((bid == 0) | (unknown & np.isnan(bid))), "is 1 with no bid")

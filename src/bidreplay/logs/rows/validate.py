@@ -17,7 +17,7 @@ from bidreplay.logs.rows.rejects import Rejects
 from bidreplay.logs.sources import Reading, Source
 from bidreplay.logs.text.encoding import looks_western
 from bidreplay.logs.text.parse import Chunk
-from bidreplay.method.auctions import Rule
+from bidreplay.method.auctions import AuctionRule
 from bidreplay.method.streams import stable_hash
 from bidreplay.settings.config import LOWER_PRICES
 
@@ -113,7 +113,7 @@ class _Validation:
         if "won" in columns:
             columns.setdefault("price", np.full(len(rows.periods), np.nan))
             self.faults += outcomes.settle_wins(
-                columns, Rule(auction.rule, auction.reserve, tuple(auction.slots))
+                columns, AuctionRule(auction.rule, auction.reserve, tuple(auction.slots))
             )
         for code, name in enumerate(rows.period_names) if self.reading.late_labels else ():
             if name in self.reading.config.periods.test:

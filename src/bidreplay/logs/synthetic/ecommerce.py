@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import expit, logit
 
+from bidreplay.method.ecpm import ecpm_of_bid
 from bidreplay.method.streams import stream
 from bidreplay.settings.config import Count, Section
 
@@ -82,7 +83,7 @@ class EcommerceScenario(Section):
                 "pcvr": expit(true_logit + self.bias * error + drift),
                 "true_cvr": expit(true_logit),
                 "pctr": pctr,
-                "price": 1000 * pctr * rival,
+                "price": ecpm_of_bid(rival, pctr),
                 "budget": budget,
                 "target_cpa": target_cpa,
                 "conversion": (random.random(count) < expit(true_logit)).astype(np.int64),

@@ -11,17 +11,26 @@ import numpy as np
 
 from bidreplay.method.calibration import Calibration
 from bidreplay.method.history import History
+from bidreplay.method.landscape import CensoringIntervals
+
+# The format keeps the censoring intervals as three rows of one array, under this name.
+_INTERVALS = "price_evidence"
+_NO_LOWER_LIMIT = -1
 
 
 def encode(calibration: Calibration) -> bytes:
-    parts = {name: part for name, part in vars(calibration).items() if name != "history"}
-    parts |= vars(calibration.history)
+    parts = dict(vars(calibration))
+    history, intervals = parts.pop("history"), parts.pop("price_intervals")
+    low = np.where(np.isneginf(intervals.low), _NO_LOWER_LIMIT, intervals.low)
+    parts |= {_INTERVALS: np.stack([intervals.pcvr, low, intervals.high]), **vars(history)}
     arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
     header = {
         "numbers": {name: part for name, part in parts.items() if name not in arrays},
         "arrays": [(name, array.dtype.str, array.shape) for name, array in arrays.items()],
     }
-    return b"".join([json.dumps(header).encode(), b"\n", *(a.tobytes() for a in arrays.values())])
+    return b"".join(
+        [json.dumps(header).encode(), b"\n", *(array.tobytes() for array in arrays.values())]
+    )
 
 
 def decode(payload: bytes) -> Calibration:
@@ -34,4 +43,6 @@ def decode(payload: bytes) -> Calibration:
     history = History(
         **{name: parts.pop(name) for name in History.__dataclass_fields__ if name in parts}
     )
-    return Calibration(history=history, **parts)
+    pcvr, low, high = parts.pop(_INTERVALS, np.empty((3, 0)))
+    intervals = CensoringIntervals(pcvr, np.where(low == _NO_LOWER_LIMIT, -np.inf, low), high)
+    return Calibration(history=history, price_intervals=intervals, **parts)

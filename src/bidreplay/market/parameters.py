@@ -1,15 +1,19 @@
 """From the settings to the plain numbers that method/ takes."""
 
 from bidreplay.identifiers import oldest_first
-from bidreplay.method.auctions import Rule
-from bidreplay.method.calibration import Recipe
+from bidreplay.method.auctions import AuctionRule
+from bidreplay.method.calibration import CalibrationParameters
 from bidreplay.method.design import trials
 from bidreplay.settings.config import Config
 
 
-def recipe_for(config: Config) -> Recipe:
+def auction_rule(config: Config) -> AuctionRule:
+    return AuctionRule(config.auction.rule, config.auction.reserve, tuple(config.auction.slots))
+
+
+def calibration_parameters(config: Config) -> CalibrationParameters:
     settings, design = config.calibration, config.design
-    return Recipe(
+    return CalibrationParameters(
         periods=oldest_first(config.periods.calibrate),
         truth=str(settings.truth),
         bins=None if settings.bins == "auto" else settings.bins,
@@ -18,7 +22,7 @@ def recipe_for(config: Config) -> Recipe:
         sampling_error=settings.sampling_error,
         decay=settings.decay,
         trials=trials(design.calibration_sizes, design.horizons, design.repetitions),
-        rule=Rule(config.auction.rule, config.auction.reserve, tuple(config.auction.slots)),
+        rule=auction_rule(config),
         ticks=config.evaluation.ticks,
         seed=config.seed,
     )

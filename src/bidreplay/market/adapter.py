@@ -1,4 +1,4 @@
-"""A bidder of any form, as the loops take it: two compiled functions and their state."""
+"""The bidder adapter: it gives the loops any bidder as two compiled functions and a state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,8 +23,7 @@ from bidreplay.bidders.shading import SHADERS
 from bidreplay.errors import BidderError
 from bidreplay.method.jit import kernel
 
-DUALS = ("ros_dual", "budget_dual")
-_SCRIPT = np.dtype(
+_TICK_BUFFER = np.dtype(
     [
         ("first", np.int64),  # in row 0: the number of the tick's first auction
         *((name, float) for name in ("offer", "bid", "paid", "price", "next_bid", "exposure")),
@@ -36,7 +35,7 @@ _SCRIPT = np.dtype(
 
 
 @dataclass(frozen=True)
-class Feed:
+class BidderInputs:
     """What a bidder is shown of each auction, when its time comes."""
 
     values: np.ndarray
@@ -46,41 +45,56 @@ class Feed:
     tick_bounds: list[int]
 
 
+class Duals(NamedTuple):
+    """The dual variables that a bidder keeps under these names, for the `traces` table."""
+
+    ros_dual: float | None
+    budget_dual: float | None
+
+
 class Kernels(NamedTuple):
+    """A bidder's compiled functions, and the feedback that `observe` is given."""
+
     bid: Callable[..., float]
     observe: Callable[..., None]
     feedback: tuple[str, ...]
 
     @property
     def key(self) -> tuple[str, ...] | None:
-        """What names them for good, if they are ours and hold nothing of a user's."""
-        names = tuple(f"{own.__module__}.{own.__qualname__}" for own in (self.bid, self.observe))
-        return names if all(n.startswith("bidreplay.") and "<" not in n for n in names) else None
+        """A lasting name to cache them under. None if they are a user's, or closures."""
+        functions = self.bid, self.observe
+        names = tuple(f"{function.__module__}.{function.__qualname__}" for function in functions)
+        built_in = all(name.startswith("bidreplay.") and "<" not in name for name in names)
+        return names if built_in else None
 
 
-class Seat:
-    """A tick bidder's bids reach the loop as a script, into which the outcomes are written."""
+class BidderAdapter:
+    """One started bidder, in the form that the compiled loops call.
 
-    def __init__(self, bidder: Bidder, episode: Episode, feed: Feed, shade: str | None) -> None:
-        self.bidder, self.feed, self.tick = bidder, feed, 0
-        self.ticks = isinstance(bidder, TickBidder)
-        own = episode if "history" in bidder.feedback else replace(episode, history=None)
+    A tick bidder's bids are put in a buffer, from which the loop reads them and into which it
+    writes the outcomes.
+    """
+
+    def __init__(
+        self, bidder: Bidder, episode: Episode, inputs: BidderInputs, shade: str | None
+    ) -> None:
+        self.bidder, self.inputs, self.tick = bidder, inputs, 0
+        self.bids_by_tick = isinstance(bidder, TickBidder)
+        visible = episode if "history" in bidder.feedback else replace(episode, history=None)
         if isinstance(bidder, TickBidder):
-            vars(bidder).setdefault("episode", own)
-            bidder.start(own)
-            self.state: Any = np.zeros(np.diff(feed.tick_bounds).max(), _SCRIPT)
-            self.kernels = Kernels(_read_script, _write_accounts, ())
+            vars(bidder).setdefault("episode", visible)
+            bidder.start(visible)
+            self.state: Any = np.zeros(np.diff(inputs.tick_bounds).max(), _TICK_BUFFER)
+            self.kernels = Kernels(_read_offer, _write_accounts, ())
             if set(bidder.feedback) - {"payments", "history"}:
-                self.kernels = Kernels(
-                    _read_script, _write_all, ("prices", "clicks", "conversions")
-                )
+                self.kernels = Kernels(_read_offer, _write_all, ("prices", "clicks", "conversions"))
         else:
             assert isinstance(bidder, AuctionBidder)
-            self.state = bidder.start(own)
+            self.state = bidder.start(visible)
             self.kernels = Kernels(
                 _compiled(bidder.bid), _compiled(bidder.observe), tuple(bidder.feedback)
             )
-        self._own_state = self.state
+        self._unshaded_state = self.state
         if shade and episode.first_price:
             shader = SHADERS[shade]
             self.state = (self.state, shader.start(episode))
@@ -88,44 +102,49 @@ class Seat:
                 self.kernels, shader.bid, shader.observe, "prices" in bidder.feedback
             )
 
-    def duals(self) -> tuple[float | None, ...]:
-        holder = self.bidder if self.ticks else self._own_state
-        return tuple(float(getattr(holder, n)) if hasattr(holder, n) else None for n in DUALS)
+    def duals(self) -> Duals:
+        holder = self.bidder if self.bids_by_tick else self._unshaded_state
+        found = (getattr(holder, name, None) for name in Duals._fields)
+        return Duals(*(None if dual is None else float(dual) for dual in found))
 
     def open_tick(self, remaining: float) -> None:
         if not isinstance(self.bidder, TickBidder):
             return
-        feed, (start, stop) = self.feed, self.feed.tick_bounds[self.tick : self.tick + 2]
+        inputs, (start, stop) = self.inputs, self.inputs.tick_bounds[self.tick : self.tick + 2]
         # Copies, because a view would let a bidder change the market or read later auctions.
         rows = slice(start, stop)
-        self._open = Tick(
+        self._open_tick = Tick(
             number=self.tick,
-            values=feed.values[rows].copy(),
-            rates=feed.rates[rows].copy(),
-            sigmas=np.zeros(stop - start) if feed.sigmas is None else feed.sigmas[rows].copy(),
-            click_rates=feed.click_rates[rows].copy(),
+            values=inputs.values[rows].copy(),
+            rates=inputs.rates[rows].copy(),
+            sigmas=np.zeros(stop - start) if inputs.sigmas is None else inputs.sigmas[rows].copy(),
+            click_rates=inputs.click_rates[rows].copy(),
             remaining=remaining,
         )
-        bids = np.asarray(self.bidder.bid(self._open))
+        bids = np.asarray(self.bidder.bid(self._open_tick))
         if bids.shape != (stop - start,) or bids.dtype.kind not in "fiub":
             raise BidderError(
                 f"in tick {self.tick} it returned {bids.dtype} of shape {bids.shape}, "
                 f"where an array of {stop - start} bids was expected"
             )
-        self._script = self._own_state[: stop - start]
-        self._script["offer"], self._script["first"][0] = bids, start
+        self._buffer = self._unshaded_state[: stop - start]
+        self._buffer["offer"], self._buffer["first"][0] = bids, start
 
     def close_tick(self) -> None:
         if not isinstance(self.bidder, TickBidder):
             return
-        script, feedback = self._script, self.bidder.feedback
+        buffer, feedback = self._buffer, self.bidder.feedback
 
-        def shown(name: str, *words: str) -> Any:
-            return script[name].copy() if not words or set(words) & set(feedback) else None
+        def shown(name: str, *needs_one_of: str) -> Any:
+            return (
+                buffer[name].copy()
+                if not needs_one_of or set(needs_one_of) & set(feedback)
+                else None
+            )
 
-        won, prices = script["slot"] > 0, shown("price", "prices")
+        won, prices = buffer["slot"] > 0, shown("price", "prices")
         if prices is None and "win_prices" in feedback:
-            prices = np.where(won, script["price"], np.nan)
+            prices = np.where(won, buffer["price"], np.nan)
         outcome = TickOutcome(
             bids=shown("bid"),
             won=won,
@@ -138,30 +157,26 @@ class Seat:
             next_bids=shown("next_bid", "prices"),
             seen=shown("seen", "exposures", "conversions"),
         )
-        self.bidder.observe(self._open, outcome)
+        self.bidder.observe(self._open_tick, outcome)
         self.tick += 1
 
 
 @kernel
-def _read_script(script: np.ndarray, auction: Auction) -> float:
-    return script[auction.number - script[0].first].offer
+def _read_offer(buffer: np.ndarray, auction: Auction) -> float:
+    return buffer[auction.number - buffer[0].first].offer
 
 
 @kernel
-def _write_accounts(script: np.ndarray, auction: Auction, outcome: Outcome) -> None:
-    row = script[auction.number - script[0].first]
-    row.bid, row.paid, row.exposure, row.slot = (
-        outcome.bid,
-        outcome.paid,
-        outcome.exposure,
-        outcome.slot,
-    )
+def _write_accounts(buffer: np.ndarray, auction: Auction, outcome: Outcome) -> None:
+    row = buffer[auction.number - buffer[0].first]
+    row.bid, row.paid = outcome.bid, outcome.paid
+    row.exposure, row.slot = outcome.exposure, outcome.slot
 
 
 @kernel
-def _write_all(script: np.ndarray, auction: Auction, outcome: Outcome) -> None:
-    _write_accounts(script, auction, outcome)
-    row = script[auction.number - script[0].first]
+def _write_all(buffer: np.ndarray, auction: Auction, outcome: Outcome) -> None:
+    _write_accounts(buffer, auction, outcome)
+    row = buffer[auction.number - buffer[0].first]
     row.price, row.next_bid, row.seen = outcome.price, outcome.next_bid, outcome.seen
     row.clicked, row.converted = outcome.clicked, outcome.converted
 
@@ -175,18 +190,20 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @lru_cache(maxsize=128)
 def _shaded(inner: Kernels, shade: Any, learn: Any, sees_prices: bool) -> Kernels:
-    """The shader learns prices only if its bidder may."""
+    """Wrap a bidder in a bid shader. The shader sees prices only if its bidder may."""
     inner_bid, inner_observe = inner.bid, inner.observe
 
     @numba.njit(error_model="numpy")
     def bid(state: Any, auction: Auction) -> float:
-        return shade(state[1], auction.value, float(inner_bid(state[0], auction)))
+        bidder_state, shader_state = state
+        return shade(shader_state, auction.value, float(inner_bid(bidder_state, auction)))
 
     @numba.njit(error_model="numpy")
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
-        inner_observe(state[0], auction, outcome)
+        bidder_state, shader_state = state
+        inner_observe(bidder_state, auction, outcome)
         learn(
-            state[1],
+            shader_state,
             auction.value,
             outcome.bid,
             outcome.won,

@@ -1,0 +1,108 @@
+"""Backtesting every strategy on one episode, and the result rows that come of it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from bidreplay.bidders.lineup import Lineup, Strategy
+from bidreplay.market.clearing import Ledger
+from bidreplay.market.episode import LoggedEpisode, Row
+from bidreplay.market.fidelity import fidelity_row
+from bidreplay.market.replay import Replay, ReplayResult
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.market.scoring import Scorer
+from bidreplay.market.traces import trace_columns
+from bidreplay.method import scores
+from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE, extrapolated_share
+
+NamedRows = Iterator[tuple[str, Row]]  # each row comes with the name of its table
+
+
+def backtest_episode(episode: LoggedEpisode, lineup: Lineup) -> NamedRows:
+    """Yield every row that the episode adds to the results."""
+    parameters, keys = episode.parameters, {"campaign": episode.campaign, "period": episode.period}
+    if episode.landscape:
+        yield "prices", keys | episode.landscape.win_rate_curve()
+    coverages = [episode.coverage(index) for index in range(len(parameters.bounds_keys))]
+    for trial in parameters.trials:
+        trial_keys, sample = keys | trial._asdict(), EpisodeSample(episode, trial)
+        yield "coverage", trial_keys | coverages[parameters.bounds_index(trial)]
+        for table, row in _trial_rows(Backtest(sample), lineup):
+            yield table, trial_keys | row
+        if episode.auctions.bid is not None and trial == parameters.trials[0]:
+            whole = sample if trial.horizon is None else EpisodeSample(episode)
+            yield "fidelity", keys | fidelity_row(whole)
+
+
+def _trial_rows(backtest: "Backtest", lineup: Lineup) -> NamedRows:
+    replay, adjusted = backtest.replay, None
+    trace = replay.sample.episode.config.evaluation.traces
+    for strategy in lineup.strategies:
+        key, result = {"strategy": strategy.name}, replay.run(strategy, trace=trace)
+        yield "scores", key | backtest.score_row(strategy, result) | {"seconds": result.seconds}
+        if trace:
+            yield "traces", key | trace_columns(replay, strategy, result)
+        for row in backtest.what_if_rows(strategy, result):
+            yield "what_if", key | row
+        if strategy.name == lineup.adjust.name:
+            adjusted = result
+    yield "guarantees", backtest.guarantees_row((adjusted or replay.run(lineup.adjust)).ledger)
+
+
+class Backtest:
+    """Turns the replays of one sample into result rows, with any further replay that takes."""
+
+    def __init__(self, sample: EpisodeSample) -> None:
+        self._sample = sample
+        self.replay, self._scorer = Replay(sample), Scorer(sample, sample.constraints)
+
+    def score_row(self, strategy: Strategy, result: ReplayResult) -> Row:
+        """Return a row of `scores`, with the value if all extrapolated prices were lowest."""
+        share, cheapest = self._extrapolated_share(result.ledger), result
+        if share:
+            cheapest = self.replay.run(strategy, market=self._sample.cheapest_market)
+        return self._scorer.row(result.ledger, result.share_at_cap) | {
+            "beyond_log": share,
+            "unsupported": share > MAX_EXTRAPOLATED_SHARE,
+            "value_if_beaten": self._scorer.value(cheapest.ledger),
+        }
+
+    def what_if_rows(self, strategy: Strategy, result: ReplayResult) -> Iterator[Row]:
+        """Yield a row of `what_if` for each pair of factors. `result` is the unchanged replay."""
+        sample = self._sample
+        for budget_factor, target_factor in sample.episode.config.what_if.factors:
+            constraints, ledger = (
+                sample.constraints.scaled(budget_factor, target_factor),
+                result.ledger,
+            )
+            if constraints != sample.constraints:
+                ledger = Replay(sample, constraints, self.replay.rates).run(strategy).ledger
+            yield {
+                "budget_factor": budget_factor,
+                "target_factor": target_factor,
+                **Scorer(sample, constraints).totals(ledger),
+                "beyond_log": self._extrapolated_share(ledger),
+            }
+
+    def guarantees_row(self, ledger: Ledger) -> Row:
+        """Return a row of `guarantees`, from the ledger of mirror descent on adjusted values."""
+        true, adjusted = map(self.replay.briefing.values, ("true", "adjusted"))
+        row = scores.guarantees(true, adjusted, ledger.won, ledger.spend, ledger.exposures)
+        oracle = self._scorer.hindsight(self.replay.rates.of_auctions("adjusted"))
+        return row | {"optimum_adjusted": oracle.optimum}
+
+    def _extrapolated_share(self, ledger: Ledger) -> float:
+        if not self._sample.auctions.has_imputed_prices:
+            return 0.0
+        rows, prices, support_limits = self._extrapolated_auctions
+        return extrapolated_share(ledger.bids[rows], prices, support_limits, ledger.wins)
+
+    @cached_property
+    def _extrapolated_auctions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows whose price lies outside the logged bids, their prices, and their limits."""
+        auctions, market = self._sample.auctions, self._sample.market
+        assert auctions.support_limit is not None
+        rows = np.flatnonzero(~np.isnan(auctions.support_limit) & market.clicked)
+        limits = self._sample.episode.rule.prices_to_bids(auctions.support_limit, auctions.pctr)
+        return rows, market.prices[rows], limits[rows]

@@ -1,0 +1,41 @@
+"""Replay fidelity: the logged bids, replayed, beside what the log says came of them."""
+
+import numpy as np
+
+from bidreplay.bidders.lineup import LOGGED_BIDS
+from bidreplay.market.episode import Row
+from bidreplay.market.replay import Replay
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.market.scoring import Scorer
+
+_TOLERANCE = 0.02
+_STANDARD_ERRORS = 4  # that conversions may differ by, on top of the tolerance
+
+
+def fidelity_row(sample: EpisodeSample) -> Row:
+    """Return a row of `fidelity`. Its column `parts` says whether the two sides differ."""
+    auctions, market = sample.auctions, sample.market
+    assert auctions.bid is not None
+    replayed = Scorer(sample, sample.constraints).totals(Replay(sample).run(LOGGED_BIDS).ledger)
+
+    slots_reached = (auctions.bid[:, None] >= market.ladder).sum(axis=1)
+    won = np.flatnonzero((slots_reached > 0) & (auctions.bid > 0) & market.clicked)
+    slot = len(market.slots) - slots_reached[won]
+    exposures = np.array(market.slots)[slot]
+    paid = auctions.bid[won] if market.first_price else market.ladder[won, slot]
+    actual = {"wins": len(won), "spend": float((exposures * paid).sum())}
+    differs = any(abs(replayed[name] - actual[name]) > _TOLERANCE * actual[name] for name in actual)
+
+    labels, maturity = auctions.conversion, auctions.maturity
+    if labels is not None and len(labelled := won[~np.isnan(labels[won])]):
+        mature_labels = len(labelled) if maturity is None else maturity[labelled].sum()
+        label_weight = exposures.sum() / mature_labels
+        actual["conversions"] = observed = float(labels[labelled].sum() * label_weight)
+        credited = replayed["conversions"]
+        noise = _STANDARD_ERRORS * np.sqrt(label_weight * max(credited, observed))
+        differs |= abs(credited - observed) > _TOLERANCE * observed + noise
+    return {
+        **replayed,
+        **{f"actual_{name}": total for name, total in actual.items()},
+        "parts": bool(differs),
+    }

@@ -1,0 +1,55 @@
+"""The auctions of one trial, and the random draws that every strategy meets in them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from bidreplay.market.constraints import Constraints
+from bidreplay.market.episode import LoggedEpisode
+from bidreplay.method.auctions import Market, build_market, tick_bounds
+from bidreplay.method.design import Trial
+from bidreplay.method.streams import sample_in_order
+
+_WHOLE_EPISODE = Trial()
+
+
+class EpisodeSample:
+    """All of an episode's auctions, or as many as the horizon of a sampled design asks for."""
+
+    def __init__(self, episode: LoggedEpisode, trial: Trial = _WHOLE_EPISODE) -> None:
+        self.episode, self.trial = episode, trial
+        self.auctions = episode.auctions_in(trial.repetition)
+        self.bins, self.true_rates = episode.bins, episode.true_rates
+        self.label_rates, self.thinly_labelled = episode.label_rates, episode.thinly_labelled
+        if trial.horizon is not None:
+            random = self.stream(f"test rows {trial.horizon}")
+            self._keep(sample_in_order(len(self.auctions), trial.horizon, random))
+        self.share_of_episode = len(self.auctions) / len(episode.auctions)
+        self.market = build_market(self.auctions, self.true_rates, episode.rule, self.stream)
+        self.tick_bounds = tick_bounds(self.auctions, episode.config.evaluation.ticks)
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self.auctions = self.auctions.take(rows)
+        self.bins, self.true_rates = self.bins[rows], self.true_rates[rows]
+        self.label_rates = {name: rates[rows] for name, rates in self.label_rates.items()}
+        if self.thinly_labelled is not None:
+            self.thinly_labelled = self.thinly_labelled[rows]
+
+    def stream(self, purpose: str) -> np.random.Generator:
+        return self.episode.stream(purpose, self.trial.repetition)
+
+    @property
+    def constraints(self) -> Constraints:
+        """The episode's constraints, with the sample's share of the budget if the design says."""
+        if self.episode.config.design.budget == "scaled":
+            return self.episode.constraints.scaled(self.share_of_episode)
+        return self.episode.constraints
+
+    @cached_property
+    def cheapest_market(self) -> Market:
+        """The market if each price above the logged bids were as low as the log allows."""
+        price, support_limit = self.auctions.price, self.auctions.support_limit
+        assert support_limit is not None
+        cheapest = replace(self.auctions, price=np.where(np.isinf(price), support_limit, price))
+        return build_market(cheapest, self.true_rates, self.episode.rule, self.stream)

@@ -1,0 +1,107 @@
+"""Scoring a ledger: its conversions, its value, and the hindsight oracle's score beside it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bidreplay.market.clearing import Ledger
+from bidreplay.market.constraints import Constraints
+from bidreplay.market.episode import Row
+from bidreplay.market.sample import EpisodeSample
+from bidreplay.method import scores
+from bidreplay.method.auctions import cost_of_winning_all
+from bidreplay.method.hindsight import Hindsight, hindsight, hull_steps
+
+EXHAUSTED_SHARE = 0.99  # of the budget; the last cents may never be spent, since they buy nothing
+
+
+class Scorer:
+    """Scores the ledgers of one sample under one set of constraints."""
+
+    def __init__(self, sample: EpisodeSample, constraints: Constraints) -> None:
+        self._sample = sample
+        self._budget, self._target_cpa = constraints.budget, constraints.target_cpa
+
+    def totals(self, ledger: Ledger) -> Row:
+        """Return the columns that `scores`, `what_if` and `rollout_scores` share."""
+        spend, conversions = ledger.spend, ledger.conversions(self._sample.true_rates)
+        penalty = scores.penalty(spend, conversions, self._target_cpa)
+        return {
+            "wins": ledger.wins,
+            "spend": spend,
+            "budget": ledger.budget,
+            "target_cpa": self._target_cpa,
+            "conversions": conversions,
+            "cpa": scores.cost_per_conversion(spend, conversions),
+            "penalty": penalty,
+            "score": conversions * penalty,
+        }
+
+    def value(self, ledger: Ledger, rates: np.ndarray | None = None) -> float:
+        """Return the score in money, under the true rates or else the given ones."""
+        conversions = ledger.conversions(self._sample.true_rates if rates is None else rates)
+        penalty = scores.penalty(ledger.spend, conversions, self._target_cpa)
+        return conversions * penalty * self._value_of_conversion
+
+    def row(self, ledger: Ledger, share_at_cap: float | None) -> Row:
+        """Return a row of `scores`, apart from its keys and its columns on extrapolation."""
+        sample, totals = self._sample, self.totals(ledger)
+        label_rates = sample.label_rates.items()
+        return {
+            **totals,
+            **self._delivery(ledger, totals["cpa"]),
+            "value": self.value(ledger),
+            **{f"value_{name}": self.value(ledger, rates) for name, rates in label_rates},
+            "thinly_labelled": self._thinly_labelled_share(ledger),
+            "share_at_cap": share_at_cap,
+            "ceiling_estimated": sample.auctions.has_imputed_prices,
+            **self._oracle._asdict(),
+        }
+
+    def hindsight(self, rates: np.ndarray) -> Hindsight:
+        """Return what the hindsight oracle would achieve if these were the true rates."""
+        market = self._sample.market
+        ladder = market.ladder
+        if not market.clicked.all():
+            rates, ladder = rates[market.clicked], ladder[market.clicked]
+        if market.slots == (1.0,):
+            gains, costs = rates, ladder[:, 0]
+        else:
+            gains, costs = hull_steps(rates, ladder, market.slots)
+        return hindsight(gains, costs, self._budget, self._target_cpa)
+
+    @cached_property
+    def _oracle(self) -> Hindsight:
+        return self.hindsight(self._sample.true_rates)
+
+    @cached_property
+    def _value_of_conversion(self) -> float:
+        """The target CPA. With no target, what the hindsight oracle pays for a conversion."""
+        if self._target_cpa is not None:
+            return self._target_cpa
+        cost = cost_of_winning_all(self._sample.auctions, self._sample.episode.rule)
+        return min(self._budget, cost) / self._oracle.ceiling if self._oracle.ceiling else 0.0
+
+    def _delivery(self, ledger: Ledger, cpa: float | None) -> Row:
+        auctions, market, target = self._sample.auctions, self._sample.market, self._target_cpa
+        won, labels = ledger.won, auctions.conversion
+        seen = ledger.slots_won <= market.seen_slots[won]
+        last_win = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * ledger.budget)
+        exhausted = last_win < len(won)
+        return {
+            "auctions": len(auctions),
+            "observed_conversions": None if labels is None else int((labels[won] == 1).sum()),
+            "sampled_conversions": int((market.converted[won] & seen).sum()),
+            "budget_spent": ledger.spend / ledger.budget if ledger.budget else None,
+            "win_rate": ledger.wins / len(auctions),
+            "cpa_over_target": cpa / target if cpa is not None and target else None,
+            "exhausted_at": float(won[last_win] + 1) / len(auctions) if exhausted else None,
+        }
+
+    def _thinly_labelled_share(self, ledger: Ledger) -> float:
+        """Return the share of the conversions that come from bins with very few labels."""
+        thin = self._sample.thinly_labelled
+        if thin is None or not (thin_wins := thin[ledger.won]).any():
+            return 0.0
+        conversions = self._sample.true_rates[ledger.won] * ledger.exposures
+        return float(conversions[thin_wins].sum() / (conversions.sum() or 1))
