@@ -10,13 +10,16 @@ JAVA := $(shell test -n "$$JAVA_HOME" || java -version >/dev/null 2>&1 || echo ,
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 SLOW := test-browser test-cluster test-connect test-crashes test-install test-nights test-notebooks
-.PHONY: demo test lint $(SLOW) test-old-spark test-stores test-new-pandas test-all benchmark dist constraints
+.PHONY: demo test lint test-spark $(SLOW) test-old-spark test-stores test-new-pandas test-all benchmark dist constraints
 
 demo: .venv/.run$(JAVA)
-	@$(BIN)/bidreplay demo --config conf/demo.toml
+	@$(BIN)/bidreplay demo --config conf/demo.toml --set engine=spark
 
 test: lint
-	$(PYTEST)
+	$(PYTEST) -m 'not on_spark'
+
+test-spark: .venv/.dev$(JAVA)
+	$(PYTEST) -m on_spark
 
 lint: .venv/.dev$(JAVA)
 	$(BIN)/ruff check .
@@ -28,7 +31,7 @@ $(SLOW): test-%: .venv/.dev$(JAVA)
 
 test-old-spark: .venv-old/.installed
 	.venv-old/bin/pytest -q -W ignore::DeprecationWarning \
-		tests/logs tests/spark tests/pipeline tests/results tests/cli \
+		tests/logs tests/engines tests/pipeline tests/results tests/cli tests/test_arrays.py \
 		--ignore tests/pipeline/test_choices.py
 
 test-stores: .venv-old/.jars
@@ -39,9 +42,9 @@ test-new-pandas: .venv/.dev$(JAVA)
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --upgrade \
 		--target .venv/new-pandas 'pandas==3.*'
 	PYTHONPATH=$(CURDIR)/.venv/new-pandas $(PYTEST) -W 'ignore:PySpark does not yet' \
-		tests/logs tests/report/test_report.py
+		tests/logs tests/report/test_report.py tests/test_arrays.py tests/engines/test_equal_tables.py
 
-test-all: test $(SLOW) test-old-spark test-stores test-new-pandas
+test-all: test test-spark $(SLOW) test-old-spark test-stores test-new-pandas
 
 benchmark: .venv/.dev$(JAVA)
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
@@ -72,7 +75,7 @@ $(BIN)/pip:
 # What Databricks 15.4 and 16.4 run. pandas 1.5.3 needs Python 3.10 or 3.11.
 .venv-old/.installed: pyproject.toml
 	$(OLD_PYTHON) -m venv .venv-old
-	.venv-old/bin/pip install --quiet --disable-pip-version-check --editable . pytest hypothesis \
+	.venv-old/bin/pip install --quiet --disable-pip-version-check --editable . pytest hypothesis psutil \
 		'pyspark==3.5.*' pandas==1.5.3 'numpy<2' 'pyarrow<15'
 	@touch $@
 

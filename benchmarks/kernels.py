@@ -23,7 +23,7 @@ def compare(folder: Path, scale: float) -> None:
     rows, random = max(int(500_000 * scale), 1000), np.random.default_rng(0)
     pcvr, prices = random.lognormal(-7.6, 0.5, rows), random.lognormal(-1.9, 0.5, rows)
     auctions, budget, target = Auctions(pcvr, prices, true_cvr=pcvr), 0.006 * rows, 90.0
-    config = Config().with_truths({"true_cvr"}).replace("periods", calibrate=["7"])
+    config = Config().with_truth_defaults({"true_cvr"}).replace("periods", calibrate=["7"])
     calibration, _ = calibrate_campaign("0", {"7": auctions}, calibration_parameters(config))
     logged = LoggedEpisode(
         "0", "8", auctions, calibration, config, LoggedConstraints(budget, target)

@@ -21,7 +21,7 @@ from bidreplay.method.calibration import calibrate_campaign
 def against_replays(folder: Path, scale: float) -> None:
     rows, random = max(int(500_000 * scale), 1000), np.random.default_rng(0)
     settings = {"auction.slots": [1.0, 0.8, 0.48], "periods.calibrate": 7}
-    config, ids = load_config(settings).with_truths({"true_cvr"}), np.arange(rows)
+    config, ids = load_config(settings).with_truth_defaults({"true_cvr"}), np.arange(rows)
     campaigns = {}
     for name in map(str, range(48)):
         pcvr, price = random.lognormal(-7.6, 0.5, rows), random.lognormal(-1.9, 0.3, rows)

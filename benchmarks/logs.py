@@ -25,7 +25,7 @@ def market(folder: Path, auctions: int) -> Path:
     """Two periods in hourly files, with the campaigns mixed."""
     scenario, hour = AuctionNetScenario(auctions=auctions, periods=[7, 8]), TICKS // 24
     files = [_ticks(scenario, first, hour) for first in range(0, scenario.parts, hour)]
-    return _write(folder / f"hourly-{auctions}", scenario.rows, files)
+    return _write(folder / f"hourly-{auctions}", scenario.row_count, files)
 
 
 def market_period(scenario: AuctionNetScenario, index: int) -> Iterator[dict[str, np.ndarray]]:

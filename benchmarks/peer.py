@@ -7,6 +7,8 @@ import pyarrow.dataset as ds
 
 from bidreplay import calibrate_arrays, replay_arrays
 
+_COLUMNS = ("pcvr", "sigma", "price", "bid")
+
 if __name__ == "__main__":
     log, calibrations = ds.dataset(sys.argv[1]), {}
     for period in (7, 8):
@@ -15,7 +17,7 @@ if __name__ == "__main__":
         owners = columns["campaign"].astype(np.uint16)
         order = np.argsort(owners, kind="stable")
         for campaign, rows in enumerate(np.split(order, np.cumsum(np.bincount(owners))[:-1])):
-            own = {name: columns[name][rows] for name in ("pcvr", "sigma", "price", "bid")}
+            own = {name: columns[name][rows] for name in _COLUMNS if name in columns}
             if period == 7:
                 calibrations[campaign] = calibrate_arrays(own, campaign=campaign)
             else:

@@ -1,17 +1,25 @@
 import os
+from functools import partial
 
 import pytest
 from hypothesis import settings
 
 import bidreplay
 from bidreplay.cli import main
-from tests.support import samples
+from tests.support import runs, samples
 from tests.support.shared import SHARED
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 # On logs this small, Java's optimising compiler costs as much as the work.
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "evaluate_on_spark" in getattr(item, "fixturenames", ()):
+            item.add_marker("on_spark")
 
 
 @pytest.fixture(scope="session")
@@ -47,17 +55,30 @@ def command(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture(
+    scope="session", params=["local", pytest.param("spark", marks=pytest.mark.on_spark)]
+)
+def engine(request):
+    """Runs a test on each engine. `make test` takes the local one, and `make test-spark` Spark."""
+    if request.param == "spark":
+        request.getfixturevalue("spark")  # runs then find the shared session
+    return request.param
+
+
+@pytest.fixture
+def command_on_engine(command, engine):
+    return lambda *arguments: command(*arguments, "--set", f"engine={engine}")
+
+
 @pytest.fixture(scope="session")
-def evaluate(spark):
-    """Evaluates files, or a Spark DataFrame, with the periods of `samples.log`."""
+def evaluate(engine):
+    return partial(runs.of_log, engine=engine)
 
-    def run(log, settings=None, **arguments):
-        config = samples.PERIODS | (settings or {})
-        if hasattr(log, "sparkSession"):
-            return bidreplay.evaluate(log, config, **arguments)
-        return bidreplay.evaluate(config=config | {"log.paths": log}, spark=spark, **arguments)
 
-    return run
+@pytest.fixture(scope="session")
+def evaluate_on_spark(spark):
+    """For what only Spark does."""
+    return partial(runs.of_log, engine="spark")
 
 
 @pytest.fixture(scope="session")
@@ -68,8 +89,9 @@ def clean_file(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def clean_run(evaluate, clean_file, tmp_path_factory):
-    return evaluate(clean_file, output=tmp_path_factory.mktemp("results"))
+def clean_run(clean_file, tmp_path_factory):
+    """Made by the local engine, so a test on Spark that equals it also compares the engines."""
+    return runs.of_log(clean_file, output=tmp_path_factory.mktemp("results"))
 
 
 @pytest.fixture

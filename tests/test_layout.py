@@ -10,7 +10,7 @@ PACKAGE = ROOT / "src/bidreplay"
 LAYERS = [
     {"errors", "redaction", "limits", "identifiers", "filesystem", "__version__"},
     *({name} for name in ("settings", "method", "bidders", "market", "logs", "analysis")),
-    *({name} for name in ("spark", "results", "report", "pipeline")),
+    *({name} for name in ("engines", "results", "report", "pipeline")),
     {"api", "arrays", "cli", "__init__", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
@@ -34,12 +34,18 @@ def test_a_layer_imports_only_from_those_before_it(layer):
             if package == "bidreplay":
                 assert RANK[inner[0]] <= RANK[layer], f"{path} imports {inner[0]}"
                 assert (layer, inner[0]) != ("method", "settings"), f"{path} takes settings"
-                assert layer != "report" or inner[0] not in ("spark", "logs", "market"), path
+                assert layer != "report" or inner[0] not in ("engines", "logs", "market"), path
             elif package in ("pyspark", "py4j"):
-                assert RANK[layer] >= RANK["spark"], f"{path} knows Spark"
+                assert path.parent == PACKAGE / "engines/spark", f"{path} imports {package}"
 
 
 def test_every_module_belongs_to_a_layer():
     assert {
         path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
     } <= set(RANK)
+
+
+def test_the_stages_know_no_engine_but_its_interface():
+    for path in set(PACKAGE.glob("pipeline/*.py")) - {PACKAGE / "pipeline/job.py"}:
+        used = {tuple(names[1:3]) for names in imports(path)}
+        assert not used & {("engines", "spark"), ("engines", "local")}, path

@@ -31,7 +31,7 @@ def test_configs_load_and_links_lead_somewhere(page, tmp_path):
         assert not anchor or anchor in anchors(target), anchor
 
 
-def test_the_python_example(spark, tmp_path, monkeypatch):
+def test_the_python_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"log": samples.log(), "yesterday": samples.episode(), "today": samples.episode(seed=1)}
     [code] = blocks(ROOT / "docs/results-format.md", "python")

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from bidreplay.api import calibrate, evaluate, generate_log, load_config, rollout
     from bidreplay.arrays import calibrate_arrays, replay_arrays
     from bidreplay.bidders.base import AuctionBidder, TickBidder, new_state
+    from bidreplay.engines.spark.session import spark_session
     from bidreplay.errors import BidderError, BidreplayError, InputError
     from bidreplay.results.runs import Run, history, open_run
-    from bidreplay.spark.session import spark_session
 
 __all__ = [
     "AuctionBidder",
@@ -42,7 +42,7 @@ _HOMES = {
     "arrays": ("calibrate_arrays", "replay_arrays"),
     "bidders.base": ("AuctionBidder", "TickBidder", "new_state"),
     "errors": ("BidderError", "BidreplayError", "InputError"),
-    "spark.session": ("spark_session",),
+    "engines.spark.session": ("spark_session",),
     "results.runs": ("Run", "history", "open_run"),
 }
 

@@ -1,28 +1,29 @@
 """The functions that notebooks and the command line share."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from operator import attrgetter
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.bidders.strategies import lineup_for, rollout_lineup
+from bidreplay.engines.choice import start_spark
+from bidreplay.engines.spark.session import is_spark_frame
 from bidreplay.errors import InputError
-from bidreplay.settings.config import LOGGED, Config, LiveConfig
+from bidreplay.logs.memory import as_arrow
+from bidreplay.logs.synthetic import scenario_from
+from bidreplay.pipeline import commands
+from bidreplay.results.runs import Run
+from bidreplay.settings.config import LOGGED, Config
 from bidreplay.settings.file import ConfigSource, merge, validate
-from bidreplay.spark.session import spark_session
 
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
-    from pyspark.ml import Estimator
-    from pyspark.sql import DataFrame, SparkSession
 
-    from bidreplay.pipeline.job import Job
-    from bidreplay.results.runs import Run
+    from bidreplay.engines.spark.session import Session, SparkEstimator, SparkFrame
 
-    Log: TypeAlias = DataFrame | pd.DataFrame | pa.Table | None
+    Log: TypeAlias = SparkFrame | pd.DataFrame | pa.Table | None
 
 
 def load_config(
@@ -48,8 +49,8 @@ def load_config(
     )
     named = {key: named[key] for key in ("strategies", "incumbent") if key in named}
     try:
-        own = validate({"evaluation": named, "bidders": settings.get("bidders", {})})
-        lineup_for(own, bidders)
+        strategy_settings = validate({"evaluation": named, "bidders": settings.get("bidders", {})})
+        lineup_for(strategy_settings, bidders)
     except InputError as error:
         problems += error.problems
     if problems:
@@ -63,20 +64,18 @@ def evaluate(
     *,
     output: str | PathLike[str] | None = None,
     bidders: Mapping[str, Any] | None = None,
-    pipeline: "Estimator[Any] | None" = None,
-    spark: "SparkSession | None" = None,
-) -> "Run":
-    """Calibrate and replay a Spark or pandas DataFrame, an Arrow table, or else `log.paths`.
+    pipeline: "SparkEstimator | None" = None,
+    spark: "Session | None" = None,
+) -> Run:
+    """Backtest strategies on a Spark or pandas DataFrame, an Arrow table, or else `log.paths`.
 
     The run is stored only if `output` is given. `bidders` maps names that strategies may use to
     your own classes or objects. `pipeline` replaces the default model for `model.features`.
+    Passing `spark` runs the job on that session, unless the config's `engine` is "local".
     """
-    settings, lineup = _prepared(log, config, bidders)
-    log = _given(log)
-    with _job(log, settings, output, pipeline, spark) as job:
-        from bidreplay.pipeline import commands
-
-        return commands.evaluate(job, settings, lineup, log, pipeline)
+    settings, lineup = _settings_and_lineup(log, config, bidders)
+    _check_pipeline(pipeline, settings)
+    return commands.evaluate(settings, lineup, _given(log), _location(output), spark, pipeline)
 
 
 def rollout(
@@ -85,19 +84,15 @@ def rollout(
     *,
     output: str | PathLike[str] | None = None,
     bidders: Mapping[str, Any] | None = None,
-    spark: "SparkSession | None" = None,
-) -> "Run":
+    spark: "Session | None" = None,
+) -> Run:
     """Let the log's campaigns bid against each other, with a growing share on each challenger.
 
     It takes what `evaluate` takes. The run has the tables `rollout` and `rollout_scores`.
     """
-    settings, lineup = _prepared(log, config, bidders)
+    settings, lineup = _settings_and_lineup(log, config, bidders)
     lineup = rollout_lineup(settings, lineup)
-    log = _given(log)
-    with _job(log, settings, output, None, spark) as job:
-        from bidreplay.pipeline import commands
-
-        return commands.rollout(job, LiveConfig.model_construct(**dict(settings)), lineup, log)
+    return commands.rollout(settings, lineup, _given(log), _location(output), spark)
 
 
 def calibrate(
@@ -105,72 +100,59 @@ def calibrate(
     config: ConfigSource = None,
     *,
     output: str | PathLike[str] | None = None,
-    pipeline: "Estimator[Any] | None" = None,
-    spark: "SparkSession | None" = None,
-) -> "Run":
+    pipeline: "SparkEstimator | None" = None,
+    spark: "Session | None" = None,
+) -> Run:
     """Run the calibration stage alone. `calibration.reuse` takes its `output`."""
     settings = load_config(config)
-    tested = ["periods.test"] * (settings.calibration.guarantee == "simultaneous")
-    require(settings, *["log.paths"] * (log is None), "periods.calibrate", *tested)
-    log = _given(log)
-    with _job(log, settings, output, pipeline, spark) as job:
-        from bidreplay.pipeline import commands
-
-        return commands.calibrate(job, settings, log, pipeline)
+    tested = ["periods.test"] if settings.calibration.guarantee == "simultaneous" else []
+    require(settings, *_log_keys(log), "periods.calibrate", *tested)
+    _check_pipeline(pipeline, settings)
+    return commands.calibrate(settings, _given(log), _location(output), spark, pipeline)
 
 
 def generate_log(
-    scenario: str = "auctionnet", *, spark: "SparkSession | None" = None, **settings: Any
-) -> "DataFrame":
-    """A synthetic log, as `bidreplay generate` would write it."""
-    spark = spark or spark_session()
-    from bidreplay.pipeline.generate import draw, scenario_from
+    scenario: str = "auctionnet", *, spark: "Session | None" = None, **settings: Any
+) -> "SparkFrame":
+    """Return a synthetic log as a Spark DataFrame. `bidreplay generate` needs no Spark."""
+    chosen = scenario_from(scenario, settings)
+    spark = spark or start_spark("generate_log returns a Spark DataFrame")
+    from bidreplay.engines.spark.engine import draw_scenario  # pyspark is now known to be there
 
-    return draw(spark, scenario_from(scenario, settings))
+    return draw_scenario(spark, chosen)
 
 
 def require(config: Config, *keys: str) -> None:
+    """Raise an error that names each of these keys that is not set."""
     if unset := [key for key in keys if not attrgetter(key)(config)]:
         raise InputError(
             *(f"{key}: this key has no default; set it in --config or with --set" for key in unset)
         )
 
 
-def _prepared(
+def _settings_and_lineup(
     log: Any, config: ConfigSource, bidders: Mapping[str, Any] | None
 ) -> tuple[Config, Lineup]:
     settings = load_config(config, bidders=bidders)
     lineup = lineup_for(settings, bidders)
-    if LOGGED in (bidders or {}):  # a bidder of one's own needs no column of bids
+    if LOGGED in (bidders or {}):  # a user's bidder of that name needs no column of bids
         settings = settings.model_copy(update={"bidders": {LOGGED: {}} | settings.bidders})
-    require(settings, *["log.paths"] * (log is None), "periods.calibrate", "periods.test")
+    require(settings, *_log_keys(log), "periods.calibrate", "periods.test")
     return settings, lineup
 
 
+def _log_keys(log: Any) -> list[str]:
+    return ["log.paths"] if log is None else []
+
+
 def _given(log: Any) -> Any:
-    from bidreplay.logs.memory import as_arrow
-
-    return log if log is None or _is_spark(log) else as_arrow(log)
+    return log if log is None or is_spark_frame(log) else as_arrow(log)
 
 
-def _is_spark(log: Any) -> bool:
-    return hasattr(type(log), "mapInArrow")
+def _location(output: str | PathLike[str] | None) -> str | None:
+    return fspath(output) if output else None
 
 
-def _job(
-    log: Any,
-    config: Config,
-    output: str | PathLike[str] | None,
-    pipeline: "Estimator[Any] | None",
-    spark: "SparkSession | None",
-) -> AbstractContextManager["Job"]:
+def _check_pipeline(pipeline: Any, config: Config) -> None:
     if pipeline is not None and not config.model.features:
         raise InputError("a pipeline needs model.features")
-    spark = (
-        log.sparkSession
-        if _is_spark(log)
-        else spark or spark_session(hive=config.log.format == "table")
-    )
-    from bidreplay.pipeline.job import start_job  # only now is pyspark known to be there
-
-    return start_job(spark, fspath(output) if output else None)

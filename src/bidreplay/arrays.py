@@ -1,43 +1,30 @@
-"""Calibrating and replaying one campaign from plain arrays, with no Spark."""
+"""Calibrating and replaying one campaign from plain arrays, with no engine."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bidreplay.bidders.strategies import resolve
-from bidreplay.errors import InputError, suggest
-from bidreplay.identifiers import identifier, period_name
-from bidreplay.logs.rows import outcomes
-from bidreplay.logs.rows.ranges import RANGES
+from bidreplay.errors import InputError
+from bidreplay.identifiers import identifier, oldest_first, period_name, wanted_spelling
+from bidreplay.logs.arrays import ArrayEpisode, Columns, read_arrays, read_rates
+from bidreplay.logs.problems import missing_periods
+from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.market.backtest import Backtest
 from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.traces import trace_columns
-from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import Calibration, calibrate_campaign
-from bidreplay.method.truth import SOURCE_COLUMN
-from bidreplay.settings.config import LOWER_PRICES, Config
+from bidreplay.results import tables
+from bidreplay.settings.columns import CONSTRAINTS
+from bidreplay.settings.config import Config
 from bidreplay.settings.file import ConfigSource, merge, validate
-
-_COLUMNS = (
-    "pcvr",
-    "price",
-    "sigma",
-    "conversion",
-    "true_cvr",
-    "pctr",
-    "bid",
-    "step",
-    "won",
-    "maturity",
-)
-Columns: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -50,52 +37,64 @@ class Calibrated:
     _campaign: str
 
     def adjusted(self, pcvr: ArrayLike) -> np.ndarray:
-        """The upper bound pcvr + d, clipped to [0, 1]."""
-        return self._model.adjusted(_column("pcvr", pcvr))
+        """Return the conformal upper bound pcvr + d, clipped to [0, 1]."""
+        return self._model.adjusted(read_rates(pcvr))
 
     def recalibrated(self, pcvr: ArrayLike) -> np.ndarray:
-        return self._model.recalibrated(_column("pcvr", pcvr))
+        """Return pcvr after the smooth correction that the calibration periods support."""
+        return self._model.recalibrated(read_rates(pcvr))
 
 
 @dataclass(frozen=True)
 class Replayed:
-    """One episode's results. `scores` and `traces` have the columns of the result tables."""
+    """One episode's results. `scores`, `traces` and `what_if` are like the result tables."""
 
     scores: pd.DataFrame  # indexed by strategy
     traces: pd.DataFrame
-    bids: pd.DataFrame  # a row for each auction, a column for each strategy
+    bids: pd.DataFrame  # a column for each strategy, indexed by position in the arrays
     coverage: float
+    what_if: pd.DataFrame  # empty unless the config has `[what_if]`
 
 
 def calibrate_arrays(
-    columns: Columns,
+    columns: Columns | Mapping[Any, Columns],
     config: ConfigSource = None,
     *,
     campaign: object = "campaign",
     period: object = "calibration",
     horizon: int | None = None,
 ) -> Calibrated:
-    """Calibrate on one period, given as log columns in auction order.
+    """Calibrate one campaign, from log columns in auction order.
 
+    For several periods, give a dict from each period to its columns, or add a column `period`.
     `campaign` and `period` only seed the random streams. `horizon` is the T of a simultaneous
-    guarantee. A column `maturity` is the share of a label that each row counts as.
+    guarantee. A column `maturity` is the share of its conversions that each row has shown.
 
     >>> log = {"pcvr": [0.1] * 10, "price": [1] * 10, "conversion": [1, 1, 1] + [0] * 7}
     >>> calibrate_arrays(log).adjusted([0.1]).round(6)
     array([0.3])
+    >>> int(calibrate_arrays({"monday": log, "tuesday": log}).bins["rows"].sum())
+    20
     """
-    auctions = _auctions(columns, config)
-    settings = _settings(config, auctions)
+    settings = _settings(config)
     if settings.calibration.guarantee == "simultaneous" and not horizon:
         raise InputError("a simultaneous guarantee needs horizon, the number of test auctions")
-    name, past = identifier(campaign), period_name(period)
-    maturity = 1.0 if auctions.maturity is None else float(auctions.maturity.mean())
-    model, bins = calibrate_campaign(
-        name,
-        {past: auctions},
-        replace(calibration_parameters(settings), periods=[past], next_maturity=maturity),
-        horizon=horizon or 1,
+    episodes = {
+        name: read_arrays(part, settings)
+        for name, part in _by_period(columns, period, settings).items()
+    }
+    periods = {name: episode.auctions for name, episode in episodes.items()}
+    if len({frozenset(auctions.columns()) for auctions in periods.values()}) > 1:
+        raise InputError("every period must have the same columns")
+
+    names, name = oldest_first(periods), identifier(campaign)
+    settings, maturity = episodes[names[-1]].config, periods[names[-1]].maturity
+    parameters = replace(
+        calibration_parameters(settings),
+        periods=names,
+        next_maturity=1.0 if maturity is None else float(maturity.mean()),
     )
+    model, bins = calibrate_campaign(name, periods, parameters, horizon=horizon or 1)
     return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name)
 
 
@@ -111,9 +110,9 @@ def replay_arrays(
     period: object = "test",
     category: int | None = None,
 ) -> Replayed:
-    """Replay one episode, given as log columns in auction order.
+    """Replay one episode, from log columns in auction order.
 
-    The config defaults to the calibration's.
+    The config defaults to the calibration's. The arguments take the place of its `[campaigns]`.
 
     >>> log = {"pcvr": [0.1, 0.1], "price": [4, 20], "true_cvr": [0.1, 0.1]}
     >>> replayed = replay_arrays(log, budget=50, target_cpa=100, strategies=["linear:predicted"])
@@ -122,100 +121,102 @@ def replay_arrays(
     """
     if config is None and calibration:
         config = calibration._config
-    auctions = _auctions(columns, config)
-    terms = {"campaigns": {"budget": float(budget), "target_cpa": target_cpa and float(target_cpa)}}
-    settings = _settings(merge(config, terms), auctions)
-    lineup = resolve(strategies or settings.evaluation.strategies, settings.bidders, bidders)
+    constraints = {"budget": float(budget), "target_cpa": target_cpa and float(target_cpa)}
+    settings = _settings(merge(config, {"campaigns": constraints}))
+    if scaled := [name for name in CONSTRAINTS if settings.log.scale.get(name, 1) != 1]:
+        raise InputError(
+            f"log.scale.{scaled[0]} scales a column of the log, but here {scaled[0]} is an "
+            "argument; pass it in the unit of the results, and leave that setting out"
+        )
+    evaluation = settings.evaluation
+    names, incumbent = (
+        (strategies, None) if strategies else (evaluation.strategies, evaluation.incumbent)
+    )
+    lineup = resolve(names, settings.bidders, bidders, incumbent)
     if tuned := [strategy.name for strategy in lineup.strategies if strategy.tune]:
         raise InputError(f"tuning {tuned[0]} needs bidreplay.evaluate")
-    campaign, model = (
-        (calibration._campaign, calibration._model) if calibration else ("campaign", None)
-    )
-    if category is None:
-        category = int(_column("category", columns["category"])[0]) if "category" in columns else 0
-    logged = LoggedEpisode(
-        campaign,
-        period_name(period),
-        auctions,
-        model,
-        settings,
-        LoggedConstraints(),
-        category=category,
-    )
-    backtest = Backtest(EpisodeSample(logged))
-    scores, traces, bids = {}, [], {}
+
+    arrays = read_arrays(columns, settings)
+    episode = _episode(arrays, calibration, period_name(period), category)
+    backtest = Backtest(EpisodeSample(episode))
+    scores, traces, bids, what_if = {}, [], {}, []
     for strategy in lineup.strategies:
-        played = backtest.replay.run(strategy, trace=True)
-        scores[strategy.name] = backtest.score_row(strategy, played)
-        traces.append(
-            pd.DataFrame(
-                {"strategy": strategy.name, **trace_columns(backtest.replay, strategy, played)}
-            )
-        )
-        bids[strategy.name] = played.ledger.bids
+        key, result = {"strategy": strategy.name}, backtest.replay.run(strategy, trace=True)
+        scores[strategy.name] = backtest.score_row(strategy, result)
+        traces.append(pd.DataFrame(key | trace_columns(backtest.replay, strategy, result)))
+        bids[strategy.name] = result.ledger.bids
+        what_if += [key | row for row in backtest.what_if_rows(strategy, result)]
     return Replayed(
         scores=pd.DataFrame.from_dict(scores, orient="index").rename_axis("strategy"),
         traces=pd.concat(traces, ignore_index=True),
-        bids=pd.DataFrame(bids),
-        coverage=logged.coverage(0)["coverage"],
+        bids=pd.DataFrame(bids, index=arrays.rows),
+        coverage=episode.coverage(0)["coverage"],
+        what_if=pd.DataFrame(what_if, columns=tables.schema("what_if", settings).names).drop(
+            columns=EPISODE_KEYS
+        ),
     )
 
 
-def _settings(source: ConfigSource, auctions: Auctions) -> Config:
-    present = {name for name, column in vars(auctions).items() if column is not None}
-    config = validate(merge(source, {})).with_truths(present)
-    if config.design.key_columns or config.calibration.fields or config.model.features:
-        raise InputError("a sampled design, fields and a model need bidreplay.evaluate")
-    needed = {SOURCE_COLUMN[str(t)] for t in (config.calibration.truth, config.evaluation.truth)}
-    if config.auction.rule == "ecpm":
-        needed.add("pctr")
-    if missing := needed - present:
-        raise InputError(*(f"the settings need the column {name}" for name in sorted(missing)))
+def _settings(source: ConfigSource) -> Config:
+    """Return the config. A setting that would change the results, but can't apply, is refused."""
+    config = validate(merge(source, {}))
+    in_use = {
+        "log.query": config.log.query,
+        "log.columns.conversion_time": config.log.columns.get("conversion_time"),
+        "labels.as_of": config.labels.as_of,
+        "labels.maturity": config.labels.maturity,
+        "calibration.fields": config.calibration.fields,
+        "calibration.reuse": config.calibration.reuse,
+        "model.features": config.model.features,
+        "a sampled [design]": config.design.key_columns,
+    }
+    if refused := [name for name, value in in_use.items() if value]:
+        raise InputError(
+            *(f"{name} needs bidreplay.evaluate, not plain arrays" for name in refused)
+        )
     return config
 
 
-def _auctions(columns: Columns, config: ConfigSource) -> Auctions:
-    rule = calibration_parameters(validate(merge(config, {}))).rule
-    for name in ("pcvr", "bid" if "won" in columns else "price"):
-        if name not in columns:
-            raise InputError(f"no column {name}; {suggest(name, map(str, columns))}")
-    arrays = {
-        name: _column(name, columns[name], "won" in columns) for name in _COLUMNS if name in columns
-    }
-    lengths = {name: len(array) for name, array in arrays.items()}
-    if len(set(lengths.values())) > 1 or not lengths["pcvr"]:
-        raise InputError(f"expected columns of one length, above 0; got {lengths}")
-    if "bid" in arrays:
-        arrays["bid"] = np.nan_to_num(arrays["bid"])
-    if lower := [name for name in LOWER_PRICES[: len(rule.slots)] if name in columns]:
-        arrays["lower_prices"] = np.nan_to_num(
-            np.column_stack([_column(n, columns[n]) for n in lower])
-        )
-        for role, fault in outcomes.check_ladder(
-            arrays | dict(zip(lower, arrays["lower_prices"].T, strict=True))
-        ):
-            if fault.rows.any():
-                raise InputError(f"column {role} {fault.cause} in row {fault.rows.argmax()}")
-    if missing := [name for name in LOWER_PRICES[: len(rule.slots) - 1] if name not in lower]:
-        raise InputError(f"auction.slots needs the column {missing[0]}")
-    if "won" in arrays:
-        arrays.setdefault("price", np.full(len(arrays["won"]), np.nan))
-        for role, fault in outcomes.settle_wins(arrays, rule):
-            if fault.rows.any():
-                raise InputError(f"column {role} {fault.cause} in row {fault.rows.argmax()}")
-    return Auctions.from_columns(arrays)
+def _by_period(columns: Any, period: object, config: Config) -> dict[str, Any]:
+    """Return each period's columns, by its name."""
+    if isinstance(columns, list | tuple):
+        raise InputError("give several periods as a dict from each period to its columns")
+    values = columns.values() if isinstance(columns, Mapping) else ()
+    if values and all(isinstance(value, Mapping | pd.DataFrame) for value in values):
+        return {period_name(name): columns[name] for name in columns}
 
+    name = config.log.columns.get("period", "period")
+    if name not in columns or np.ndim(columns[name]) != 1 or pd.Series(columns[name]).nunique() < 2:
+        return {period_name(period): columns}
+    wanted, log = config.periods.calibrate, config.log
 
-def _column(name: str, values: ArrayLike, censored: bool = False) -> np.ndarray:
+    def spell(value: object) -> str:
+        return wanted_spelling(period_name(value, log.date_order, log.time_zone), wanted)
+
+    table = pd.DataFrame(columns)
     try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"column {name}: expected numbers; {error}") from None
-    if array.ndim != 1:
-        raise InputError(f"column {name}: expected one dimension; got shape {array.shape}")
-    for wrong, cause in RANGES[name].faults(
-        np.nan_to_num(array, posinf=np.inf) if censored and name == "price" else array
-    ):
-        row = int(np.argmax(wrong))
-        raise InputError(f"column {name} {cause}: {array[row]} in row {row}")
-    return array
+        names = table[name].map({value: spell(value) for value in table[name].drop_duplicates()})
+    except ValueError as error:
+        raise InputError(f"column {name} {error}") from None
+    periods = dict(iter(table.groupby(names.to_numpy(), sort=False)))
+    if absent := missing_periods(wanted, set(periods)):
+        raise InputError(*absent)
+    return {name: periods[name] for name in wanted or periods}
+
+
+def _episode(
+    arrays: ArrayEpisode, calibration: Calibrated | None, period: str, category: int | None
+) -> LoggedEpisode:
+    parameters = calibration_parameters(arrays.config)
+    if calibration and None not in (spreads := calibration._model.history.spreads()):
+        parameters = replace(parameters, spreads=cast(tuple[float, float], spreads))
+    return LoggedEpisode(
+        calibration._campaign if calibration else "campaign",
+        period,
+        arrays.auctions,
+        calibration._model if calibration else None,
+        arrays.config,
+        LoggedConstraints(),
+        category=arrays.category if category is None else category,
+        parameters=parameters,
+    )

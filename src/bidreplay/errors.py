@@ -19,7 +19,11 @@ class BidderError(BidreplayError):
 
     @classmethod
     def caused_by(
-        cls, error: Exception, strategy: str, campaign: str | None = None, period: str | None = None
+        cls,
+        error: BaseException,
+        strategy: str,
+        campaign: str | None = None,
+        period: str | None = None,
     ) -> "BidderError":
         cause = str(error)
         if not isinstance(error, BidderError):

@@ -2,10 +2,9 @@
 
 import os
 import re
-import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -13,6 +12,8 @@ _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
 class Entry(NamedTuple):
+    """A file or a folder."""
+
     path: str
     is_folder: bool
     size: int
@@ -28,7 +29,7 @@ def has_scheme(location: str) -> bool:
 
 
 def local_path(location: str) -> str | None:
-    """The path that a plain path or a file: URI names; None for any other URI."""
+    """Return the path that a plain path or a file: URI names, or None for any other URI."""
     if location.startswith("file:"):
         return unquote(
             urlsplit(location, allow_fragments=False)._replace(scheme="", netloc="").geturl()
@@ -36,29 +37,31 @@ def local_path(location: str) -> str | None:
     return None if has_scheme(location) else location
 
 
+def expand_braces(glob: str) -> Iterator[str]:
+    """Yield a glob for each choice in its braces, which may span folders.
+
+    >>> list(expand_braces("{2025/12,2026/01}/*"))
+    ['2025/12/*', '2026/01/*']
+    """
+    if braces := re.search(r"(?<!\\)\{([^{}]*)\}", glob):
+        for choice in braces[1].split(","):
+            yield from expand_braces(glob[: braces.start()] + choice + glob[braces.end() :])
+    else:
+        yield glob
+
+
 def glob_matches(name: str, glob: str) -> bool:
-    if braces := re.search(r"\{([^{}]*)\}", glob):
-        before, after = glob[: braces.start()], glob[braces.end() :]
-        return any(glob_matches(name, before + option + after) for option in braces[1].split(","))
-    return name == glob or fnmatchcase(name, glob)
-
-
-def replace_locally(path: str, content: bytes) -> None:
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """Return whether a name matches a glob in Hadoop's syntax, which Spark uses."""
+    for choice in expand_braces(glob):
+        pattern = re.sub(r"(?<!\\)\[\^", "[!", choice)
+        pattern = re.sub(r"\\([*?\[])|\\(.)", lambda found: found[2] or f"[{found[1]}]", pattern)
+        if fnmatchcase(name, pattern):
+            return True
+    return name == glob
 
 
 class Storage(ABC):
-    """Only `resolve` takes what a user typed. The other methods take what it returns."""
+    """A file system. `resolve` takes what a user typed, and the other methods what it returns."""
 
     @abstractmethod
     def resolve(self, location: str) -> str: ...
@@ -68,30 +71,38 @@ class Storage(ABC):
 
     @abstractmethod
     def children(self, folder: str) -> list[Entry]:
-        """Empty if there is no such folder."""
+        """Return the folder's entries, or none if there is no such folder."""
 
     @abstractmethod
     def open(self, path: str) -> BinaryIO: ...
 
     @abstractmethod
     def write(self, path: str, content: bytes) -> None:
-        """Readers see the old file or the whole new one, whenever the writer dies."""
+        """Replace a file, so that readers see the old one or the whole new one, never a part."""
 
     @abstractmethod
     def delete(self, path: str) -> None: ...
 
+    @abstractmethod
     def match(self, pattern: str) -> list[Entry]:
-        """What a glob matches."""
-        raise NotImplementedError
+        """Return what a glob matches. A file whose name looks like a glob matches itself."""
 
     def canonical(self, path: str) -> str:
-        """One name for a file, whichever link led to it."""
+        """Return one name for a file, whichever link led to it."""
         return f"file:{os.path.realpath(path[5:])}" if path.startswith("file:") else path
 
     def read(self, path: str) -> bytes:
         with self.open(path) as file:
             return file.read()
 
+    def parquet_files(self, folder: str) -> list[str]:
+        """Return the paths of a stored table's parts, in order."""
+        return sorted(
+            entry.path
+            for entry in self.children(folder)
+            if entry.name.endswith(".parquet") and not entry.name.startswith(".")
+        )
+
     def display(self, path: str) -> str:
-        """The path as a person would type it."""
+        """Return the path as a person would type it."""
         return path.removeprefix("file:")

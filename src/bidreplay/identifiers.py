@@ -20,11 +20,13 @@ _BY_NAME = re.compile(r"(?:[A-Za-z]{3}, )?(\w+[\s,./-]+\w+[\s,./-]+\d{2,4}?)" + 
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T ](\d\d):?(\d\d):?(\d\d)")
 _MONTH_NAMED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
 EXACT_FLOATS = 2**53
-UNSEEN = ("", "na", "n/a", "#n/a", "null", "nan", "none", "<na>", "\\n")  # in lower case
+# How exports spell an empty cell, in lower case. Only a database's spellings are never real text.
+DATABASE_NULLS = ("", "null", "\\n")
+NULL_WORDS = (*DATABASE_NULLS, "na", "n/a", "#n/a", "nan", "none", "<na>")
 
 
 def identifier(value: object) -> str:
-    """The name of a campaign. Raises ValueError if it is empty or has lost digits.
+    """Return an identifier's one spelling. Raises ValueError if it is empty or has lost digits.
 
     >>> [identifier(value) for value in (7, 7.0, " 7.0", "007", "1.10")]
     ['7', '7', '7', '007', '1.10']
@@ -53,15 +55,15 @@ def identifier(value: object) -> str:
 
 
 def campaign_name(value: object) -> str:
-    """An identifier that is no word for an empty cell. NA is a region as often as it is one."""
+    """Return the identifier. A null word is refused, except "NA", which may be a region."""
     name = identifier(value)
-    if name.lower() in UNSEEN and name != "NA":
+    if name.lower() in NULL_WORDS and name != "NA":
         raise ValueError("is empty")
     return name
 
 
 def period_name(value: object, date_order: str | None = None, zone: str | None = None) -> str:
-    """The name of a period: an identifier, with dates spelled as YYYY-MM-DD.
+    """Return a period's name: an identifier, with dates spelled as YYYY-MM-DD.
 
     >>> [period_name(value) for value in (7.0, "2026/1/5", "5 Jan 2026", "13.01.2026")]
     ['7', '2026-01-05', '2026-01-05', '2026-01-13']
@@ -69,7 +71,7 @@ def period_name(value: object, date_order: str | None = None, zone: str | None =
     if not isinstance(value, date):
         text = identifier(normalize("NFKC", value) if isinstance(value, str) else value)
         # Such rows would otherwise pass for another period's, and be left out unseen.
-        if text.lower() in UNSEEN or re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        if text.lower() in NULL_WORDS or re.fullmatch(r"#[A-Z/0]+[!?]", text):
             raise ValueError("is empty")
         value = parse_moment(text, date_order)
         if value is None:
@@ -83,7 +85,7 @@ def period_name(value: object, date_order: str | None = None, zone: str | None =
 
 
 def parse_moment(text: str, date_order: str | None) -> datetime | None:
-    """The date and time that `text` spells, in the zone that it names; None if it is no date.
+    """Return the time that `text` spells, in the zone that it names; None if it is no date.
 
     >>> str(parse_moment("4/Jan/2026:1:05:00 PM +0100", None))
     '2026-01-04 13:05:00+01:00'
@@ -104,7 +106,9 @@ def parse_moment(text: str, date_order: str | None) -> datetime | None:
         return None
     clock, half, zone = match.groups()[-3:]
     hours, minute, seconds = [*(clock or "0:0").replace(",", ".").split(":"), "0"][:3]
-    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+    hour = int(hours)
+    if half:
+        hour = hour % 12 + (12 if half.lower() == "pm" else 0)
     try:
         second, microsecond = divmod(int(Decimal(seconds) * 10**6), 10**6)
         return datetime(year, month, day, hour, int(minute), second, microsecond, _zone(zone))
@@ -132,7 +136,8 @@ def _parse_named_month(text: str) -> datetime | None:
 
 
 def day_spellings(period: str) -> set[str]:
-    """
+    """Return the ways to spell a period, which are two if it is a date.
+
     >>> day_spellings("20260105") == day_spellings("2026-01-05") == {"20260105", "2026-01-05"}
     True
     """
@@ -148,7 +153,7 @@ def as_day(period: str) -> date | None:
 
 
 def wanted_spelling(period: str, wanted: Collection[str] | None) -> str:
-    """A period as the config spells it."""
+    """Return the period as the config spells it."""
     if wanted is None or period in wanted:
         return period
     day, _, time_of_day = period.partition(" ")
@@ -164,7 +169,7 @@ def wanted_spelling(period: str, wanted: Collection[str] | None) -> str:
 
 
 def natural_key(name: str) -> list[str | int]:
-    """Sorts the digits in a name as numbers.
+    """Return a sort key that compares the digits in a name as numbers.
 
     >>> sorted(["10", "9", "day10", "day9"], key=natural_key)
     ['9', '10', 'day9', 'day10']
@@ -174,7 +179,7 @@ def natural_key(name: str) -> list[str | int]:
 
 
 def oldest_first(periods: Iterable[str]) -> list[str]:
-    """Numbers and dates are sorted. Words carry no order, so they stay as listed."""
+    """Sort periods that are numbers or dates. Words have no order, so they stay as listed."""
     periods = list(periods)
     dated = all(re.search(r"\d", period) for period in periods)
     return sorted(periods, key=natural_key) if dated else periods

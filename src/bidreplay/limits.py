@@ -1,5 +1,6 @@
-"""Sizes past which input is refused at once. docs/logs.md lists them."""
+"""Sizes past which input is refused, or goes to Spark. docs/logs.md lists them."""
 
+LOCAL_ENGINE_BYTES = 4_000_000_000  # of stored files; past it, engine = "auto" takes Spark
 LINE_BYTES = 1 << 20
 COLUMNS = 10_000
 ZIP_EXPANDED_BYTES = 64 << 30

@@ -1,29 +1,14 @@
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import pytest
 
 from benchmarks.partial import as_logged
-from bidreplay import calibrate_arrays, load_config
-from bidreplay.analysis.advice import Advice
-from bidreplay.bidders.strategies import lineup_for
 from tests.support import runs, samples
 
 ECPM = {"auction.rule": "ecpm", "evaluation.strategies": ["pred"]}
 
 
 def warnings(log, settings=None):
-    run = runs.of_log(log, settings)
-    config = load_config(run.manifest["config"])
-    bins = pd.concat(
-        calibrate_arrays(own, {"calibration.bins": config.calibration.bins}).bins.assign(
-            campaign=name
-        )
-        for name, own in log.query("period == 1").groupby("campaign")
-    )
-    tables = {name: run._read(name) for name in run.tables} | {"bins": pa.Table.from_pandas(bins)}
-    advice = Advice(tables, config)
-    return "\n".join([*advice.warnings({}), *advice.bidder_warnings(lineup_for(config))])
+    return "\n".join(runs.of_log(log, settings).warnings)
 
 
 @pytest.mark.parametrize("unclicked", [0, np.nan])

@@ -6,8 +6,8 @@ from benchmarks import verdicts
 from bidreplay import load_config
 from bidreplay.analysis.gates import judge
 from bidreplay.settings.config import Gates
-from tests.support import runs
-from tests.support.shared import ROOT, known_verdict
+from tests.support import markets, runs
+from tests.support.shared import ROOT
 
 CAMPAIGNS = [f"c{number}" for number in range(20)]
 
@@ -160,7 +160,7 @@ def test_the_shipped_gates_catch_a_dead_feed(dead):
     days = [f"2026-01-0{day}" for day in (1, 2, 3, 4)]
     settings = {"periods.calibrate": days[:3], "periods.test": days[3:], "calibration.bins": "auto"}
     settings["evaluation.strategies"] = ["pred", "planner:recalibrated"]
-    run = runs.of_log(known_verdict("dead_feed", dead=dead).drop(columns="true_cvr"), settings)
+    run = runs.of_log(markets.conversion_feed(dead).drop(columns="true_cvr"), settings)
     rows = {
         row["gate"]: row for row in judge(run, [], load_config(ROOT / "conf/nightly.toml").gates)
     }

@@ -5,8 +5,7 @@ from benchmarks import verdicts
 from bidreplay import InputError, load_config
 from bidreplay.analysis.verdict import decide
 from bidreplay.bidders.strategies import lineup_for
-from tests.support import runs, samples
-from tests.support.shared import known_verdict
+from tests.support import markets, runs, samples
 
 BASE = np.linspace(50, 150, 20)
 WOBBLE = np.resize([1.0, -1.0], 20)
@@ -112,13 +111,13 @@ def test_logged_bids_the_logs_own_bids():
 def test_a_perfect_model_is_not_beaten_by_its_own_upper_bound():
     settings = {"calibration.bins": "auto", "calibration.sampling_error": True}
     settings["evaluation.strategies"] = ["planner", "planner:adjusted"]
-    verdict = decide(runs.of_log(known_verdict("perfect_model").drop(columns="true_cvr"), settings))
+    verdict = decide(runs.of_log(markets.exact_pcvr().drop(columns="true_cvr"), settings))
     assert verdict.leader == "planner"
     assert verdict.lifts["lift"]["planner:adjusted"] == pytest.approx(-0.021, abs=0.01)
 
 
 def test_small_campaigns_do_not_outvote_the_money():
     settings = {"evaluation.strategies": ["linear"], "bidders.linear.multiplier": [0.5, 1]}
-    run = runs.of_log(known_verdict("many_small").drop(columns="true_cvr"), settings)
+    run = runs.of_log(markets.few_large_many_small().drop(columns="true_cvr"), settings)
     assert run.league["strategy"][0] == "linear[multiplier=0.5]"
     assert decide(run).leader == "linear[multiplier=1]"

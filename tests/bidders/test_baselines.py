@@ -87,7 +87,7 @@ def test_online_lp_plans_only_for_the_ticks_to_come():
 
 def test_a_row_of_history_stands_for_its_share_of_an_average_period():
     days = {day: Auctions(**samples.episode(30_000, int(day))) for day in "123"}
-    config = load_config({"periods.calibrate": list(days)}).with_truths({"true_cvr"})
+    config = load_config({"periods.calibrate": list(days)}).with_truth_defaults({"true_cvr"})
     history = calibrate_campaign("a", days, calibration_parameters(config))[0].history
     assert len(history.weights) == 32_768
     assert history.weights.sum() == pytest.approx(30_000)

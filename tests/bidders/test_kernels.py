@@ -82,7 +82,7 @@ def test_the_mixture_of_ucb_solves_its_lp(seed):
 
 
 def test_ucb_bids_from_the_mixture_that_the_plain_version_finds():
-    log, config = samples.episode(1200), load_config().with_truths({"true_cvr"})
+    log, config = samples.episode(1200), load_config().with_truth_defaults({"true_cvr"})
     log["price"] = np.random.default_rng(0).uniform(2, 4, 1200)
     auctions = Auctions(log["pcvr"], log["price"], true_cvr=log["true_cvr"], bid=np.full(1200, 4.0))
     logged = LoggedEpisode("a", "2", auctions, None, config, LoggedConstraints(900, 40))

@@ -27,8 +27,12 @@ def test_help_imports_nothing_heavy():
     assert not [name for name in ("pyspark", "numpy", "pydantic") if name in imported]
 
 
-def test_results_go_to_standard_output_and_progress_to_standard_error(spark, command, clean_file):
-    status, output, errors = command("evaluate", "--set", f"log.paths={clean_file}", *PERIODS)
+def test_results_go_to_standard_output_and_progress_to_standard_error(
+    command_on_engine, clean_file
+):
+    status, output, errors = command_on_engine(
+        "evaluate", "--set", f"log.paths={clean_file}", *PERIODS
+    )
     adjust = bidreplay.open_run("results").ratios.set_index("strategy").loc["adjust"]
     assert status == 0
     assert f"{adjust.ratio:.3f} ± {adjust.ratio_sd:.3f}" in output
@@ -54,29 +58,30 @@ def test_bad_input_is_exit_2_with_no_traceback(arguments, message, spark, comman
     assert not list(Path().iterdir())
 
 
-def test_check_describes_a_good_log(spark, command, clean_file):
-    status, output, _ = command("check", "--set", f"log.paths={clean_file}")
+def test_check_describes_a_good_log(command_on_engine, clean_file):
+    status, output, _ = command_on_engine("check", "--set", f"log.paths={clean_file}")
     assert status == 0
     for part in ("1,800 rows read", "3 campaigns in 2 periods", "conversions per bin"):
         assert part in output
 
 
-def test_check_does_not_pass_a_log_with_no_rows(spark, command):
+def test_check_does_not_pass_a_log_with_no_rows(command_on_engine):
     samples.log()[:0].to_csv("log.csv", index=False)
-    status, _, errors = command("check", "log.csv")
+    status, _, errors = command_on_engine("check", "log.csv")
     assert (status, errors.splitlines()[-1]) == (2, "error: the log has no rows")
 
 
-def test_check_reports_every_problem_in_one_go(spark, command):
+def test_check_reports_every_problem_in_one_go(command_on_engine):
     log = samples.log().rename(columns={"pcvr": "p_cvr"})
     log.loc[3, "price"], log.loc[4, "conversion"], log.loc[5, "budget"] = -1, -7, 1
     log.to_csv("log.csv")
-    status, _, errors = command("check", "--set", "log.paths=log.csv")
+    status, _, errors = command_on_engine("check", "--set", "log.paths=log.csv")
     assert status == 2
     for part in ('{ pcvr = "p_cvr" }', "price is negative", "not 0, 1", "budget changes"):
         assert part in errors
 
 
+@pytest.mark.on_spark
 def test_spark_submit_runs_a_bidder_of_each_form(clean_file, clean_run, tmp_path):
     shutil.copy(plugins.__file__, tmp_path / "mine.py")
     forms = ["PerAuction", "PerTick", "Agent"]
@@ -85,7 +90,12 @@ def test_spark_submit_runs_a_bidder_of_each_form(clean_file, clean_run, tmp_path
     done = processes.run(
         *(processes.SUBMIT, "--master", "local[1]", "--py-files", "mine.py"),
         *("--conf", "spark.ui.enabled=false", "--conf", "spark.hadoop.fs.s3a.secret.key=hunter2"),
-        *(ROOT / "jobs/evaluate.py", *samples.as_flags(settings), "--output", tmp_path.as_uri()),
+        *(
+            ROOT / "jobs/evaluate.py",
+            *samples.as_flags(settings),
+            "--output",
+            tmp_path.as_uri(),
+        ),
         env=processes.for_submit(),
         cwd=tmp_path,
     )
@@ -93,7 +103,7 @@ def test_spark_submit_runs_a_bidder_of_each_form(clean_file, clean_run, tmp_path
     spend = run.scores.pivot(index="campaign", columns="strategy", values="spend")
     assert spend[forms].eq(spend["linear"], axis=0).all(axis=None)
     assert list(spend["adjust"]) == list(clean_run.scores.query("strategy == 'adjust'")["spend"])
-    assert run.manifest["spark_master"] == "local[1]"
+    assert (run.manifest["engine"], run.manifest["spark_master"]) == ("spark", "local[1]")
     assert "TaskSetManager" not in done.stderr
     stored = [path.read_text() for path in Path(run.path).glob("*.*")]
     assert "hunter2" not in "".join([done.stdout, done.stderr, *stored])

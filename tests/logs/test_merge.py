@@ -1,10 +1,9 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from bidreplay.logs.rows import blocks, merge, spill
+from bidreplay.engines.scratch import Scratch
+from bidreplay.logs.rows import blocks, merge
 
 LAYOUT = np.dtype([("auction", np.int64), ("pcvr", float)])
 CAMPAIGNS, HOURS, ROWS = 50, 24, 100
@@ -21,26 +20,24 @@ def hour(number, budget=1.0, bits=None):
     return blocks.pack(rows, LAYOUT, 4096, number, bits)
 
 
-def finished(batches, bits=None, folder=None, block_bytes=1 << 40):
-    reading = SimpleNamespace(
-        spill=folder,
-        block_bytes=block_bytes,
-        config=None,
-        format=SimpleNamespace(slice_bits=lambda _: bits),
-    )
-    return pa.Table.from_batches(merge.finish(batches, reading)).to_pylist()
+def finished(batches, bits=None, scratch=None, block_bytes=blocks.ANY_SIZE):
+    merged = merge.merge_small_blocks(batches, block_bytes, bits)
+    stored = (scratch.store(b) if scratch and blocks.holds_rows(b) else b for b in merged)
+    return pa.Table.from_batches(stored).to_pylist()
 
 
 @pytest.mark.parametrize("spilled", [False, True])
 def test_a_day_of_hourly_files_becomes_one_block_for_each_episode(spilled, tmp_path):
-    note = blocks.messages(blocks.NOTE, [{}])
+    note = blocks.json_blocks(blocks.Kind.NOTES, [{}], source=0)
     hours = [batch for number in reversed(range(HOURS)) for batch in (hour(number), note)]
-    found = finished(hours, folder=str(tmp_path) if spilled else None)
+    found = finished(hours, scratch=Scratch(str(tmp_path)) if spilled else None)
     assert [own["payload"] for own in found[:HOURS]] == [b"{}"] * HOURS
     assert len(found[HOURS:]) == CAMPAIGNS
     for block in found[HOURS:]:
         payload, campaign = block["payload"], int(block["campaign"])
-        records = np.frombuffer(spill.read(tmp_path, [payload]) if spilled else payload, LAYOUT)
+        records = np.frombuffer(
+            Scratch(str(tmp_path)).read([payload]) if spilled else payload, LAYOUT
+        )
         assert list(records["auction"]) == list(range(campaign, HOURS * ROWS, CAMPAIGNS))
         assert set(records["pcvr"]) == {campaign / 100}
         assert (block["first"], block["rows"]) == (campaign, len(records))

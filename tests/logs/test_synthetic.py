@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import logit
 
-from bidreplay.pipeline.generate import scenario_from
+from bidreplay.logs.synthetic import scenario_from
 
 
 def drawn(name, **settings):
@@ -38,14 +38,14 @@ def test_bias_and_drift_are_as_set(bias, drift):
     assert sizes.max() > 20 * sizes.min()
 
 
-def test_spark_writes_the_seeded_rows_and_replaces_only_its_own_files(spark, command):
+def test_generate_writes_the_seeded_rows_and_replaces_only_its_own_files(command_on_engine):
     generate = ("generate", "--set", "auctions=48", "--set", "periods=[7]", "--output", "log")
     for seed in (1, 2):
-        assert command(*generate, "--set", f"seed={seed}")[0] == 0
+        assert command_on_engine(*generate, "--set", f"seed={seed}")[0] == 0
     expected = drawn("auctionnet", auctions=48, periods=[7], seed=2)
     pd.testing.assert_frame_equal(pd.read_parquet("log"), expected)
     assert not expected.equals(drawn("auctionnet", auctions=48, periods=[7], seed=1))
 
     Path("log/mine.csv").touch()
-    status, _, errors = command(*generate)
+    status, _, errors = command_on_engine(*generate)
     assert (status, "not generated" in errors, Path("log/mine.csv").exists()) == (2, True, True)

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bidreplay import InputError, limits
+from bidreplay.logs import readers
 from bidreplay.logs.text import parse as text
 from bidreplay.settings.file import parse_override
 from tests.support.reading import read
@@ -148,7 +149,17 @@ def test_any_combination_of_dialects_reads_the_same(
 @pytest.mark.parametrize("piece_bytes", [7, 64])
 def test_where_a_block_ends_changes_nothing(case, piece_bytes, read_text, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 100)
-    pd.testing.assert_frame_equal(read_text(SAME[case], piece_bytes=piece_bytes), ROWS)
+    monkeypatch.setattr(readers, "_PIECE_BYTES", piece_bytes)
+    pd.testing.assert_frame_equal(read_text(SAME[case]), ROWS)
+
+
+@pytest.mark.parametrize("case", ["clean", "byte-order mark", "crlf", "cr", "blank rows", "utf-16"])
+@pytest.mark.parametrize("part_bytes", [70, 71, 110])
+def test_a_large_file_is_read_in_parts_that_hold_whole_lines(
+    case, part_bytes, read_text, monkeypatch
+):
+    monkeypatch.setattr(readers, "_TEXT_PART_BYTES", part_bytes)
+    pd.testing.assert_frame_equal(read_text(SAME[case]), ROWS)
 
 
 AMBIGUOUS = {

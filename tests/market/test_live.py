@@ -43,7 +43,7 @@ def rows(seed, count=300):
 
 
 def market(campaigns, settings, budget=90):
-    config = load_config(settings).with_truths({"true_cvr"})
+    config = load_config(settings).with_truth_defaults({"true_cvr"})
     plan, episodes = schedule(campaigns)
     logged = (
         LoggedEpisode(name, "2", own, None, config, LoggedConstraints(budget, 40))

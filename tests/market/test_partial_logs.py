@@ -20,20 +20,50 @@ def linear(log, multiplier, **config):
     return replay_arrays(log, budget=1e9, target_cpa=40, strategies=strategies, config=config)
 
 
+def hidden_and_whole(policy, rule, times_logged):
+    """`linear`, at a multiple of the policy's median bid, on the censored log and the whole one."""
+    # Another seed than the auctions', or the bids' noise would be a function of pcvr.
+    log = partial.as_logged(WHOLE, policy, rule == "first_price", seed=1)
+    multiplier = times_logged * (log["bid"] / (40 * log["pcvr"])).median()
+    return log, *(
+        linear(rows, multiplier, **{"auction.rule": rule}).scores for rows in (log, WHOLE)
+    )
+
+
 @pytest.mark.parametrize("rule", ["second_price", "first_price"])
 @pytest.mark.parametrize("policy", partial.POLICIES)
-def test_logged_wins_the_logged_auctions_and_others_are_right_or_marked(policy, rule):
-    log = partial.as_logged(WHOLE, policy, rule == "first_price")
-    for multiplier in (0.6, 1.5, 4):
-        whole, scores = (
-            linear(own, multiplier, **{"auction.rule": rule}).scores for own in (WHOLE, log)
-        )
-        error = scores["conversions"]["linear"] / whole["conversions"]["linear"] - 1
-        assert abs(error) < 0.04 + scores["beyond_log"]["linear"] or scores["unsupported"]["linear"]
+def test_logged_wins_exactly_the_logged_auctions(policy, rule):
+    log, scores, _ = hidden_and_whole(policy, rule, 1)
     assert scores["wins"]["logged"] == log["won"].sum()
     assert scores["conversions"]["logged"] == pytest.approx(log["true_cvr"][log["won"]].sum())
     assert scores["beyond_log"]["logged"] == 0
     assert scores["ceiling_estimated"].all()
+
+
+@pytest.mark.parametrize("rule", ["second_price", "first_price"])
+@pytest.mark.parametrize("policy", ["timid", "usual", "bold", "noisy"])
+@pytest.mark.parametrize("times_logged", [0.8, 1, 1.3])
+def test_bids_within_the_logged_range_get_the_right_conversions(policy, rule, times_logged):
+    _, hidden, whole = hidden_and_whole(policy, rule, times_logged)
+    assert hidden["conversions"]["linear"] == pytest.approx(
+        whole["conversions"]["linear"], rel=0.04
+    )
+    assert not hidden["unsupported"]["linear"]
+
+
+@pytest.mark.parametrize("rule", ["second_price", "first_price"])
+@pytest.mark.parametrize("policy", ["timid", "usual", "no noise"])
+def test_bids_far_above_the_logged_range_are_marked_and_not_overrated(policy, rule):
+    _, hidden, whole = hidden_and_whole(policy, rule, 8)
+    assert hidden["unsupported"]["linear"]
+    assert hidden["conversions"]["linear"] < whole["conversions"]["linear"]
+
+
+def test_each_repetition_imputes_the_prices_afresh():
+    log = partial.as_logged(samples.log("a", rows=2000), "usual", seed=1).assign(budget=1e6)
+    settings = {"evaluation.strategies": ["linear", "logged"], "design.repetitions": 3}
+    spends = runs.of_log(log, settings).scores.groupby("strategy")["spend"].nunique()
+    assert (spends["linear"], spends["logged"]) == (3, 1)
 
 
 @pytest.mark.parametrize("campaign", ["1458", "2997"])

@@ -76,7 +76,7 @@ def test_an_agents_histories_hold_its_own_bids_the_slot_and_the_fourth_bid():
 
 
 @pytest.mark.parametrize(
-    ("lower", "cause"), [({}, "needs the column price_2"), ({"price_2": [9]}, "is above price")]
+    ("lower", "cause"), [({}, "no column 'price_2'"), ({"price_2": [9]}, "is above price")]
 )
 def test_slots_need_falling_prices(lower, cause):
     log = {"pcvr": [0.1], "true_cvr": [0.1], "price": [8]} | lower

@@ -18,7 +18,9 @@ def test_a_field_value_that_calibration_lacks_takes_its_whole_bins_adjustment():
         true_cvr=pcvr + np.repeat([0.01, 0.02, 0.03], [50, 50, 100]),
         field=field,
     )
-    config = load_config({"calibration.bins": 2, "periods.calibrate": 1}).with_truths({"true_cvr"})
+    config = load_config({"calibration.bins": 2, "periods.calibrate": 1}).with_truth_defaults(
+        {"true_cvr"}
+    )
     calibration, _ = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
     found = calibration.adjustment(np.array([0, 0, 1, 0, 1]), np.array([1, 2, 1, 3, 3]))
     assert found == pytest.approx([0.01, 0.02, 0.03, 0.02, 0.03])
@@ -47,7 +49,7 @@ def test_the_scale_of_prices_is_what_an_auction_costs():
 
 def test_bins_of_a_design_say_which_trial_they_are_for():
     settings = {"design": {"calibration_sizes": [20, 60], "repetitions": 2}, "calibration.bins": 1}
-    config = load_config(settings | {"periods.calibrate": 1}).with_truths({"true_cvr"})
+    config = load_config(settings | {"periods.calibrate": 1}).with_truth_defaults({"true_cvr"})
     past = Auctions(np.full(100, 0.1), np.ones(100), true_cvr=np.full(100, 0.2))
     _, bins = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
     found = zip(bins["calibration_size"], bins["repetition"], bins["rows"], strict=True)

@@ -61,7 +61,7 @@ def test_decay_favours_the_newest_period_however_periods_are_listed():
 
     def adjustment(decay):
         settings = {"periods.calibrate": [10, 9], "calibration.decay": decay}
-        config = load_config(settings).with_truths({"true_cvr"})
+        config = load_config(settings).with_truth_defaults({"true_cvr"})
         _, bins = calibrate_campaign(
             "a", {"9": period(0.5), "10": period(0.2)}, calibration_parameters(config)
         )
@@ -73,7 +73,7 @@ def test_decay_favours_the_newest_period_however_periods_are_listed():
 def test_fields_split_the_bins_and_an_unseen_value_takes_the_whole_bin():
     field = np.repeat([5, 7], [950, 50])
     past = Auctions(np.full(1000, 0.1), np.ones(1000), true_cvr=field / 10, field=field)
-    config = load_config({"periods.calibrate": [1]}).with_truths({"true_cvr"})
+    config = load_config({"periods.calibrate": [1]}).with_truth_defaults({"true_cvr"})
     calibration, _ = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
     found = calibration.adjustment(np.zeros(4, int), np.array([5, 7, 6, 8]))
     assert found == pytest.approx([0.4, 0.6, 0.4, 0.4])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from bidreplay import replay_arrays
+from bidreplay.method.auctions import AuctionRule, Auctions, build_market
 from bidreplay.method.intervals import RESAMPLES, interval, resampled_means
 from bidreplay.method.streams import sample_in_order, stream
 
@@ -43,3 +44,15 @@ def test_many_campaigns_get_all_their_resamples():
     means = resampled_means(values, np.random.default_rng(1))
     assert means.shape == (RESAMPLES, 1)
     assert means.std() == pytest.approx(1 / 50, rel=0.1)
+
+
+def test_clicks_conversions_and_exposures_are_drawn_independently():
+    half = np.full(40_000, 0.5)
+    market = build_market(
+        Auctions(half, half, pctr=half),
+        half,
+        AuctionRule("ecpm", slots=(0.5,)),
+        lambda purpose: stream(0, "a", "2", purpose),
+    )
+    correlations = np.corrcoef([market.clicked, market.converted, market.seen_slots])
+    assert correlations == pytest.approx(np.eye(3), abs=0.03)

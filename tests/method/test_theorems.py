@@ -45,7 +45,7 @@ def test_theorems_2_and_3_bound_the_adjusted_problem_from_both_sides(seed):
     for period in (past, log):
         period["true_cvr"] = period["pcvr"] * random.uniform(0.9, 1.1, len(period["pcvr"]))
     calibration = calibrate_arrays(past, {"calibration.bins": 5})
-    config = load_config().with_truths({"true_cvr"})
+    config = load_config().with_truth_defaults({"true_cvr"})
     logged = LoggedEpisode(
         "a", "2", Auctions(**log), calibration._model, config, LoggedConstraints(150, 4)
     )
@@ -66,7 +66,7 @@ def test_theorems_2_and_3_bound_the_adjusted_problem_from_both_sides(seed):
 
 def test_the_bounds_are_vacuous_where_a_true_value_is_zero():
     log = Auctions(np.array([0.1, 0.2]), np.ones(2), true_cvr=np.array([0.0, 0.2]))
-    config = load_config().with_truths({"true_cvr"})
+    config = load_config().with_truth_defaults({"true_cvr"})
     logged = LoggedEpisode("a", "2", log, None, config, LoggedConstraints(5, 9))
     promised = dict(backtest_episode(logged, resolve([], {})))["guarantees"]
     assert (promised["xi"], promised["vacuous"]) == (np.inf, True)

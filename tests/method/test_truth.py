@@ -30,7 +30,10 @@ def test_shaped_rates_keep_pcvrs_shape_and_the_bins_conversions():
     ],
 )
 def test_shaped_is_the_default_for_labels_in_automatic_bins(bins, column, truth):
-    assert load_config({"calibration.bins": bins}).with_truths({column}).evaluation.truth == truth
+    assert (
+        load_config({"calibration.bins": bins}).with_truth_defaults({column}).evaluation.truth
+        == truth
+    )
 
 
 @pytest.mark.parametrize(("truth", "total"), [("column", 0.6), ("observed", 1), ("shaped", 1.5)])
@@ -58,3 +61,9 @@ def test_sampling_error_keeps_the_drift_between_periods_and_drops_their_noise(no
     found = predict_means(evidence, means, cells, 1, periods, np.ones(2), labels=False)
     # A third period lies √3 times as far from the mean of two as they do themselves.
     assert found.centres == pytest.approx(0.5 + 3**0.5 * (1 - noise) * (means - 0.5), abs=1e-4)
+
+
+def test_young_rows_are_expected_to_show_only_part_of_their_conversions():
+    pcvr, labels = np.array([0.1, 0.2, 0.4]), np.array([0, 1, np.nan])
+    young = Auctions(pcvr, pcvr, conversion=labels, maturity=np.array([1, 0.25, 0.5]))
+    assert label_totals(young)["predicted_conversions"] == pytest.approx(0.1 + 0.2 * 0.25)

@@ -55,12 +55,11 @@ def test_a_copied_file_is_reported(evaluate, tmp_path):
     assert any(w.startswith("10 repeated rows") for w in evaluate(tmp_path).warnings)
 
 
-def test_a_damaged_file_is_never_skipped(evaluate, spark, spark_settings, tmp_path):
-    spark_settings({"spark.sql.files.ignoreCorruptFiles": "true"})
+def test_a_damaged_file_is_never_skipped(evaluate, tmp_path):
     LOG.to_parquet(tmp_path / "a.parquet")
     whole = (tmp_path / "a.parquet").read_bytes()
     (tmp_path / "b.parquet").write_bytes(whole[:4] + b"\xff" * 5000 + whole[5004:])
-    with pytest.raises(InputError, match=r"b\.parquet" if spark.version >= "4" else "damaged"):
+    with pytest.raises(InputError, match=r"b\.parquet is damaged"):
         evaluate(tmp_path)
 
 
@@ -73,9 +72,9 @@ def test_output_inside_the_input_is_refused(pattern, evaluate, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["nowhere", "(select 1)", "log; drop table log"])
-def test_a_table_name_is_never_a_query(name, evaluate):
+def test_a_table_name_is_never_a_query(name, evaluate_on_spark):
     with pytest.raises(InputError, match="can't open the table"):
-        evaluate(name, {"log.format": "table"})
+        evaluate_on_spark(name, {"log.format": "table"})
 
 
 def test_a_bidder_that_raises_on_a_worker_is_named(evaluate, clean_file, tmp_path):
@@ -94,7 +93,7 @@ def test_an_agent_is_built_before_the_scan_and_takes_its_weights_along(
 ):
     class Loading(plugins.Agent):
         def __init__(self):
-            with open("weights.txt") as file:  # the workers are in another folder
+            with open("weights.txt") as file:  # Spark's workers are in another folder
                 self.weight = float(file.read())
 
         def bidding(self, step, values, *_):

@@ -5,7 +5,6 @@ import json
 import pandas as pd
 import pytest
 
-import bidreplay
 from bidreplay.analysis.verdict import decide
 from tests.support import samples
 
@@ -15,12 +14,10 @@ TIGHT = (LOG["campaign"] == "a") == (LOG["period"] == 1)
 SWEEP = {"use": "linear", "multiplier": [0.4, 1.0]}
 
 
-def test_parameters_are_chosen_on_the_calibration_periods_alone(spark):
+def test_parameters_are_chosen_on_the_calibration_periods_alone(evaluate):
     bidders = {"swept": SWEEP, **{how: SWEEP | {"tune": how} for how in ("overall", "campaign")}}
-    settings = samples.PERIODS | {"bidders": bidders, "evaluation.strategies": list(bidders)}
-    run = bidreplay.evaluate(
-        LOG.assign(budget=TIGHT.map({True: 50, False: 1e5})), settings, spark=spark
-    )
+    settings = {"bidders": bidders, "evaluation.strategies": list(bidders)}
+    run = evaluate(LOG.assign(budget=TIGHT.map({True: 50, False: 1e5})), settings)
     chosen = {
         (row.strategy, row.campaign): json.loads(row.parameters)["multiplier"]
         for row in run.tuning.itertuples()
@@ -36,15 +33,11 @@ def test_parameters_are_chosen_on_the_calibration_periods_alone(spark):
     assert "best of a sweep on these very periods" in decide(run).facts
 
 
-def test_a_what_if_row_equals_a_separate_run_with_those_terms(spark):
+def test_a_what_if_row_equals_a_separate_run_with_those_terms(evaluate):
     log = LOG.query("campaign != 'c' or period == 2")
-    settings = samples.PERIODS | {"evaluation.strategies": ["pred", "planner", "ucb"]}
-    run = bidreplay.evaluate(
-        log, settings | {"what_if": {"budget": [2], "target_cpa": [0.5]}}, spark=spark
-    )
-    other = bidreplay.evaluate(
-        log.assign(budget=log["budget"] * 2, target_cpa=20), settings, spark=spark
-    )
+    settings = {"evaluation.strategies": ["pred", "planner", "ucb"]}
+    run = evaluate(log, settings | {"what_if": {"budget": [2], "target_cpa": [0.5]}})
+    other = evaluate(log.assign(budget=log["budget"] * 2, target_cpa=20), settings)
     columns = ["campaign", "strategy", "wins", "spend", "conversions", "cpa", "score"]
     assert len(run.what_if) == 4 * len(run.scores)
     for factors, same in (((1, 1), run), ((2, 0.5), other)):
@@ -57,11 +50,11 @@ def test_a_what_if_row_equals_a_separate_run_with_those_terms(spark):
 
 
 @pytest.mark.parametrize(("rule", "named"), [("first_price", True), ("second_price", False)])
-def test_first_price_names_the_strategies_that_do_not_shade(rule, named, spark):
+def test_first_price_names_the_strategies_that_do_not_shade(rule, named, evaluate):
     settings = {
         "auction.rule": rule,
         "bidders.pid.shade": "factor",
         "evaluation.strategies": ["linear", "pid", "ucb"],
     }
-    warnings = " ".join(bidreplay.evaluate(LOG, samples.PERIODS | settings, spark=spark).warnings)
+    warnings = " ".join(evaluate(LOG, settings).warnings)
     assert ("truthful: true, linear." in warnings) is named

@@ -17,9 +17,9 @@ AUCTIONNET = {
 
 
 @pytest.fixture
-def run_shared(spark, shared, monkeypatch):
+def run_shared(engine, shared, monkeypatch):
     monkeypatch.chdir(shared)
-    return lambda config: bidreplay.evaluate(config=config, spark=spark)
+    return lambda config: bidreplay.evaluate(config=config | {"engine": engine})
 
 
 def figures(run):

@@ -24,8 +24,8 @@ def log_file(tmp_path_factory):
     return path
 
 
-def test_the_default_model_learns_on_one_half_and_the_other_calibrates(evaluate, log_file):
-    run = evaluate(log_file, SETTINGS | {"model.features": ["age.z", "device"]})
+def test_the_default_model_learns_on_one_half_and_the_other_calibrates(evaluate_on_spark, log_file):
+    run = evaluate_on_spark(log_file, SETTINGS | {"model.features": ["age.z", "device"]})
     fitted = run.manifest["rows"]["used_to_fit"]
     assert fitted == pytest.approx(4000, rel=0.05)
     assert fitted + run.bins["rows"].sum() == 8000
@@ -37,12 +37,14 @@ def regression(label):
     return Pipeline(stages=[assembler, LinearRegression(labelCol=label)])
 
 
-def test_a_pipeline_of_ones_own_gives_the_pcvr(evaluate, log_file):
-    run = evaluate(log_file, SETTINGS | {"model.features": ["rate"]}, pipeline=regression("rate"))
+def test_a_pipeline_of_ones_own_gives_the_pcvr(evaluate_on_spark, log_file):
+    run = evaluate_on_spark(
+        log_file, SETTINGS | {"model.features": ["rate"]}, pipeline=regression("rate")
+    )
     assert run.ratios.set_index("strategy")["ratio"]["pred"] == pytest.approx(1)
 
 
-def test_a_prediction_that_is_no_rate_is_refused(evaluate, log_file):
+def test_a_prediction_that_is_no_rate_is_refused(evaluate_on_spark, log_file):
     settings = SETTINGS | {"model.features": ["rate", "price"]}
     with pytest.raises(InputError, match=r"prediction of model.pipeline is outside \[0, 1\]"):
-        evaluate(log_file, settings, pipeline=regression("price"))
+        evaluate_on_spark(log_file, settings, pipeline=regression("price"))

@@ -13,9 +13,9 @@ SETTINGS = {"log.paths": "logs", "calibration.bins": 5, "evaluation.strategies":
 
 
 @pytest.fixture
-def nightly(spark, command):
+def nightly(command_on_engine):
     samples.log(periods=DAYS).to_parquet("logs", partition_cols=["period"])
-    return lambda *arguments: command("nightly", *samples.as_flags(SETTINGS), *arguments)
+    return lambda *arguments: command_on_engine("nightly", *samples.as_flags(SETTINGS), *arguments)
 
 
 def run_count():

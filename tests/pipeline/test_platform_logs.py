@@ -120,29 +120,55 @@ def query_over_days_of_its_own_name(folder):
         midnight_in_berlin,
         streaming_sink,
         large_gzip_by_another_name,
-        joined_to_conversions_and_budgets,
-        query_over_days_of_its_own_name,
     ],
 )
-def test_the_scores_are_the_clean_files(write, evaluate, clean_run, spark_settings, tmp_path):
-    if write is large_gzip_by_another_name:
-        spark_settings({"spark.sql.files.maxPartitionBytes": "1000"})
+def test_the_scores_are_the_clean_files(write, evaluate, engine, clean_run, request, tmp_path):
+    if write is large_gzip_by_another_name and engine == "spark":
+        request.getfixturevalue("spark_settings")({"spark.sql.files.maxPartitionBytes": "1000"})
     folder = tmp_path / "period=9/log"
     folder.mkdir(parents=True)
     assert list(evaluate(folder, write(folder)).scores["score"]) == list(clean_run.scores["score"])
 
 
 @pytest.mark.parametrize(
-    ("log", "settings"),
-    [
-        (LOG.drop(columns="auction").set_index("campaign"), {}),
-        (pa.Table.from_pandas(LOG), {}),
-        (TIMED, DATED | {"log.query": "SELECT * FROM log"}),
-    ],
+    "log", [LOG.drop(columns="auction").set_index("campaign"), pa.Table.from_pandas(LOG)]
 )
-def test_a_log_in_memory(log, settings, spark, clean_run):
-    run = bidreplay.evaluate(log, samples.PERIODS | settings, spark=spark)
+def test_a_log_in_memory(log, evaluate, clean_run):
+    assert list(evaluate(log).scores["score"]) == list(clean_run.scores["score"])
+
+
+@pytest.mark.parametrize(
+    "write", [joined_to_conversions_and_budgets, query_over_days_of_its_own_name]
+)
+def test_a_query_gives_the_clean_files_scores(write, evaluate_on_spark, clean_run, tmp_path):
+    folder = tmp_path / "period=9/log"
+    folder.mkdir(parents=True)
+    run = evaluate_on_spark(folder, write(folder))
     assert list(run.scores["score"]) == list(clean_run.scores["score"])
+
+
+def test_a_query_over_a_log_in_memory(evaluate_on_spark, clean_run):
+    run = evaluate_on_spark(TIMED, DATED | {"log.query": "SELECT * FROM log"})
+    assert list(run.scores["score"]) == list(clean_run.scores["score"])
+
+
+def test_a_query_takes_null_words_for_empty_numbers_but_not_for_empty_names(
+    evaluate_on_spark, clean_run, tmp_path
+):
+    extra = LOG[:50].assign(price="n/a")
+    put(tmp_path / "log.csv", pd.concat([LOG, extra]).assign(region="NA", floor="none"))
+    query = "SELECT * FROM log WHERE price > 0 AND region IS NOT NULL AND floor = 'none'"
+    run = evaluate_on_spark(tmp_path / "log.csv", {"log.query": query})
+    assert list(run.scores["score"]) == list(clean_run.scores["score"])
+
+
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [("DROP TABLE log", "log.query: "), ("SELECT nothing FROM log", "log.query: .*nothing")],
+)
+def test_a_bad_query_is_refused(query, message, evaluate_on_spark, clean_file):
+    with pytest.raises(InputError, match=message):
+        evaluate_on_spark(clean_file, {"log.query": query})
 
 
 @pytest.mark.parametrize(
@@ -152,8 +178,6 @@ def test_a_log_in_memory(log, settings, spark, clean_run):
         (["data/a.csv", "metadata/1.metadata.json"], "data", {}, "an Iceberg table"),
         (["a.csv", "_delta_log/0.json"], "*", {}, "a Delta table"),
         (["month=1/day=2/a", "month=2/day=2/a"], "", {"log.columns.period": "day"}, "would merge"),
-        (["a.csv"], "", {"log.query": "DROP TABLE log"}, "log.query: "),
-        (["a.csv"], "", {"log.query": "SELECT nothing FROM log"}, "log.query: .*nothing"),
     ],
 )
 def test_files_that_are_not_the_whole_log_are_refused(
@@ -173,9 +197,9 @@ def test_files_that_are_not_the_whole_log_are_refused(
         ({"price": LOG["price"].where(LOG["price"] < 4)}, r"bid and won(?!.*max_bad_share)"),
     ],
 )
-def test_a_log_that_cannot_mean_what_it_seems_to_is_refused(changes, message, spark):
+def test_a_log_that_cannot_mean_what_it_seems_to_is_refused(changes, message, evaluate):
     with pytest.raises(InputError, match=message):
-        bidreplay.evaluate(LOG.assign(**changes), samples.PERIODS, spark=spark)
+        evaluate(LOG.assign(**changes))
 
 
 @pytest.mark.parametrize(
@@ -189,15 +213,15 @@ def test_a_log_that_cannot_mean_what_it_seems_to_is_refused(changes, message, sp
         (LOG.assign(bid_time=1767486200 - LOG["auction"]), 'time = "bid_time", auction = ""'),
     ],
 )
-def test_an_unlikely_log_gets_a_warning(log, message, spark, clean_run):
-    run = bidreplay.evaluate(log, samples.PERIODS, spark=spark)
+def test_an_unlikely_log_gets_a_warning(log, message, evaluate, clean_run):
+    run = evaluate(log)
     assert re.search(message, " ".join(run.warnings))
     assert not re.search(message, " ".join(clean_run.warnings))
 
 
-def test_a_campaign_with_no_target_runs_on_its_budget(spark, tmp_path):
+def test_a_campaign_with_no_target_runs_on_its_budget(evaluate, tmp_path):
     log = LOG.assign(target_cpa=LOG["target_cpa"].where(LOG["campaign"] != "b"))
-    run = bidreplay.evaluate(log, samples.PERIODS, spark=spark, output=tmp_path)
+    run = evaluate(log, output=tmp_path)
     own = run.scores.query("campaign == 'b'")
     assert own["target_cpa"].isna().all()
     assert list(own["score"]) == list(own["conversions"])
@@ -208,32 +232,32 @@ def test_a_campaign_with_no_target_runs_on_its_budget(spark, tmp_path):
 
 @pytest.mark.parametrize("rows", ["period == 1", "period == 2", "period == 2 and campaign == 'b'"])
 def test_a_source_that_changes_under_a_lost_cache_fails(
-    rows, evaluate, spark, monkeypatch, tmp_path
+    rows, evaluate_on_spark, spark, monkeypatch, tmp_path
 ):
     put(tmp_path / "log.csv", LOG)
-    read = stages.read
+    read = stages.scan
 
     def read_then_change(*arguments):
         loaded = read(*arguments)
-        loaded.blocks.unpersist(blocking=True)
+        spark.catalog.clearCache()
         log, chosen = LOG.copy(), LOG.eval(rows)
         column, values = ("campaign", "z") if "b" in rows else ("conversion", 1 - LOG["conversion"])
         put(tmp_path / "log.csv", log.assign(**{column: log[column].mask(chosen, values)}))
         return loaded
 
-    monkeypatch.setattr(stages, "read", read_then_change)
+    monkeypatch.setattr(stages, "scan", read_then_change)
     with pytest.raises(BidreplayError, match=r"changed while|has been updated"):
-        evaluate(tmp_path / "log.csv", output=tmp_path / "out")
+        evaluate_on_spark(tmp_path / "log.csv", output=tmp_path / "out")
     assert not (tmp_path / "out/LATEST").exists()
 
 
-def test_a_tables_damaged_file_is_never_skipped(evaluate, spark, spark_settings, tmp_path):
+def test_a_tables_damaged_file_is_never_skipped(evaluate_on_spark, spark, spark_settings, tmp_path):
     spark_settings({"spark.sql.files.ignoreCorruptFiles": "true"})
     LOG.to_parquet(tmp_path / "a.parquet")
     put(tmp_path / "b.parquet", "damaged")
     spark.read.parquet(str(tmp_path)).createOrReplaceTempView("damaged_log")
     with pytest.raises(BidreplayError, match=r"b\.parquet"):
-        evaluate("damaged_log", {"log.format": "table"})
+        evaluate_on_spark("damaged_log", {"log.format": "table"})
     assert spark.conf.get("spark.sql.files.ignoreCorruptFiles") == "true"
 
 
@@ -250,20 +274,21 @@ def test_every_row_is_used_or_counted_under_its_reason(evaluate, tmp_path_factor
     assert run.episodes["rows"].sum() == len(LOG)
 
 
-def test_the_config_that_check_prints_gives_the_clean_scores(spark, command, clean_run):
+def test_the_config_that_check_prints_gives_the_clean_scores(command_on_engine, clean_run):
     names = {"campaign": "Campaign ID", "time": "date_time", "price": "win_price_micros"}
     export = TIMED.assign(price=(LOG["price"] * 1e6).round(), auction_id=LOG["price"].map(hash))
     put(Path("export.csv"), export.rename(columns=names).sample(frac=1, random_state=0))
-    status, output, _ = command("check", "export.csv")
+    status, output, _ = command_on_engine("check", "export.csv")
     config = output.partition("as a guess.")[2]
     assert status == 2
     assert 'columns.time = "date_time"  # guess' in config
     put(Path("my.toml"), config)
     plain = ("--set", "calibration.bins=5", "--set", "calibration.sampling_error=false")
-    assert command("evaluate", "--config", "my.toml", *plain)[0] == 0
+    assert command_on_engine("evaluate", "--config", "my.toml", *plain)[0] == 0
     assert list(bidreplay.open_run("results").scores["score"]) == list(clean_run.scores["score"])
 
 
+@pytest.mark.on_spark
 def test_the_manuals_example_runs_nightly_and_notices_a_late_sale(spark, command):
     log = TIMED.assign(request_id=[f"r{n}" for n in range(len(LOG))], price=LOG["price"] * 1e6)
     log = log.rename(columns={"campaign": "campaign_id", "time": "ts", "price": "price_micros"})

@@ -82,10 +82,10 @@ def test_campaigns_at_the_edges_are_counted_and_spoil_no_mean(evaluate, tmp_path
         assert advice in warnings
 
 
-def test_terms_from_shares_are_recorded_and_periods_sort_as_numbers(evaluate, spark):
+def test_terms_from_shares_are_recorded_and_periods_sort_as_numbers(evaluate):
     log = samples.log("a", periods=(1, 9, 10))
     shares = {"campaigns": {"budget_share": 0.1, "target_cpa_share": 0.5}, "periods.test": [10, 9]}
-    run = evaluate(spark.createDataFrame(log.drop(columns=["budget", "target_cpa"])), shares)
+    run = evaluate(log.drop(columns=["budget", "target_cpa"]), shares)
     sums, scores = (
         log.groupby("period").sum(numeric_only=True),
         run.scores.query("strategy == 'true'"),
@@ -113,14 +113,14 @@ def test_a_sampled_design_adds_its_keys_and_shares_out_the_budget(evaluate, clea
     assert len(run.timings) == 4 * 4
 
 
-def test_fields_split_the_bins_under_a_simultaneous_guarantee(evaluate, spark):
+def test_fields_split_the_bins_under_a_simultaneous_guarantee(evaluate):
     log = samples.log("a", rows=4000).assign(
         group=lambda rows: np.where(rows.auction % 2, "x", "y")
     )
     log = log[(log["period"] == 1) | (log["auction"] < 20)]
     log["true_cvr"] = log["pcvr"] + np.where(log["group"] == "x", 0.1, 0)
     settings = {"calibration.fields": ["group"], "calibration.guarantee": "simultaneous"}
-    run = evaluate(spark.createDataFrame(log), settings)
+    run = evaluate(log, settings)
     assert run.bins["guaranteed"].all()
     assert run.bins.groupby("field")["adjustment"].mean().to_dict() == pytest.approx(
         {"x": 0.1, "y": 0}
@@ -129,10 +129,10 @@ def test_fields_split_the_bins_under_a_simultaneous_guarantee(evaluate, spark):
 
 
 def test_evaluate_reuses_a_calibration_made_with_the_same_settings(
-    evaluate, clean_file, clean_run, spark, tmp_path
+    evaluate, engine, clean_file, clean_run, tmp_path
 ):
-    config = samples.PERIODS | {"log.paths": clean_file}
-    bidreplay.calibrate(config=config, output=tmp_path / "bounds", spark=spark)
+    config = samples.PERIODS | {"log.paths": clean_file, "engine": engine}
+    bidreplay.calibrate(config=config, output=tmp_path / "bounds")
     samples.log().query("period == 2").to_csv(tmp_path / "test.csv")
     reuse = {"calibration.reuse": tmp_path / "bounds"}
     samples.assert_same_tables(evaluate(tmp_path / "test.csv", reuse), clean_run)

@@ -24,9 +24,9 @@ SETTINGS = samples.PERIODS | {
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_the_expected_markets(case, spark, shared, monkeypatch):
+def test_the_expected_markets(case, engine, shared, monkeypatch):
     monkeypatch.chdir(shared)
-    run = getattr(bidreplay, case["command"])(config=case["config"], spark=spark)
+    run = getattr(bidreplay, case["command"])(config=case["config"] | {"engine": engine})
     table = run.scores if case["command"] == "evaluate" else run.rollout_scores
     found = (
         table[table["strategy"] == case["strategy"]]
@@ -39,8 +39,10 @@ def test_the_expected_markets(case, spark, shared, monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def run(spark, tmp_path_factory):
-    return bidreplay.rollout(LOG, SETTINGS, spark=spark, output=tmp_path_factory.mktemp("rollout"))
+def run(engine, tmp_path_factory):
+    return bidreplay.rollout(
+        LOG, SETTINGS | {"engine": engine}, output=tmp_path_factory.mktemp("rollout")
+    )
 
 
 def test_a_challenger_equal_to_the_incumbent_has_no_lift(run):
@@ -57,9 +59,9 @@ def test_the_verdict_says_when_the_gain_is_taken_from_the_others(run):
     assert (final.conversions_lift, final.spend_lift) == pytest.approx((0, 0.2))
 
 
-def test_partitions_change_nothing(run, spark):
+def test_a_shuffled_spark_dataframe_gives_the_local_engines_tables(spark):
     frame = spark.createDataFrame(LOG.sample(frac=1, random_state=0)).repartition(5)
-    samples.assert_same_tables(bidreplay.rollout(frame, SETTINGS), run)
+    samples.assert_same_tables(bidreplay.rollout(frame, SETTINGS), bidreplay.rollout(LOG, SETTINGS))
 
 
 @pytest.mark.parametrize(
@@ -70,6 +72,6 @@ def test_partitions_change_nothing(run, spark):
         (LOG, {"evaluation.strategies": ["linear"]}, "needs a challenger"),
     ],
 )
-def test_what_cannot_be_played_is_refused(log, settings, message, spark):
+def test_what_cannot_be_played_is_refused(log, settings, message, engine):
     with pytest.raises(InputError, match=message):
-        bidreplay.rollout(log, SETTINGS | settings, spark=spark)
+        bidreplay.rollout(log, SETTINGS | settings | {"engine": engine})

@@ -75,14 +75,16 @@ def test_any_files_give_the_clean_files_tables(write, evaluate, clean_run, tmp_p
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
-def test_any_partitions_and_either_ansi_mode(ansi, evaluate, clean_run, spark, spark_settings):
+def test_any_partitions_and_either_ansi_mode(
+    ansi, evaluate_on_spark, clean_run, spark, spark_settings
+):
     spark_settings({"spark.sql.ansi.enabled": ansi, "spark.sql.shuffle.partitions": "3"})
     frame = spark.createDataFrame(SHUFFLED).repartition(5 if ansi == "true" else 1)
-    assert_same_tables(evaluate(frame), clean_run)
+    assert_same_tables(evaluate_on_spark(frame), clean_run)
 
 
 def test_files_too_large_for_one_split_keep_their_order(
-    evaluate, clean_run, spark_settings, tmp_path
+    evaluate_on_spark, clean_run, spark_settings, tmp_path
 ):
     spark_settings({"spark.sql.files.maxPartitionBytes": "1000"})
     dialects = {
@@ -99,29 +101,36 @@ def test_files_too_large_for_one_split_keep_their_order(
         rows.assign(note="two\nlines" if name == "10.csv" else "").to_csv(
             tmp_path / name, **dialect
         )
-    assert_same_tables(evaluate(tmp_path), clean_run)
+    assert_same_tables(evaluate_on_spark(tmp_path), clean_run)
 
 
-def test_a_catalog_table_with_awkward_names(evaluate, clean_run, spark):
+def test_a_catalog_table_with_awkward_names(evaluate_on_spark, clean_run, spark):
     names = {"pcvr": "model.p`cvr", "price": "price); drop table log; --"}
     spark.createDataFrame(LOG.rename(columns=names)).createOrReplaceTempView("auction_log")
-    run = evaluate("auction_log", {"log.format": "table", "log.columns": names})
+    run = evaluate_on_spark("auction_log", {"log.format": "table", "log.columns": names})
     assert_same_tables(run, clean_run)
 
 
-def test_ties_are_broken_by_the_rows_own_values(evaluate, spark):
+def test_ties_are_broken_by_the_rows_own_values(evaluate):
     first, second = (
-        evaluate(spark.createDataFrame(rows.assign(auction=rows["auction"] // 50)))
-        for rows in (LOG, SHUFFLED)
+        evaluate(rows.assign(auction=rows["auction"] // 50)) for rows in (LOG, SHUFFLED)
     )
     assert_same_tables(first, second)
 
 
-def test_a_campaign_alone_fares_as_it_does_with_others(evaluate, spark):
+def test_a_campaign_alone_fares_as_it_does_with_others(evaluate):
     log = LOG.assign(sigma=LOG["pcvr"] / 5)
-    together, alone = (
-        evaluate(spark.createDataFrame(rows)) for rows in (log, log.query("campaign == 'b'"))
-    )
+    together, alone = (evaluate(rows) for rows in (log, log.query("campaign == 'b'")))
     for name in ("bins", "scores", "coverage", "guarantees"):
         own = together.table(name).query("campaign == 'b'").reset_index(drop=True)
         pd.testing.assert_frame_equal(own, alone.table(name), check_exact=True)
+
+
+def test_an_unused_column_is_never_read(evaluate, clean_run, tmp_path):
+    path = tmp_path / "log.parquet"
+    samples.log().assign(unused=np.arange(1800.0)).to_parquet(path)
+    column = pq.read_metadata(path).row_group(0).column(8)
+    with open(path, "r+b") as file:
+        file.seek(column.dictionary_page_offset)
+        file.write(b"\xff" * column.total_compressed_size)
+    samples.assert_same_tables(evaluate(path), clean_run)

@@ -24,9 +24,9 @@ def changed(run, change):
     return Run(run.manifest, None, read)
 
 
-def test_names_stay_text_in_the_page_and_the_terminal(evaluate, spark, tmp_path, capsys):
+def test_names_stay_text_in_the_page_and_the_terminal(evaluate, tmp_path, capsys):
     log = samples.log(samples.HOSTILE, periods=[1, "<b>\x1b[2J"], rows=100)
-    frame = spark.createDataFrame(log.astype({"period": str}))
+    frame = log.astype({"period": str})
     run = evaluate(frame, {"periods.test": ["<b>\x1b[2J"]}, output=tmp_path)
     page = Path(run.path, "report.html").read_text()
     assert "\\u003cscript\\u003ealert(1)" in page

@@ -1,14 +1,15 @@
-import re
 from datetime import date
 
 import pytest
 
 import bidreplay
-from bidreplay import InputError, calibrate_arrays, load_config
+from bidreplay import InputError, load_config
 from bidreplay.cli.commands import DEMO
 from bidreplay.redaction import redact, redact_all
+from bidreplay.settings.columns import LOWER_PRICES, configurable_columns
 from bidreplay.settings.config import Config
 from bidreplay.settings.file import parse_override
+from bidreplay.settings.toml_text import as_document
 from tests.support.shared import ROOT
 
 
@@ -78,21 +79,6 @@ def test_a_malformed_override_shows_the_form(text):
 
 
 @pytest.mark.parametrize(
-    ("columns", "message"),
-    [
-        ({"pcvr": [0.1], "prices": [1]}, "did you mean 'prices'"),
-        ({"pcvr": [0.1, 2], "price": [1, 1]}, "outside [0, 1]: 2.0 in row 1"),
-        ({"pcvr": [0.1], "price": ["x"]}, "expected numbers"),
-        ({"pcvr": [0.1], "price": [1, 2]}, "one length"),
-        ({"pcvr": [0.1], "price": [1]}, "need the column conversion"),
-    ],
-)
-def test_bad_arrays_are_refused(columns, message):
-    with pytest.raises(InputError, match=re.escape(message)):
-        calibrate_arrays(columns)
-
-
-@pytest.mark.parametrize(
     "text",
     [
         "s3a://AKIA:hunter2@bucket/x",
@@ -113,3 +99,22 @@ def test_every_public_name_is_there():
 
 def test_the_manual_shows_the_nightly_config_as_it_is():
     assert (ROOT / "conf/nightly.toml").read_text() in (ROOT / "docs/nightly.md").read_text()
+
+
+def test_the_manual_has_every_log_column():
+    manual = (ROOT / "docs/logs.md").read_text()
+    names = {column.name for column in configurable_columns()} - set(LOWER_PRICES[1:])
+    assert not [name for name in names if f"`{name}`" not in manual]
+
+
+def test_a_proposed_config_reads_back_as_it_was(tmp_path):
+    settings = {
+        "seed": 3,
+        "log": {"columns": {"pcvr": 'a "b"\n'}, "query": "SELECT '\\' -- \x1b", "multiline": True},
+        "bidders": {"my bidder": {"use": "linear", "multiplier": [0.5, 1e-6]}},
+        "labels": {"maturity": {0.5: 0.4}},
+    }
+    text = as_document(settings, {"log.multiline": "guess: why"})
+    (tmp_path / "my.toml").write_text(text)
+    assert load_config(tmp_path / "my.toml") == load_config(settings)
+    assert "multiline = true  # guess: why" in text

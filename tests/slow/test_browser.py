@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed"
 
 
 @pytest.fixture(scope="module")
-def report(spark, tmp_path_factory):
+def report(tmp_path_factory):
     log = as_logged(samples.log([*samples.HOSTILE, "long" * 40, *"abcdef"]), "usual")
     settings = {
         "evaluation.traces": True,
@@ -25,7 +25,7 @@ def report(spark, tmp_path_factory):
         "evaluation.strategies": ["logged", "pred"],
     }
     run = bidreplay.evaluate(
-        log, samples.PERIODS | settings, spark=spark, output=tmp_path_factory.mktemp("report")
+        log, samples.PERIODS | settings, output=tmp_path_factory.mktemp("report")
     )
     return Path(run.path, "report.html").as_uri()
 

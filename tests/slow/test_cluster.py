@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import bidreplay
-from tests.support import processes, samples
+from tests.support import processes, runs, samples
 from tests.support.shared import ROOT
 
 DIST = ROOT / "dist"
@@ -108,7 +108,7 @@ def submit(master, tmp_path_factory):
     return run
 
 
-def test_the_tables_equal_local_modes(submit, evaluate, spark, tmp_path):
+def test_the_tables_equal_the_local_engines(submit, spark, tmp_path):
     log = tmp_path / "log"
     bidreplay.generate_log(auctions=500, periods=[1, 2], spark=spark).write.csv(
         str(log), header=True
@@ -118,12 +118,10 @@ def test_the_tables_equal_local_modes(submit, evaluate, spark, tmp_path):
     submit(settings, tmp_path)
     run = bidreplay.open_run(tmp_path / "results")
     assert run.manifest["spark_master"].startswith("spark://")
-    samples.assert_same_tables(run, evaluate(log, settings))
+    samples.assert_same_tables(run, runs.of_log(log, settings))
 
 
-def test_the_tables_survive_a_killed_executor(
-    submit, master, evaluate, clean_file, monkeypatch, tmp_path
-):
+def test_the_tables_survive_a_killed_executor(submit, master, clean_file, monkeypatch, tmp_path):
     (tmp_path / "stalling.py").write_text(STALLING)
     note = tmp_path / "note"
     settings = samples.PERIODS | {"log.paths": clean_file.as_uri()}
@@ -138,7 +136,7 @@ def test_the_tables_survive_a_killed_executor(
         executor.kill()
         job.result()
     monkeypatch.syspath_prepend(tmp_path)
-    local = evaluate(clean_file, settings)
+    local = runs.of_log(clean_file, settings)
     samples.assert_same_tables(bidreplay.open_run(tmp_path / "results"), local)
 
 
@@ -147,4 +145,4 @@ def test_a_missing_package_is_named_before_the_scan(submit, clean_file, tmp_path
     done = submit(samples.PERIODS | {"log.paths": clean_file}, tmp_path, bare, status=1)
     said = done.stdout + done.stderr
     assert "lacks the package numpy" in said
-    assert "Reading and checking" not in said
+    assert "ReadPlan and checking" not in said

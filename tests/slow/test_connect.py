@@ -13,7 +13,7 @@ import pytest
 import bidreplay
 from tests.pipeline.test_rollout import LOG, SETTINGS
 from tests.slow.test_cluster import wait_for
-from tests.support import plugins, processes, samples
+from tests.support import plugins, processes, runs, samples
 
 # As on serverless compute.
 WITHOUT_PERSIST = """
@@ -71,7 +71,7 @@ def connected(remote, tmp_path):
 
 
 def test_evaluate_gives_equal_tables_with_a_users_bidder(
-    connected, evaluate, clean_file, monkeypatch, tmp_path
+    connected, clean_file, monkeypatch, tmp_path
 ):
     (tmp_path / "mine.py").write_text(Path(plugins.__file__).read_text())
     settings = {
@@ -84,8 +84,9 @@ def test_evaluate_gives_equal_tables_with_a_users_bidder(
     )
     connected("evaluate", *flags)
     monkeypatch.syspath_prepend(tmp_path)
+    assert bidreplay.open_run(tmp_path / "results").manifest["engine"] == "spark"
     samples.assert_same_tables(
-        bidreplay.open_run(tmp_path / "results"), evaluate(clean_file, settings)
+        bidreplay.open_run(tmp_path / "results"), runs.of_log(clean_file, settings)
     )
     failed = connected("evaluate", *flags, "--set", "bidders.own.use=mine:Broken", status=1)
     assert "own failed in campaign b" in failed.stderr
@@ -103,11 +104,11 @@ def test_the_other_commands(connected, tmp_path):
     assert "Removed" in connected("prune", "--keep", "1").stdout
 
 
-def test_a_rollout_of_a_dataframe_where_nothing_may_be_cached(remote, spark, tmp_path):
+def test_a_rollout_of_a_dataframe_where_nothing_may_be_cached(remote, tmp_path):
     LOG.to_csv(tmp_path / "log.csv", index=False)
     processes.run(
         sys.executable, "-c", WITHOUT_PERSIST, json.dumps(SETTINGS), env=remote, cwd=tmp_path
     )
     samples.assert_same_tables(
-        bidreplay.open_run(tmp_path / "results"), bidreplay.rollout(LOG, SETTINGS, spark=spark)
+        bidreplay.open_run(tmp_path / "results"), bidreplay.rollout(LOG, SETTINGS)
     )

@@ -39,13 +39,14 @@ def output(clean_run, tmp_path):
     return shutil.copytree(Path(clean_run.path).parents[1], tmp_path / "results")
 
 
-@pytest.fixture
-def start(clean_file):
+@pytest.fixture(params=["local", "spark"])
+def start(request, clean_file, tmp_path):
     def launch(output):
-        flags = samples.as_flags(samples.PERIODS | {"log.paths": clean_file, "output": output})
+        settings = {"log.paths": clean_file, "output": output, "engine": request.param}
+        flags = samples.as_flags(samples.PERIODS | settings)
         return subprocess.Popen(
             [*processes.BIDREPLAY, "evaluate", *flags],
-            env=processes.environment(),
+            env=processes.environment(TMPDIR=tmp_path),  # a killed run leaves its scratch
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             text=True,

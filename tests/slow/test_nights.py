@@ -14,7 +14,7 @@ from tests.support.shared import ROOT
 LAST_DAY = "data/ecommerce/period=2026-02-03"
 
 
-def test_thirty_steady_nights_are_quiet_and_drift_is_caught_at_once(spark, command):
+def test_thirty_steady_nights_are_quiet_and_drift_is_caught_at_once(command):
     def alarms(*dates):
         status = command("nightly", "--config", ROOT / "conf/nightly.toml", *dates)[0]
         failed = bidreplay.history("results/nightly", "gates").query("status == 'failed'")

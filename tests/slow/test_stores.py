@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import bidreplay
-from bidreplay.spark.arrow_storage import ArrowStorage
+from bidreplay.engines.arrow_storage import ArrowStorage
 from tests.support import processes, samples
 
 DAYS = ["2026-01-01", "2026-01-02", "2026-01-03"]
@@ -106,7 +106,7 @@ def test_an_iceberg_table_is_pinned_to_its_snapshot(spark, command, clean_run, m
     [[snapshot]] = spark.sql("SELECT snapshot_id FROM lake.ads.log.snapshots").collect()
     night, read = (
         (*NIGHT, "--set", "log.format=table", "--set", "log.paths=lake.ads.log"),
-        stages.read,
+        stages.scan,
     )
 
     def delete_then_read(*arguments):
@@ -114,7 +114,7 @@ def test_an_iceberg_table_is_pinned_to_its_snapshot(spark, command, clean_run, m
         return read(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(stages, "read", delete_then_read)
+        patch.setattr(stages, "scan", delete_then_read)
         assert command(*night)[0] == 0
     run = bidreplay.open_run("results")
     assert run.manifest["inputs"] == [{"name": "table lake.ads.log", "snapshot": snapshot}]

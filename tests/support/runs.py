@@ -1,20 +1,11 @@
-"""Runs made without Spark: from tables, or from a log by the stages' own functions."""
+"""Runs for tests: of a log, or made up from tables."""
 
-from collections import defaultdict
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bidreplay import Run, load_config
-from bidreplay.analysis.ratios import summarise
-from bidreplay.bidders.strategies import lineup_for
-from bidreplay.market.backtest import backtest_episode
-from bidreplay.market.constraints import LoggedConstraints
-from bidreplay.market.episode import LoggedEpisode, episode_row
-from bidreplay.market.parameters import calibration_parameters
-from bidreplay.method.auctions import Auctions
-from bidreplay.method.calibration import calibrate_campaign
+from bidreplay import Run, evaluate, load_config
 from tests.support import samples
 
 
@@ -34,33 +25,9 @@ def of_values(values, settings=None, **columns):
     return of_tables(tables, load_config(settings))
 
 
-def of_log(log, settings=None):
-    config = load_config(samples.PERIODS | (settings or {})).with_truths(set(log))
-    lineup, rows = lineup_for(config), defaultdict(list)
-    names = [name for name in Auctions.__dataclass_fields__ if name in log]
-    for campaign, own in log.groupby("campaign"):
-        periods = {str(period): part for period, part in own.groupby("period")}
-        auctions = {
-            period: Auctions(
-                **{name: np.array(part[name], bool if name == "won" else float) for name in names}
-            )
-            for period, part in periods.items()
-        }
-        past = {period: auctions[period] for period in config.periods.calibrate}
-        calibration, _ = calibrate_campaign(campaign, past, calibration_parameters(config))
-        rows["episodes"] += [
-            episode_row(campaign, p, "calibrate", past[p], calibration_parameters(config).rule)
-            for p in past
-        ]
-        for period in config.periods.test:
-            terms = periods[period][["budget", "target_cpa"]].iloc[0]
-            logged = LoggedEpisode(
-                campaign, period, auctions[period], calibration, config, LoggedConstraints(*terms)
-            )
-            rows["episodes"].append(logged.row())
-            for table, row in backtest_episode(logged, lineup):
-                rows[table].append(row)
-    tables = {name: pd.DataFrame(own) for name, own in rows.items() if name != "prices"}
-    tables["scores"] = tables["scores"].astype({"cpa_over_target": float, "exhausted_at": float})
-    compared = summarise(tables["scores"], lineup, config)
-    return of_tables(tables | {n: pd.DataFrame(own) for n, own in compared.items()}, config)
+def of_log(log, settings=None, engine="local", **arguments):
+    """Evaluates a DataFrame, or paths, with the periods of `samples.log`."""
+    config = samples.PERIODS | {"engine": engine} | (settings or {})
+    if isinstance(log, str | Path | list):
+        return evaluate(config=config | {"log.paths": log}, **arguments)
+    return evaluate(log, config, **arguments)

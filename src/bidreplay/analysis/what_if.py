@@ -1,4 +1,4 @@
-"""Reading one strategy's points at other budgets and targets."""
+"""ReadPlan one strategy's points at other budgets and targets."""
 
 import pandas as pd
 

@@ -39,12 +39,14 @@ class Strategy:
         """Where the bidder's declarations are."""
         return AuctionNetAgent if is_agent(self.source) else self.source
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.source in BUILT_IN.values()
+
     @cached_property
     def feedback(self) -> tuple[str, ...]:
         # Ours may learn less by a parameter, and cost nothing to build.
-        own = tuple(
-            (self.build() if self.source in BUILT_IN.values() else self.declarations).feedback
-        )
+        own = tuple((self.build() if self.is_built_in else self.declarations).feedback)
         return (*own, "history") if self.shade == "learnt" and "history" not in own else own
 
     @property
@@ -70,7 +72,7 @@ class Strategy:
         """So that a fault shows before the scan, and the files that it loads travel within it."""
         if self.candidates:
             return replace(self, candidates=tuple(own.built_once(seed) for own in self.candidates))
-        if not isinstance(self.source, type) or self.source in BUILT_IN.values():
+        if not isinstance(self.source, type) or self.is_built_in:
             return self
         make = partial(self.source, **copy.deepcopy(self.parameters))
         needed = dict.fromkeys(facts_needed(make), 1)
@@ -98,6 +100,15 @@ class Lineup:
     @property
     def contenders(self) -> list[str]:
         return [strategy.name for strategy in self.strategies if strategy.fed != "true"]
+
+    @property
+    def candidates(self) -> list[Strategy]:
+        """Every setting that tuning must try."""
+        return [candidate for strategy in self.strategies for candidate in strategy.candidates]
+
+    @property
+    def has_user_code(self) -> bool:
+        return not all(strategy.is_built_in for strategy in self.strategies)
 
     @property
     def needs_curve(self) -> bool:

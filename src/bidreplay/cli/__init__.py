@@ -175,7 +175,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="KEY=VALUE",
         help=(
             "a setting of the scenario, such as auctions=500000, periods=[7,8], rows, days, "
-            "bias, drift or seed"
+            "bias, drift or seed; or the engine"
         ),
     )
     option("generate", "--format", choices=("parquet", "csv"), default="parquet")
@@ -200,7 +200,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("bidreplay"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    level = log.level
+    log.setLevel(logging.DEBUG if options.verbose else logging.INFO)
     try:
         from bidreplay.cli import commands
 
@@ -217,3 +218,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_status if isinstance(error, BidreplayError) else 1
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)

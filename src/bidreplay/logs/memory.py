@@ -18,10 +18,12 @@ def as_arrow(log: Any) -> pa.Table:
         )
     if named := [name for name in log.index.names if name is not None and name not in log]:
         log = log.reset_index(named)
-    return pa.Table.from_arrays([_column(own) for _, own in log.items()], list(map(str, log)))
+    return pa.Table.from_arrays(
+        [arrow_column(values) for _, values in log.items()], list(map(str, log))
+    )
 
 
-def _column(values: pd.Series) -> pa.Array:
+def arrow_column(values: pd.Series) -> pa.Array:
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed types, which are then read as text is

@@ -73,7 +73,7 @@ def naming_failures(strategy: Strategy, episode: LoggedEpisode) -> Iterator[None
     """Turn what a bidder raises into an error that names its strategy, campaign and period."""
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # a bidder's sys.exit() must not pass for success
         if isinstance(error, BidreplayError) and not isinstance(error, BidderError):
             raise
         where = episode.campaign, episode.period

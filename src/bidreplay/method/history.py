@@ -15,6 +15,7 @@ from bidreplay.method.auctions import (
     rival_bids,
     tick_bounds,
 )
+from bidreplay.method.levels import day_to_day, levels_of
 
 SAMPLE_ROWS = 32_768
 
@@ -36,6 +37,11 @@ class History:
     weights: np.ndarray  # how many auctions of an average period each row stands for
     # The least bids that win the lower slots.
     lower: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
+
+    def spreads(self) -> tuple[float | None, float | None]:
+        """Return how far the levels of values and of prices move between its periods, in logs."""
+        found = levels_of(self.pcvr, self.prices, self.progress, self.clock)
+        return day_to_day(found.values), day_to_day(found.prices)
 
     def ladder(self, slots: int) -> np.ndarray:
         lower = self.lower.reshape(len(self.prices), slots - 1)

@@ -1,1 +1,1 @@
-"""The stages, each a thin wrapper, and the commands that list them."""
+"""The stages, which know only the engine interface, and one short function for each command."""

@@ -1,120 +1,94 @@
-"""The calibration stage: a pandas UDF over each campaign's calibration rows."""
+"""The calibration stage: each campaign's calibration periods go to one worker."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import groupby
-from operator import attrgetter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from bidreplay.logs.rows.episodes import unpack
-from bidreplay.logs.sources import Reading
+from bidreplay.engines.base import Blocks, Output
+from bidreplay.logs.rows.blocks import Kind
 from bidreplay.market.episode import episode_row
-from bidreplay.method import levels
 from bidreplay.method.calibration import BinRows, CalibrationParameters, calibrate_campaign
-from bidreplay.pipeline import outbox
-from bidreplay.pipeline.load import EPISODE, Loaded, cached
+from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
+from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results import calibrations
-from bidreplay.spark.groups import assign_slots, gather, grouped
+from bidreplay.results.batches import NamedRow, Parts
+
+_SPREADS = ["value_spread", "price_spread"]
 
 
 @dataclass(frozen=True)
-class Calibrated:
-    models: DataFrame  # campaign, payload
-    parts: dict[str, list[pa.Table]]  # of `bins` and `episodes`
+class CalibrationStage:
+    """What the stage made, or what a stored run had made."""
+
+    calibrations: Blocks  # one for each campaign
+    parts: Parts  # of `bins` and `episodes`
     horizons: dict[str, int]  # the longest test episode that each campaign's guarantee covers
     run_id: str | None = None  # of the stored run that it came from
 
-    def pooled_into(self, loaded: Loaded) -> Loaded:
-        """What all campaigns say of how far levels move between periods."""
+    def pooled_into(self, scanned: ScannedLog) -> ScannedLog:
+        """Return the log with the campaigns' median of how far levels move between periods."""
         episodes = pa.concat_tables(self.parts["episodes"]).to_pandas()
-        spreads = episodes.reindex(columns=["value_spread", "price_spread"]).dropna()
-        if spreads.empty:
-            return loaded
-        return replace(
-            loaded, parameters=replace(loaded.parameters, spreads=tuple(spreads.median()))
+        spreads = episodes.reindex(columns=_SPREADS).dropna()
+        return (
+            scanned if spreads.empty else scanned.with_parameters(spreads=tuple(spreads.median()))
         )
 
 
-def longest_episodes(loaded: Loaded) -> dict[str, int]:
-    tested = loaded.census.of(loaded.config.periods.test)
-    return {
-        campaign: int(rows) for campaign, rows in tested.groupby("campaign")["rows"].max().items()
-    }
+def longest_test_episodes(scanned: ScannedLog) -> dict[str, int]:
+    tested = scanned.statistics.episodes_in(scanned.config.periods.test)
+    longest = tested.groupby("campaign")["rows"].max()
+    return {campaign: int(rows) for campaign, rows in longest.items()}
 
 
-def calibrate_all(
-    loaded: Loaded, cleanup: ExitStack, with_curve: bool, with_sample: bool
-) -> Calibrated:
-    spark, periods = loaded.blocks.sparkSession, loaded.config.periods.calibrate
-    episodes, horizons = loaded.census.of(periods), longest_episodes(loaded)
-    rows = episodes.groupby("campaign")["rows"].sum()
-    slots, tasks = assign_slots(spark, rows.tolist())
-    plan = {
-        "slot": pa.array(episodes["campaign"].map(pd.Series(slots, rows.index)), pa.int32()),
-        "horizon": pa.array([horizons.get(own, 1) for own in episodes["campaign"]], pa.int64()),
-    }
-    work = partial(
-        _calibrate,
-        reading=loaded.reading,
-        parameters=loaded.parameters,
-        field_names=loaded.census.notes.names.get("field", {}),
-        with_curve=with_curve,
-        with_sample=with_sample,
-    )
-    blocks = loaded.rows_of(periods).join(loaded.planned(periods, plan), EPISODE, "inner")
-    parcelled = cached(outbox.map_to_parcels(gather(blocks, tasks), work, loaded.config), cleanup)
-    parts = outbox.collect(parcelled)
-    loaded.confirm(periods, parts["episodes"])
-    return Calibrated(
-        models=parcelled.where(F.col("name") == outbox.MODEL).select("campaign", "payload"),
-        parts=parts,
-        horizons=horizons if loaded.config.calibration.guarantee == "simultaneous" else {},
-    )
+def calibrate_all(scanned: ScannedLog, *, with_curve: bool, with_sample: bool) -> CalibrationStage:
+    """Calibrate every campaign. The recalibration curve and the history's sample are optional."""
+    episodes = scanned.statistics.episodes_in(scanned.config.periods.calibrate)
+    horizons = longest_test_episodes(scanned) if scanned.parameters.simultaneous else {}
+    episodes = episodes.assign(horizon=[horizons.get(name, 1) for name in episodes["campaign"]])
+    field_names = scanned.statistics.notes.field_names
+    calibrator = _Calibrator(scanned.parameters, field_names, with_curve, with_sample)
+    passes = len(scanned.parameters.bounds_keys)
+    made = map_episodes(
+        scanned, episodes, calibrator, group_by=["campaign"], passes=passes
+    ).cached()
+    parts = collect_results(made, len(episodes))
+    return CalibrationStage(made.of_kind(Kind.CALIBRATION), parts, horizons)
 
 
-def _calibrate(
-    frames: Iterable[pd.DataFrame],
-    reading: Reading,
-    parameters: CalibrationParameters,
-    field_names: Mapping[str, str],
-    with_curve: bool,
-    with_sample: bool,
-) -> outbox.Entries:
-    for (campaign, horizon), blocks in grouped(frames, "campaign", "horizon"):
-        periods, rows = {}, []
-        for (period, digest), own in groupby(blocks, attrgetter("period", "digest")):
-            periods[period], facts = unpack((block.payload for block in own), reading, digest)
-            rows.append(
-                episode_row(campaign, period, "calibrate", periods[period], parameters.rule) | facts
-            )
+@dataclass(frozen=True)
+class _Calibrator:
+    parameters: CalibrationParameters
+    field_names: Mapping[str, str]
+    with_curve: bool
+    with_sample: bool
+
+    def __call__(self, group: Iterator[StoredEpisode]) -> Iterator[NamedRow | Output]:
+        episodes = list(group)
+        campaign = episodes[0].campaign
         calibration, bins = calibrate_campaign(
             campaign,
-            periods,
-            parameters,
-            horizon=horizon,
-            with_curve=with_curve,
-            with_sample=with_sample,
+            {episode.period: episode.auctions for episode in episodes},
+            self.parameters,
+            horizon=int(episodes[0].listed["horizon"]),
+            with_curve=self.with_curve,
+            with_sample=self.with_sample,
         )
-        past, spreads = calibration.history, {}
-        if with_sample and len(periods) > 1:
-            found = levels.levels_of(past.pcvr, past.prices, past.progress, past.clock)
-            spreads = dict(
-                zip(("value_spread", "price_spread"), map(levels.day_to_day, found), strict=True)
-            )
-        yield from (("episodes", row | spreads) for row in rows)
-        yield outbox.MODEL, {"campaign": campaign, "payload": calibrations.encode(calibration)}
-        yield "bins", name_bins(bins, campaign, field_names)
+        spreads = {}
+        if self.with_sample and len(episodes) > 1:
+            spreads = dict(zip(_SPREADS, calibration.history.spreads(), strict=True))
+        rule = self.parameters.rule
+        for episode in episodes:
+            row = episode_row(campaign, episode.period, "calibrate", episode.auctions, rule)
+            yield "episodes", row | episode.repeats._asdict() | spreads
+        yield Output(Kind.CALIBRATION, campaign, calibrations.encode(calibration))
+        yield "bins", name_bins(bins, campaign, self.field_names)
 
 
 def name_bins(bins: BinRows, campaign: str, field_names: Mapping[str, str]) -> dict[str, Any]:
+    """Return a campaign's rows of `bins`, with the names of fields in place of their hashes."""
     named: dict[str, Any] = {**bins, "campaign": campaign}
     if field_names:
         named["field"] = np.array([field_names.get(str(field)) for field in bins["field"]], object)

@@ -1,101 +1,108 @@
 """`bidreplay check`: read a log, report all that is wrong in one go, and propose a config."""
 
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import pandas as pd
-import pyarrow as pa
-from pyspark.sql import SparkSession
 
 from bidreplay.analysis.advice import Advice
 from bidreplay.analysis.plausibility import Plausibility
 from bidreplay.identifiers import natural_key
-from bidreplay.logs.rows.episodes import unpack
+from bidreplay.logs.formats import FORMATS
+from bidreplay.logs.request import LogRequest
+from bidreplay.logs.statistics import EPISODE_KEYS
+from bidreplay.market.backtest import NamedRows
 from bidreplay.market.episode import episode_row
-from bidreplay.pipeline import outbox
+from bidreplay.method.auctions import AuctionRule
 from bidreplay.pipeline.calibrate import calibrate_all
-from bidreplay.pipeline.load import EPISODE, Loaded, load
-from bidreplay.pipeline.opening import Log
+from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
+from bidreplay.pipeline.job import start_job
+from bidreplay.pipeline.opening import open_log
 from bidreplay.pipeline.proposal import Proposal
-from bidreplay.results.assemble import assemble
+from bidreplay.pipeline.scan import ScannedLog, scan_log
+from bidreplay.results.assemble import assemble_all
 from bidreplay.settings.config import Config, Design
-from bidreplay.spark.groups import assign_slots, gather, grouped
-from bidreplay.spark.progress import Progress
-from bidreplay.spark.workers import check_workers, plain_errors
 
 
 @dataclass
 class Findings:
+    """What `check` found. The tables are empty if problems kept it from making them."""
+
     row_counts: dict[str, int]
     problems: list[str]
     warnings: list[str]
     proposal: Proposal
-    episodes: pd.DataFrame = field(default_factory=pd.DataFrame)  # empty if columns are missing
+    episodes: pd.DataFrame = field(default_factory=pd.DataFrame)
     bins: pd.DataFrame | None = None
 
 
-def check_log(spark: SparkSession, config: Config) -> Findings:
-    """With no periods in the config, every period is read, and the first is binned."""
-    periods = frozenset([*config.periods.calibrate, *config.periods.test]) or None
-    progress, proposal = Progress(spark), Proposal(config)
+def check_log(config: Config) -> Findings:
+    """Check a log. With no periods in the config, every period is read, and the first is binned."""
+    proposal = Proposal(config)
     config = config.model_copy(update={"design": Design()})
-    with plain_errors(), ExitStack() as cleanup:
-        log = Log(spark, config, periods, None, cleanup)
-        as_given = log.survey.problems
-        if guessed := proposal.guess_columns(log.survey, config):
-            log = Log(spark, guessed, periods, None, cleanup)
-        check_workers(spark)
-        with progress.stage("read", "Reading and checking the log"):
-            loaded = load(log)
-        problems = list(dict.fromkeys([*as_given, *loaded.problems]))
-        if not (problems or loaded.row_counts["read"]):
+    with start_job(_request(config)) as job:
+        log = open_log(job.engine, _request(config), None)
+        problems_as_given = log.schema.problems
+        if guessed := proposal.guess_columns(log.schema, config):
+            log = open_log(job.engine, _request(guessed), None)
+        job.engine.check_workers()
+        with job.progress.stage("read", "Reading and checking the log"):
+            scanned = scan_log(job.engine, log)
+        problems = list(dict.fromkeys([*problems_as_given, *scanned.problems]))
+        if not (problems or scanned.row_counts["read"]):
             problems = ["the log has no rows"]
-        findings = Findings(loaded.row_counts, problems, loaded.warnings, proposal)
-        if log.survey.problems or loaded.census.episodes.empty:
+        findings = Findings(scanned.row_counts, problems, scanned.warnings, proposal)
+        if log.schema.problems or scanned.statistics.episodes.empty:
             return findings
-        findings.episodes = loaded.census.episodes
-        found = sorted(findings.episodes["period"].unique(), key=natural_key)
-        proposal.guess_from_scan(loaded, found, log.survey.sources[0])
-        binned = config.periods.calibrate or found[:1]
-        config = loaded.config.replace("periods", calibrate=binned)
-        sizes = findings.episodes.groupby("campaign")["rows"].sum()
-        if (
-            sizes.max() > config.log.max_episode_rows
-            or config.model.features
-            or loaded.census.of(binned).empty
-        ):
-            return findings
-        with progress.stage("calibrate", f"Binning period {', '.join(binned)}"):
-            reading, parameters = (
-                replace(loaded.reading, config=config),
-                replace(loaded.parameters, periods=binned),
-            )
-            loaded = replace(loaded, reading=reading, parameters=parameters)
-            calibrated = calibrate_all(loaded, cleanup, with_curve=False, with_sample=False)
-            calibrated.parts["episodes"] += _describe(loaded, [p for p in found if p not in binned])
-    tables = {name: assemble(name, parts, config, []) for name, parts in calibrated.parts.items()}
-    advice = Advice(tables, config)
-    plausibility = Plausibility(advice.episodes, loaded.census.episodes, config)
-    proposal.guess_from_episodes(plausibility)
-    findings.episodes, findings.bins = advice.episodes, tables["bins"].to_pandas()
-    findings.warnings += [*plausibility.warnings(), *advice.warnings(calibrated.horizons)]
+
+        findings.episodes = scanned.statistics.episodes
+        periods = sorted(findings.episodes["period"].unique(), key=natural_key)
+        proposal.guess_from_scan(scanned, periods, log.schema.sources[0])
+        binned = config.periods.calibrate or periods[:1]
+        if _can_bin(scanned, binned):
+            with job.progress.stage("calibrate", f"Binning period {', '.join(binned)}"):
+                _add_bins(findings, _calibrating_on(scanned, binned))
     return findings
 
 
-def _describe(loaded: Loaded, periods: list[str]) -> list[pa.Table]:
-    """Parts of the `episodes` table for periods that are not binned."""
-    reading, episodes = loaded.reading, loaded.census.of(periods)
-    rule = loaded.parameters.rule
-    if episodes.empty:
-        return []
+def _request(config: Config) -> LogRequest:
+    periods = frozenset([*config.periods.calibrate, *config.periods.test]) or None
+    return LogRequest(config, FORMATS[config.log.format], periods)
 
-    def work(frames: Iterable[pd.DataFrame]) -> outbox.Entries:
-        for (campaign, period, digest), blocks in grouped(frames, *EPISODE, "digest"):
-            auctions, facts = unpack((block.payload for block in blocks), reading, digest)
-            yield "episodes", episode_row(campaign, period, "test", auctions, rule) | facts
 
-    slots, tasks = assign_slots(loaded.blocks.sparkSession, episodes["rows"].tolist())
-    plan = loaded.planned(periods, {"slot": pa.array(slots, pa.int32())})
-    blocks = gather(loaded.rows_of(periods).join(plan, EPISODE, "inner"), tasks)
-    return outbox.collect(outbox.map_to_parcels(blocks, work, reading.config))["episodes"]
+def _can_bin(scanned: ScannedLog, periods: list[str]) -> bool:
+    statistics, config = scanned.statistics, scanned.config
+    fits = (
+        statistics.episodes.groupby("campaign")["rows"].sum().max() <= config.log.max_episode_rows
+    )
+    return fits and not config.model.features and not statistics.episodes_in(periods).empty
+
+
+def _calibrating_on(scanned: ScannedLog, periods: list[str]) -> ScannedLog:
+    config = scanned.config.replace("periods", calibrate=periods)
+    plan = replace(scanned.plan, request=replace(scanned.plan.request, config=config))
+    return replace(scanned, plan=plan).with_parameters(periods=periods)
+
+
+def _add_bins(findings: Findings, scanned: ScannedLog) -> None:
+    """Bin the calibration periods, describe the others, and add the advice that follows."""
+    config, episodes = scanned.config, scanned.statistics.episodes
+    calibrated = calibrate_all(scanned, with_curve=False, with_sample=False)
+    stages = [calibrated.parts]
+    if len(others := episodes[~episodes["period"].isin(config.periods.calibrate)]):
+        describe = partial(_describe, rule=scanned.parameters.rule)
+        described = map_episodes(scanned, others, describe, group_by=EPISODE_KEYS)
+        stages.append(collect_results(described, len(others)))
+    tables = assemble_all(stages, config, [])
+    advice = Advice(tables, config)
+    plausibility = Plausibility(advice.episodes, episodes, config)
+    findings.proposal.guess_from_episodes(plausibility)
+    findings.episodes, findings.bins = advice.episodes, tables["bins"].to_pandas()
+    findings.warnings += [*plausibility.warnings(), *advice.warnings(calibrated.horizons)]
+
+
+def _describe(group: Iterator[StoredEpisode], rule: AuctionRule) -> NamedRows:
+    for episode in group:
+        row = episode_row(episode.campaign, episode.period, "test", episode.auctions, rule)
+        yield "episodes", row | episode.repeats._asdict()

@@ -1,89 +1,119 @@
 """One short function for each command, which lists its stages."""
 
+from collections.abc import Iterable, Mapping
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 from bidreplay.analysis.gates import judge
 from bidreplay.bidders.lineup import Lineup
-from bidreplay.pipeline import reuse, stages
+from bidreplay.logs.formats import FORMATS
+from bidreplay.logs.request import LogRequest
+from bidreplay.pipeline import nights, stages
 from bidreplay.pipeline.draft import Draft, draft_run
-from bidreplay.pipeline.fingerprint import fingerprint
-from bidreplay.pipeline.job import Job
-from bidreplay.pipeline.opening import Given, Log
-from bidreplay.results.assemble import to_table
+from bidreplay.pipeline.job import Job, start_job
+from bidreplay.pipeline.opening import GivenLog, OpenedLog
+from bidreplay.pipeline.rollout import COLUMNS as ROLLOUT_COLUMNS
+from bidreplay.results.assemble import assemble_all, to_table
 from bidreplay.results.publish import confirm_latest
 from bidreplay.results.runs import Run
 from bidreplay.settings.config import Config
 from bidreplay.settings.nights import config_for
-from bidreplay.spark.workers import check_workers
 
 
-def calibrate(job: Job, config: Config, given: Given, estimator: Any) -> Run:
+class Night(NamedTuple):
+    """A night's run."""
+
+    run: Run
+    was_done: bool  # by an earlier run, with the same settings and inputs
+
+
+def calibrate(
+    config: Config, given: GivenLog, output: str | None, spark: Any, estimator: Any
+) -> Run:
     tested = config.periods.test if config.calibration.guarantee == "simultaneous" else []
-    log = stages.open_log(job, config, config.periods.calibrate + tested, given)
-    check_workers(job.spark)
-    loaded = stages.read(job, log, estimator)
-    calibrated = stages.calibrate(job, loaded, with_curve=True, with_sample=True)
-    tables = stages.gather(loaded.config, [], calibrated.parts)
-    draft = draft_run(job, "calibrate", loaded, calibrated, tables)
-    if job.results:
-        draft.add_large(reuse.TABLE, calibrated.models, draft.manifest["campaigns"]["calibrated"])
-        draft.manifest["horizons"] = calibrated.horizons
-    return draft.publish()
+    request = _request(config, config.periods.calibrate + tested, {})
+    with start_job(request, given, output, spark) as job:
+        log = stages.open_log(job, request, given)
+        job.engine.check_workers()
+        scanned = stages.scan(job, log, estimator)
+        calibrated = stages.calibrate(job, scanned, with_curve=True, with_sample=True)
+        tables = assemble_all([calibrated.parts], scanned.config, [])
+        draft = draft_run(job, "calibrate", scanned, calibrated, tables)
+        draft.add_calibrations(calibrated)
+        return draft.publish()
 
 
-def evaluate(job: Job, config: Config, lineup: Lineup, given: Given, estimator: Any) -> Run:
-    log = stages.open_for_replay(job, config, given)
-    draft = _replayed(job, "evaluate", log, lineup, estimator)
-    draft.add_report(earlier=[])
-    return draft.publish()
+def evaluate(
+    config: Config, lineup: Lineup, given: GivenLog, output: str | None, spark: Any, estimator: Any
+) -> Run:
+    request = _request(config, _replay_periods(config), {})
+    with start_job(request, given, output, spark) as job:
+        log = stages.open_for_replay(job, request, given)
+        draft = _backtest(job, "evaluate", log, lineup, estimator)
+        draft.add_report(earlier=[])
+        return draft.publish()
 
 
-def rollout(job: Job, config: Config, lineup: Lineup, given: Given) -> Run:
-    log = stages.open_for_replay(job, config, given)
-    lineup = stages.build_bidders(job, lineup, config)
-    loaded = stages.read(job, log)
-    markets = stages.find_markets(job, loaded)
-    calibrated = stages.calibrate_or_reuse(job, loaded, lineup)
-    loaded = calibrated.pooled_into(loaded)
-    lineup, tables = stages.tune(job, loaded, calibrated, lineup)
-    tables |= stages.play_live(job, loaded, markets, calibrated, lineup)
-    draft = draft_run(job, "rollout", loaded, calibrated, tables, lineup)
-    draft.add_report(earlier=[])
-    return draft.publish()
+def rollout(config: Config, lineup: Lineup, given: GivenLog, output: str | None, spark: Any) -> Run:
+    request = _request(config, _replay_periods(config), ROLLOUT_COLUMNS)
+    with start_job(request, given, output, spark) as job:
+        log = stages.open_for_replay(job, request, given)
+        lineup = stages.build_bidders(job, lineup, config)
+        scanned = stages.scan(job, log)
+        markets = stages.find_markets(job, scanned)
+        calibrated = stages.calibrate_or_reuse(job, scanned, lineup)
+        scanned = calibrated.pooled_into(scanned)
+        lineup, tables = stages.tune(job, scanned, calibrated, lineup)
+        tables |= stages.simulate_rollout(job, scanned, markets, calibrated, lineup)
+        draft = draft_run(job, "rollout", scanned, calibrated, tables, lineup)
+        draft.add_report(earlier=[])
+        return draft.publish()
 
 
-def nightly(job: Job, config: Config, lineup: Lineup, night: date, force: bool) -> tuple[Run, bool]:
-    """The night's run, and whether it had been done already."""
-    assert job.results is not None
-    log = stages.open_for_replay(job, config_for(night, config), None)
-    day, done = night.isoformat(), job.results.nights()
-    earlier = [run for other, run in done.items() if other < day]
-    level = stages.level_after(earlier, config)
-    mark = fingerprint(log, lineup, level)
-    if not force and day in done and done[day].manifest["fingerprint"] == mark:
-        confirm_latest(job.results, done[day].id)
-        return done[day], True
-    draft = _replayed(job, "nightly", log, lineup, level=level)
-    draft.manifest |= {"date": day, "fingerprint": mark, "level": level}
-    draft.add("gates", to_table("gates", list(judge(draft.run, earlier, config.gates)), config))
-    draft.add_report(earlier)
-    return draft.publish(), False
+def nightly(config: Config, lineup: Lineup, night: date, force: bool) -> Night:
+    config, day = config_for(night, config), night.isoformat()
+    request = _request(config, _replay_periods(config), {})
+    with start_job(request, output=config.output) as job:
+        assert job.results is not None
+        log, done = stages.open_for_replay(job, request), job.results.nights()
+        earlier = [run for other_day, run in done.items() if other_day < day]
+        level = nights.adaptive_level(earlier, config)
+        fingerprint = nights.fingerprint(log, lineup, level)
+        if not force and day in done and done[day].manifest["fingerprint"] == fingerprint:
+            confirm_latest(job.results, done[day].id)
+            return Night(done[day], was_done=True)
+        draft = _backtest(job, "nightly", log, lineup, level=level)
+        draft.manifest |= {"date": day, "fingerprint": fingerprint, "level": level}
+        draft.add("gates", to_table("gates", list(judge(draft.run, earlier, config.gates)), config))
+        draft.add_report(earlier)
+        return Night(draft.publish(), was_done=False)
 
 
-def _replayed(
+def _backtest(
     job: Job,
     command: str,
-    log: Log,
+    log: OpenedLog,
     lineup: Lineup,
     estimator: Any = None,
     level: float | None = None,
 ) -> Draft:
-    lineup = stages.build_bidders(job, lineup, log.config)
-    loaded = stages.at_level(stages.read(job, log, estimator), level)
-    calibrated = stages.calibrate_or_reuse(job, loaded, lineup)
-    loaded = calibrated.pooled_into(loaded)
-    lineup, tables = stages.tune(job, loaded, calibrated, lineup)
-    tables |= stages.replay(job, loaded, calibrated, lineup)
-    tables = stages.compare(job, tables, lineup, loaded.config)
-    return draft_run(job, command, loaded, calibrated, tables, lineup)
+    lineup = stages.build_bidders(job, lineup, log.plan.config)
+    scanned = nights.at_level(stages.scan(job, log, estimator), level)
+    calibrated = stages.calibrate_or_reuse(job, scanned, lineup)
+    scanned = calibrated.pooled_into(scanned)
+    lineup, tables = stages.tune(job, scanned, calibrated, lineup)
+    tables |= stages.replay(job, scanned, calibrated, lineup)
+    tables = stages.compare(job, tables, lineup, scanned.config)
+    return draft_run(job, command, scanned, calibrated, tables, lineup)
+
+
+def _request(
+    config: Config, periods: Iterable[str], extra_columns: Mapping[str, str | None]
+) -> LogRequest:
+    return LogRequest(config, FORMATS[config.log.format], frozenset(periods), extra_columns)
+
+
+def _replay_periods(config: Config) -> list[str]:
+    """Return the periods to read. Those of a stored calibration are not read again."""
+    periods = config.periods
+    return periods.test if config.calibration.reuse else periods.calibrate + periods.test

@@ -5,36 +5,39 @@ import logging
 import platform
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from bidreplay.analysis.advice import Advice
 from bidreplay.analysis.plausibility import Plausibility
 from bidreplay.bidders.lineup import Lineup
-from bidreplay.pipeline.calibrate import Calibrated
+from bidreplay.engines.base import Engine, SqlEngine, as_batch
+from bidreplay.pipeline.calibrate import CalibrationStage
 from bidreplay.pipeline.job import Job
-from bidreplay.pipeline.load import Loaded
+from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.redaction import redact_all
-from bidreplay.report.page import render_page
 from bidreplay.report.summary import summary
+from bidreplay.results import calibrations
 from bidreplay.results import tables as schemas
-from bidreplay.results.publish import as_json, new_run_id, publish
+from bidreplay.results.assemble import Tables
+from bidreplay.results.publish import LargeTable, as_json, new_run_id, publish
 from bidreplay.results.runs import REPORT, SUMMARY, Run
-from bidreplay.spark import facts
 
 log = logging.getLogger("bidreplay")
-_PACKAGES = ("bidreplay", "pyspark", "numpy", "pandas", "pyarrow", "scipy", "numba")
+_PACKAGES = ("bidreplay", "numpy", "pandas", "pyarrow", "scipy", "numba")
 
 
 @dataclass
 class Draft:
+    """A run's manifest, tables and files, before they are stored."""
+
     job: Job
     manifest: dict[str, Any]
-    tables: dict[str, pa.Table] = field(default_factory=dict)
-    large: dict[str, DataFrame] = field(default_factory=dict)  # Spark writes these
+    tables: Tables = field(default_factory=dict)
+    large_tables: dict[str, LargeTable] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
 
     @property
@@ -44,11 +47,29 @@ class Draft:
     def add(self, name: str, table: pa.Table) -> None:
         self.tables[name], self.manifest["tables"][name] = table, len(table)
 
-    def add_large(self, name: str, frame: DataFrame, rows: int) -> None:
-        self.large[name], self.manifest["tables"][name] = frame, rows
+    def add_calibrations(self, calibrated: CalibrationStage) -> None:
+        if self.job.results:
+            table = LargeTable(
+                calibrated.calibrations.sorted(), calibrations.table_rows, calibrations.SCHEMA
+            )
+            self._add_large(calibrations.TABLE, table, self.manifest["campaigns"]["calibrated"])
+            self.manifest["horizons"] = calibrated.horizons
+
+    def add_rejected(self, scanned: ScannedLog) -> None:
+        schema = schemas.schema("rejected", scanned.config)
+        decode = partial(_rejected_rows, schema=schema)
+        if self.job.results:
+            table = LargeTable(scanned.rejected.sorted(), decode, schema)
+            self._add_large("rejected", table, scanned.row_counts["rejected"])
+        else:
+            rows = decode(as_batch(scanned.rejected.sorted().collect()))
+            self.add("rejected", pa.Table.from_batches([rows]))
 
     def add_report(self, earlier: list[Run]) -> None:
+        """`earlier` are the nights before this one, oldest first."""
         if self.job.results:
+            from bidreplay.report.page import render_page  # matplotlib is slow to import
+
             with self.job.progress.stage("report", "Writing the results"):
                 page = render_page(self.run, earlier)
                 self.files = {SUMMARY: as_json(summary(self.run)), REPORT: page.encode()}
@@ -56,28 +77,33 @@ class Draft:
     def publish(self) -> Run:
         if (results := self.job.results) is None:
             return self.run
-        stored = results.open(publish(results, self.manifest, self.tables | self.large, self.files))
-        tables = self.tables  # what is at hand stays readable after the session ends
+        folder = publish(results, self.manifest, self.tables | self.large_tables, self.files)
+        stored = results.open(folder)
+        in_memory = self.tables  # these stay readable after a session ends
         return Run(
             stored.manifest,
             stored.path,
-            lambda name: tables[name] if name in tables else stored._read(name),
+            lambda name: in_memory[name] if name in in_memory else stored._read(name),
         )
+
+    def _add_large(self, name: str, table: LargeTable, rows: int) -> None:
+        self.large_tables[name], self.manifest["tables"][name] = table, rows
 
 
 def draft_run(
     job: Job,
     command: str,
-    loaded: Loaded,
-    calibrated: Calibrated,
-    tables: dict[str, pa.Table],
+    scanned: ScannedLog,
+    calibrated: CalibrationStage,
+    tables: Tables,
     lineup: Lineup | None = None,
 ) -> Draft:
-    config, advice = loaded.config, Advice(tables, loaded.config)
-    counts, episodes = loaded.row_counts, advice.episodes
+    """Return a draft with the stages' tables and its manifest, and log its warnings."""
+    config, advice = scanned.config, Advice(tables, scanned.config)
+    counts, episodes = scanned.row_counts, advice.episodes
     if config.log.drop_repeats:
-        own = episodes[episodes["role"] == "test"] if calibrated.run_id else episodes
-        repeats = int(own["repeated_rows"].sum())
+        read_now = episodes[episodes["role"] == "test"] if calibrated.run_id else episodes
+        repeats = int(read_now["repeated_rows"].sum())
         counts = counts | {"used": counts["used"] - repeats, "repeats": repeats}
     manifest = {
         "format_version": schemas.FORMAT_VERSION,
@@ -87,35 +113,47 @@ def draft_run(
         "fingerprint": None,
         "started": job.started,
         "config": json.loads(json.dumps(config.model_dump(), default=str)),
-        "inputs": loaded.inputs,
+        "inputs": scanned.inputs,
         "calibration_run": calibrated.run_id,
         "rows": counts,
         "campaigns": advice.counts(),
         "warnings": [
-            *loaded.warnings,
-            *Plausibility(episodes, loaded.census.episodes, config).warnings(),
+            *scanned.warnings,
+            *Plausibility(episodes, scanned.statistics.episodes, config).warnings(),
             *advice.warnings(calibrated.horizons),
             *(advice.bidder_warnings(lineup) if lineup else ()),
         ],
-        "versions": {"python": platform.python_version()}
-        | {name: import_module(name).__version__ for name in _PACKAGES},
-        "spark_master": facts.master(job.spark),
+        **_describe_engine(job.engine),
     }
     draft = Draft(job, redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}})
     for warning in draft.run.warnings:
         log.warning("%s", warning)
-    if curve := loaded.reading.maturity:
-        draft.manifest["as_of"] = datetime.fromtimestamp(
-            curve.as_of // 10**9, timezone.utc
-        ).isoformat()
-        draft.add(
-            "delays", pa.table([curve.hours, curve.shares], schema=schemas.schema("delays", config))
-        )
+    if curve := scanned.plan.maturity:
+        as_of = datetime.fromtimestamp(curve.as_of // 10**9, timezone.utc)
+        draft.manifest["as_of"] = as_of.isoformat()
+        delays = pa.table([curve.hours, curve.shares], schema=schemas.schema("delays", config))
+        draft.add("delays", delays)
     for name, table in tables.items():
         draft.add(name, table)
-    if config.log.max_bad_share and job.results:
-        draft.add_large("rejected", loaded.rejected(), loaded.row_counts["rejected"])
-    elif config.log.max_bad_share:
-        rows = [row.asDict() for row in loaded.rejected().collect()]
-        draft.add("rejected", pa.Table.from_pylist(rows, schemas.schema("rejected", config)))
+    if config.log.max_bad_share:
+        draft.add_rejected(scanned)
     return draft
+
+
+def _describe_engine(engine: Engine) -> dict[str, Any]:
+    spark = engine if isinstance(engine, SqlEngine) else None
+    versions = {name: import_module(name).__version__ for name in _PACKAGES}
+    return {
+        "engine": engine.name,
+        "spark_master": spark and spark.master,
+        "versions": {
+            "python": platform.python_version(),
+            **versions,
+            "pyspark": spark and spark.version,
+        },
+    }
+
+
+def _rejected_rows(blocks: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+    rows = [json.loads(payload) for payload in blocks.column("payload").to_pylist()]
+    return pa.RecordBatch.from_pylist(rows, schema)

@@ -1,82 +1,41 @@
-"""Drawing a scenario on Spark."""
+"""`bidreplay generate`: writing a synthetic log."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from contextlib import ExitStack
 
-import numpy as np
-import pyarrow as pa
-from pydantic import ValidationError
-from pyspark.sql import DataFrame, SparkSession
+from bidreplay.engines.choice import Workload, start_engine
+from bidreplay.errors import InputError
+from bidreplay.filesystem import Storage
+from bidreplay.logs.synthetic.base import Scenario
+from bidreplay.pipeline.progress import Progress
+from bidreplay.settings.config import EngineChoice
 
-from bidreplay.errors import InputError, suggest
-from bidreplay.logs.synthetic.auctionnet import AuctionNetScenario
-from bidreplay.logs.synthetic.bidder import BidderScenario
-from bidreplay.logs.synthetic.ecommerce import EcommerceScenario
-from bidreplay.settings.file import describe
-from bidreplay.spark import facts
-
-Scenario = AuctionNetScenario | BidderScenario | EcommerceScenario
-SCENARIOS: dict[str, type[Scenario]] = {
-    "auctionnet": AuctionNetScenario,
-    "bidder": BidderScenario,
-    "ecommerce": EcommerceScenario,
-}
-MARKER = "_SYNTHETIC.json"
-_FILE_ROWS = 2_000_000
+_MARKER = "_SYNTHETIC.json"
+_GENERATED_NAMES = ("part-", "period=", "_", ".")
+_ROW_BYTES = 50  # about what a generated row takes in parquet
 
 
-def scenario_from(name: str, settings: dict[str, Any]) -> Scenario:
-    if name not in SCENARIOS:
-        raise InputError(f"unknown scenario {name!r}; {suggest(name, SCENARIOS)}")
-    known = SCENARIOS[name].model_fields
-    if unknown := [key for key in settings if key not in known]:
-        raise InputError(
-            *(f"{key}: not a setting of {name}; {suggest(key, known)}" for key in unknown)
-        )
-    try:
-        return SCENARIOS[name].model_validate(settings)
-    except ValidationError as error:
-        raise InputError(*describe(error)) from None
+def generate(scenario: Scenario, location: str, file_format: str, choice: EngineChoice) -> str:
+    """Write the log, replacing only an earlier generated one. Returns its folder."""
+    workload = Workload([location], stored_bytes=scenario.row_count * _ROW_BYTES)
+    with ExitStack() as cleanup:
+        engine = start_engine(choice, workload, cleanup)
+        storage, message = engine.storage, f"Generating about {scenario.row_count:,} synthetic rows"
+        folder = storage.resolve(location)
+        with Progress(engine).stage("generate", message):
+            _remove_generated(storage, folder)
+            storage.write(f"{folder}/{_MARKER}", scenario.model_dump_json(indent=2).encode())
+            engine.write_scenario(scenario, folder, file_format)
+        return storage.display(folder)
 
 
-def draw(spark: SparkSession, scenario: Scenario) -> DataFrame:
-    def rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for part in (part for batch in batches for part in batch.column("id").to_pylist()):
-            for columns in scenario.draw(part):
-                yield pa.RecordBatch.from_pydict(
-                    {
-                        n: np.ascontiguousarray(c) if isinstance(c, np.ndarray) else c
-                        for n, c in columns.items()
-                    }
-                )
-
-    tasks = min(max(facts.cores(spark), scenario.rows // _FILE_ROWS), scenario.parts)
-    schema = ", ".join(f"{name} {kind}" for name, kind in scenario.columns.items())
-    return spark.range(scenario.parts, numPartitions=tasks).mapInArrow(rows, schema)
-
-
-def write(
-    spark: SparkSession, scenario: Scenario, location: str, file_format: str = "parquet"
-) -> str:
-    """Replaces an earlier generated log, and nothing else. Returns the folder."""
-    storage = facts.storage_of(spark)
-    folder = storage.resolve(location)
-    marker = f"{folder}/{MARKER}"
+def _remove_generated(storage: Storage, folder: str) -> None:
     present = storage.children(folder)
-    ours = ("part-", "period=", "_", ".")
-    if present and not (
-        storage.exists(marker) and all(entry.name.startswith(ours) for entry in present)
-    ):
+    all_generated = all(entry.name.startswith(_GENERATED_NAMES) for entry in present)
+    if present and not (all_generated and storage.exists(f"{folder}/{_MARKER}")):
         raise InputError(
-            f"{storage.display(folder)} holds files that were not generated; choose another "
-            "--output"
+            f"{storage.display(folder)} holds files that were not generated; "
+            "choose another --output"
         )
     for entry in present:
-        if entry.name != MARKER:
+        if entry.name != _MARKER:
             storage.delete(entry.path)
-    storage.write(marker, scenario.model_dump_json(indent=2).encode())
-    writer = draw(spark, scenario).write.mode("append").format(file_format).option("header", True)
-    (writer.partitionBy(scenario.partition_column) if scenario.partition_column else writer).save(
-        folder
-    )
-    return storage.display(folder)

@@ -1,51 +1,93 @@
-"""What the stages of one command share."""
+"""A job: the engine that a command runs on, and where its results go."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from typing import Any
 
-from pyspark.sql import SparkSession
-
+from bidreplay.engines.arrow_storage import ArrowStorage
+from bidreplay.engines.base import Engine, SqlEngine
+from bidreplay.engines.choice import Workload, start_engine
+from bidreplay.engines.spark.session import is_spark_frame
 from bidreplay.errors import InputError
-from bidreplay.filesystem import has_scheme
+from bidreplay.filesystem import has_scheme, local_path
+from bidreplay.logs.request import LogRequest
+from bidreplay.logs.schema.files import Listing
+from bidreplay.pipeline.opening import GivenLog, first_folder_filter
+from bidreplay.pipeline.progress import Progress
 from bidreplay.results.runs import Results
-from bidreplay.spark import facts
-from bidreplay.spark.java import check_version
-from bidreplay.spark.progress import Progress
-from bidreplay.spark.workers import plain_errors
+from bidreplay.settings.config import Config
 
 
 @dataclass(frozen=True)
 class Job:
-    spark: SparkSession
+    """What the stages of one command share."""
+
+    engine: Engine
     results: Results | None  # None stores nothing
     progress: Progress
-    cleanup: ExitStack
     started: str
 
 
 @contextmanager
-def start_job(spark: SparkSession, output: str | None) -> Iterator[Job]:
-    """Within it, Spark's errors become ours. After it, nothing stays cached."""
+def start_job(
+    request: LogRequest, given: GivenLog = None, output: str | None = None, spark: Any = None
+) -> Iterator[Job]:
+    """Start the engine that the request calls for. When the job ends, nothing stays cached."""
     started = datetime.now(timezone.utc).isoformat(timespec="seconds")
-    with plain_errors(), ExitStack() as cleanup:
-        if facts.is_classic(spark):  # too new a Java starts Spark, and then dies inside Arrow
-            jvm: Any = spark._jvm
-            java = jvm.System.getProperty("java.specification.version").removeprefix("1.")
-            if int(java) > 17 and spark.version < "4":
-                check_version(spark.version, int(java))
-        results = Results.at(output, spark) if output else None
-        in_cluster = facts.setting(spark, "spark.submit.deployMode") == "cluster"
-        if (
-            in_cluster
-            and results
-            and results.folder.startswith("file:")
-            and not has_scheme(str(output))
-        ):
-            raise InputError(
-                f"in cluster deploy mode, the output {output} is on the driver's own disk, and "
-                "would vanish with it; give --output a URI, such as s3a://bucket/results"
-            )
-        yield Job(spark, results, Progress(spark), cleanup, started)
+    if is_spark_frame(given):
+        spark = given.sparkSession
+    with ExitStack() as cleanup:
+        workload = _workload(request, given, output)
+        engine = start_engine(request.config.engine, workload, cleanup, spark)
+        results = _results_on(engine, output) if output else None
+        yield Job(engine, results, Progress(engine), started)
+
+
+def _workload(request: LogRequest, given: GivenLog, output: str | None) -> Workload:
+    config = request.config
+    log_paths = config.log.paths if given is None else []
+    inputs = [*log_paths, *config.campaigns.paths]
+    uses_catalog = config.log.format == "table" and bool(inputs)
+    feature = _spark_feature(config, given, uses_catalog)
+    return Workload(
+        locations=[*inputs, *filter(None, (config.calibration.reuse, output))],
+        needs_spark_for=feature,
+        stored_bytes=_stored_bytes(log_paths, request)
+        if config.engine == "auto" and not feature
+        else 0,
+        uses_catalog=uses_catalog,
+        time_zone=config.log.engine_time_zone,
+    )
+
+
+def _spark_feature(config: Config, given: GivenLog, uses_catalog: bool) -> str | None:
+    if is_spark_frame(given):
+        return "the log is a Spark DataFrame"
+    if uses_catalog:
+        return 'log.format = "table" reads from Spark\'s catalog'
+    if config.log.query:
+        return "log.query is Spark SQL"
+    if config.model.features:
+        return "model.features fits a Spark ML model"
+    return None
+
+
+def _stored_bytes(paths: list[str], request: LogRequest) -> int:
+    if all(local_path(path) is not None for path in paths):
+        with suppress(InputError):  # the engine reports it, once it is known whose disk is meant
+            listing = Listing("log.paths", paths, first_folder_filter(request), ArrowStorage())
+            return sum(file.entry.size for file in listing.files)
+    return 0
+
+
+def _results_on(engine: Engine, output: str) -> Results:
+    results = Results.on(engine.storage, output)
+    on_driver = results.folder.startswith("file:") and not has_scheme(output)
+    if on_driver and isinstance(engine, SqlEngine) and engine.driver_is_temporary:
+        raise InputError(
+            f"in cluster deploy mode, the output {output} is on the driver's own disk, and "
+            "would vanish with it; give --output a URI, such as s3a://bucket/results"
+        )
+    return results

@@ -3,20 +3,23 @@
 from typing import Any
 
 from bidreplay.analysis.plausibility import Plausibility
-from bidreplay.logs import guesses, meaning
+from bidreplay.logs import guesses, quality
 from bidreplay.logs.columns import SPARE_TIME
+from bidreplay.logs.schema.inspection import LogSchema
+from bidreplay.logs.schema.roles import unread_names
 from bidreplay.logs.sources import Source
-from bidreplay.logs.survey.roles import spare_names
-from bidreplay.logs.survey.settle import Survey
-from bidreplay.pipeline.load import Loaded
+from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.settings.config import Config
 from bidreplay.settings.file import merge, validate
+from bidreplay.settings.toml_text import as_document
 
 _CALIBRATION_PERIODS = 3
 _BUDGET_SHARE = 0.25
 
 
 class Proposal:
+    """A config, with guesses that are added as more becomes known about the log."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
         self._values: dict[str, Any] = {}  # by dotted key
@@ -25,38 +28,42 @@ class Proposal:
     def guess(self, key: str, value: Any, reason: str) -> None:
         self._values[key], self._reasons[key] = value, reason
 
-    def guess_columns(self, survey: Survey, config: Config) -> Config | None:
-        """The config with the guesses, if there are any."""
-        source = survey.sources[0]
-        if not survey.problems:
+    def guess_columns(self, schema: LogSchema, config: Config) -> Config | None:
+        """Guess the missing columns. Returns the config with those guesses, if there are any."""
+        source = schema.sources[0]
+        if not schema.problems:
             return None
         if "advertiserNumber" in source.header and config.log.format != "auctionnet":
             self.guess("log.format", "auctionnet", "it has AuctionNet's columns")
             return validate(merge(config, self._values))
-        names = [*spare_names(source), *source.folders]
-        present = [*source.header, *(source.roles - set(survey.missing))]
-        for role, name in guesses.mapping(survey.missing, names, present).items():
+        names = [*unread_names(source), *source.folders]
+        present = [*source.header, *(source.roles - set(schema.missing))]
+        for role, name in guesses.guess_columns(schema.missing, names, present).items():
             self.guess(f"log.columns.{role}", name, "by its name")
             if (unit := guesses.unit_in_name(name)) != 1 and role not in config.log.scale:
                 self.guess(f"log.scale.{role}", unit, "by the column's name")
-        if "budget" in survey.missing and "log.columns.budget" not in self._values:
+        if "budget" in schema.missing and "log.columns.budget" not in self._values:
             reason = "the log has no budgets; campaigns.paths takes a table of them"
             self.guess("campaigns.budget_share", _BUDGET_SHARE, reason)
         return validate(merge(config, self._values)) if self._values else None
 
-    def guess_from_scan(self, loaded: Loaded, periods: list[str], source: Source) -> None:
-        config, counts = self._config, loaded.census.notes.counts
+    def guess_from_scan(self, scanned: ScannedLog, periods: list[str], source: Source) -> None:
+        config, counts = self._config, scanned.statistics.notes.counts
         if not (config.periods.calibrate or config.periods.test) and len(periods) > 1:
-            self.guess("periods.calibrate", periods[-1 - _CALIBRATION_PERIODS : -1], "those before")
-            self.guess("periods.test", periods[-1:], "the last one; it may be incomplete")
-        if meaning.labels_lack_zeros(counts):
+            self.guess(
+                "periods.calibrate",
+                periods[-1 - _CALIBRATION_PERIODS : -1],
+                "the periods before the last",
+            )
+            self.guess("periods.test", periods[-1:], "the last period; it may be incomplete")
+        if quality.labels_lack_zeros(counts):
             self.guess("log.empty_label", 0, "no label is 0")
-        if meaning.is_out_of_order(counts):
+        if quality.is_out_of_order(counts):
             self.guess("log.columns.time", source.column_name(SPARE_TIME), "it gives the order")
-            if "auction" in loaded.reading.roles:
+            if "auction" in scanned.plan.roles:
                 self.guess("log.columns.auction", "", "it is not in the order of time")
         if (
-            loaded.config.calibration.truth == "observed"
+            scanned.config.calibration.truth == "observed"
             and config.calibration == Config().calibration
         ):
             self.guess("calibration.bins", "auto", "as many as the conversions support")
@@ -72,21 +79,4 @@ class Proposal:
 
     def as_toml(self) -> str:
         settings = merge(self._config.model_dump(exclude_defaults=True), self._values)
-        tables = {name: own for name, own in settings.items() if isinstance(own, dict)}
-        lines = self._lines({k: v for k, v in settings.items() if k not in tables}, "", "")
-        for name, table in tables.items():
-            lines += ["", f"[{name}]", *self._lines(table, f"{name}.", "")]
-        return "\n".join(lines).strip()
-
-    def _lines(self, table: dict[str, Any], section: str, prefix: str) -> list[str]:
-        lines = []
-        for name, value in table.items():
-            key = prefix + guesses.toml_key(str(name))
-            if isinstance(value, dict) and value:
-                lines += self._lines(value, section, f"{key}.")
-            else:
-                reason = self._reasons.get(section + key)
-                lines.append(
-                    f"{key} = {guesses.as_toml(value)}" + f"  # guess: {reason}" * bool(reason)
-                )
-        return lines
+        return as_document(settings, {key: f"guess: {why}" for key, why in self._reasons.items()})

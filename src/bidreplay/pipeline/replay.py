@@ -1,115 +1,101 @@
-"""The replay stage: a pandas UDF over each episode, with all strategies in the one shuffle."""
+"""The replay stage: each episode goes to one worker, which replays all the strategies on it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
-from typing import Any
 
 import pandas as pd
-import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from bidreplay.bidders.lineup import Lineup
+from bidreplay.engines.base import Blocks
+from bidreplay.engines.pickling import unpack_lineup
 from bidreplay.identifiers import oldest_first
-from bidreplay.logs.rows.episodes import unpack
-from bidreplay.logs.sources import Reading
-from bidreplay.market.backtest import backtest_episode
-from bidreplay.market.constraints import LoggedConstraints
-from bidreplay.market.episode import LoggedEpisode, Row
-from bidreplay.method.auctions import Auctions
+from bidreplay.logs.statistics import EPISODE_KEYS
+from bidreplay.market.backtest import NamedRows
+from bidreplay.market.episode import LoggedEpisode
 from bidreplay.method.calibration import CalibrationParameters
-from bidreplay.pipeline import outbox
 from bidreplay.pipeline.calibrate import name_bins
-from bidreplay.pipeline.load import EPISODE, Loaded
-from bidreplay.results import calibrations as stored_calibrations
-from bidreplay.spark.groups import assign_slots, gather, grouped
-from bidreplay.spark.workers import unpack_lineup
+from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
+from bidreplay.pipeline.scan import ScannedLog
+from bidreplay.results import calibrations
+from bidreplay.results.batches import Parts
+from bidreplay.settings.config import Config
 
-Player = Callable[[LoggedEpisode, Lineup], outbox.Entries]
+EpisodeFunction = Callable[[LoggedEpisode, Lineup], NamedRows]
 
 
-def episode_blocks(
-    loaded: Loaded, periods: list[str], calibrations: DataFrame, **columns: pa.Array
-) -> DataFrame:
-    """With their terms. A campaign's calibration joins each episode as a block that sorts first."""
-    episodes = loaded.census.of(periods)
+def episodes_to_replay(scanned: ScannedLog, periods: list[str]) -> pd.DataFrame:
+    """Return the periods' episodes. `earliest` marks the first one of each campaign."""
+    episodes = scanned.statistics.episodes_in(periods)
     age = episodes["period"].map({period: age for age, period in enumerate(oldest_first(periods))})
-    terms = {
-        "budget": pa.array(episodes["budget_low"], pa.float64()),
-        "target_cpa": pa.array(episodes["target_cpa_low"], pa.float64()),
-        "category": pa.array(episodes["category"], pa.int64()),
-        "earliest": pa.array(age == age.groupby(episodes["campaign"]).transform("min")),
-    }
-    plan = loaded.planned(periods, columns | terms)
-    leading = calibrations.join(plan, "campaign", "inner").withColumn(
-        "first", F.lit(None).cast("long")
-    )
-    rows = loaded.rows_of(periods).join(plan, EPISODE, "inner")
-    return rows.unionByName(leading).withColumn("is_model", F.col("first").isNull())
+    return episodes.assign(earliest=age == age.groupby(episodes["campaign"]).transform("min"))
 
 
 @dataclass(frozen=True)
-class Opener:
-    """On a worker: from those blocks to episodes."""
+class EpisodePreparer:
+    """On a worker: makes stored episodes ready to replay, and describes them."""
 
-    reading: Reading
+    config: Config
     parameters: CalibrationParameters
     field_names: Mapping[str, str]
 
     @classmethod
-    def of(cls, loaded: Loaded) -> "Opener":
-        return cls(loaded.reading, loaded.parameters, loaded.census.notes.names.get("field", {}))
+    def of(cls, scanned: ScannedLog) -> "EpisodePreparer":
+        return cls(scanned.config, scanned.parameters, scanned.statistics.notes.field_names)
 
-    def unpack(self, blocks: Iterator[Any]) -> tuple[Any, Auctions, Row]:
-        head = next(blocks)
-        rows = blocks if head.is_model else chain([head], blocks)
-        return head, *unpack((block.payload for block in rows), self.reading, head.digest)
-
-    def episode(self, head: Any, auctions: Auctions) -> LoggedEpisode:
+    def prepare(self, stored: StoredEpisode) -> LoggedEpisode:
         return LoggedEpisode(
-            head.campaign,
-            head.period,
-            auctions,
-            stored_calibrations.decode(head.payload) if head.is_model else None,
-            self.reading.config,
-            LoggedConstraints(head.budget, head.target_cpa),
-            category=head.category,
+            stored.campaign,
+            stored.period,
+            stored.auctions,
+            calibrations.decode(stored.calibration) if stored.calibration else None,
+            self.config,
+            stored.constraints,
+            category=int(stored.listed["category"]),
             parameters=self.parameters,
         )
 
-    def describe(self, head: Any, logged: LoggedEpisode, facts: Row) -> outbox.Entries:
-        yield "episodes", logged.row() | facts
-        if logged.uncalibrated_bins is not None and head.earliest:
-            yield "bins", name_bins(logged.uncalibrated_bins, head.campaign, self.field_names)
+    def describe(self, stored: StoredEpisode, episode: LoggedEpisode) -> NamedRows:
+        yield "episodes", episode.row() | stored.repeats._asdict()
+        if episode.uncalibrated_bins is not None and stored.listed["earliest"]:
+            yield "bins", name_bins(episode.uncalibrated_bins, stored.campaign, self.field_names)
 
 
 def replay_all(
-    loaded: Loaded,
+    scanned: ScannedLog,
     periods: list[str],
-    calibrations: DataFrame,
-    packed_lineup: bytes,
-    player: Player = backtest_episode,
-) -> dict[str, list[pa.Table]]:
-    rows = loaded.census.of(periods)["rows"].tolist()
-    slots, tasks = assign_slots(loaded.blocks.sparkSession, rows)
-    blocks = episode_blocks(loaded, periods, calibrations, slot=pa.array(slots, pa.int32()))
-    work = partial(_replay, opener=Opener.of(loaded), packed_lineup=packed_lineup, player=player)
-    parts = outbox.collect(
-        outbox.map_to_parcels(gather(blocks, tasks).drop("first"), work, loaded.config)
+    calibrated: Blocks,
+    lineup: Lineup,
+    function: EpisodeFunction,
+) -> Parts:
+    """Call `function` on each episode of those periods, and collect the rows that it yields."""
+    episodes, config = episodes_to_replay(scanned, periods), scanned.config
+    replay = partial(
+        _replay,
+        preparer=EpisodePreparer.of(scanned),
+        packed_lineup=scanned.engine.pack_bidders(lineup),
+        function=function,
     )
-    loaded.confirm(periods, parts["episodes"])
-    return parts
+    replays = len(lineup.strategies) * len(scanned.parameters.trials)
+    made = map_episodes(
+        scanned,
+        episodes,
+        replay,
+        group_by=EPISODE_KEYS,
+        calibrations=calibrated,
+        passes=replays * max(len(config.what_if.factors), 1),
+        runs_user_code=lineup.has_user_code,
+    )
+    return collect_results(made, len(episodes))
 
 
 def _replay(
-    frames: Iterable[pd.DataFrame], opener: Opener, packed_lineup: bytes, player: Player
-) -> outbox.Entries:
-    lineup = unpack_lineup(packed_lineup)
-    for _, blocks in grouped(frames, *EPISODE):
-        head, auctions, facts = opener.unpack(blocks)
-        logged = opener.episode(head, auctions)
-        yield from player(logged, lineup)
-        yield from opener.describe(head, logged, facts)
-        del auctions, logged  # before the next episode arrives
+    group: Iterator[StoredEpisode],
+    preparer: EpisodePreparer,
+    packed_lineup: bytes,
+    function: EpisodeFunction,
+) -> NamedRows:
+    for stored in group:
+        episode = preparer.prepare(stored)
+        yield from function(episode, unpack_lineup(packed_lineup))
+        yield from preparer.describe(stored, episode)

@@ -2,39 +2,38 @@
 
 from typing import Any
 
-from pyspark.sql import SparkSession
-
+from bidreplay.engines.base import Engine
 from bidreplay.errors import InputError
-from bidreplay.pipeline.calibrate import Calibrated, longest_episodes
-from bidreplay.pipeline.load import Loaded
-from bidreplay.results.runs import MANIFEST, Results, Run
+from bidreplay.logs.rows.blocks import Kind
+from bidreplay.pipeline.calibrate import CalibrationStage, longest_test_episodes
+from bidreplay.pipeline.scan import ScannedLog
+from bidreplay.results.calibrations import TABLE
+from bidreplay.results.runs import MANIFEST, Results
 from bidreplay.settings.config import Config
-from bidreplay.spark.hadoop import escape_glob
-
-TABLE = "calibration"
 
 
 class StoredCalibration:
-    def __init__(self, spark: SparkSession, location: str) -> None:
-        self._spark = spark
-        results = Results.at(location, spark)
+    """The newest calibration in an output folder, or that of one run."""
+
+    def __init__(self, engine: Engine, location: str) -> None:
+        self._engine = engine
+        results = Results.on(engine.storage, location)
         if results.storage.exists(f"{results.folder}/{MANIFEST}"):
-            runs = {results.folder: results.open(results.folder)}.items()
+            runs = {results.folder: results.open(results.folder)}
         else:
-            runs = {results.run_folder(run.id): run for run in results.newest_first()}.items()
-        found = [(folder, run) for folder, run in runs if TABLE in run.tables]
+            runs = {results.run_folder(run.id): run for run in results.newest_first()}
+        found = [(folder, run) for folder, run in runs.items() if TABLE in run.tables]
         if not found:
             raise InputError(f"calibration.reuse: {location} holds no run of `bidreplay calibrate`")
-        self._folder = found[0][0]
-        self.run: Run = found[0][1]
+        self._folder, self.run = found[0]
 
     def check(self, config: Config) -> None:
-        """Bounds made under other settings would be replayed as if they were these."""
-        stored = _deciding(Config.model_validate(self.run.manifest["config"]))
+        """Refuse bounds that were made under other settings than this run's."""
+        stored = _settings_that_matter(Config.model_validate(self.run.manifest["config"]))
         problems = [
             f"calibration.reuse: run {self.run.id} was made with {key} = {stored[key]!r}, not "
             f"{value!r}"
-            for key, value in _deciding(config).items()
+            for key, value in _settings_that_matter(config).items()
             if stored[key] != value
         ]
         if config.model.features:
@@ -44,26 +43,25 @@ class StoredCalibration:
         if problems:
             raise InputError(*problems)
 
-    def load(self, loaded: Loaded) -> Calibrated:
-        simultaneous = loaded.config.calibration.guarantee == "simultaneous"
+    def load(self, scanned: ScannedLog) -> CalibrationStage:
         horizons = self.run.manifest["horizons"]
-        calibrated = set(self.run.episodes["campaign"]) if simultaneous else set()
-        for campaign, rows in longest_episodes(loaded).items():
+        calibrated = set(self.run.episodes["campaign"]) if scanned.parameters.simultaneous else ()
+        for campaign, rows in longest_test_episodes(scanned).items():
             if campaign in calibrated and rows > horizons.get(campaign, 1):
                 raise InputError(
                     f"calibration.reuse: the simultaneous guarantee of campaign {campaign} covers "
                     f"{horizons.get(campaign, 1):,} auctions, and it now has {rows:,}; calibrate "
                     "again"
                 )
-        return Calibrated(
-            models=self._spark.read.parquet(escape_glob(f"{self._folder}/{TABLE}")),
+        return CalibrationStage(
+            calibrations=self._engine.read_parquet(f"{self._folder}/{TABLE}", Kind.CALIBRATION),
             parts={name: [self.run._read(name)] for name in ("bins", "episodes")},
             horizons=horizons,
             run_id=self.run.id,
         )
 
 
-def _deciding(config: Config) -> dict[str, Any]:
+def _settings_that_matter(config: Config) -> dict[str, Any]:
     sections = config.model_dump(include={"calibration", "auction", "design"})
     settings = {
         f"{name}.{key}": value

@@ -1,118 +1,90 @@
-"""The live stage: each market's plays, dealt out over the cluster."""
+"""The rollout stage: each live market goes to a worker, which runs its simulations."""
 
 import math
-from collections.abc import Iterable
-from functools import partial
-from itertools import groupby
-from operator import attrgetter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from bidreplay.errors import InputError, abridge
+from bidreplay.bidders.lineup import Lineup
+from bidreplay.engines.base import Blocks
+from bidreplay.engines.pickling import unpack_lineup
 from bidreplay.identifiers import natural_key
+from bidreplay.market.backtest import NamedRows
 from bidreplay.market.live import LiveMarket
 from bidreplay.market.replay import Replay
 from bidreplay.market.rollout import Adoption, live_scores, replay_scores
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.schedule import schedule
-from bidreplay.pipeline import outbox
-from bidreplay.pipeline.load import EPISODE, Loaded
-from bidreplay.pipeline.replay import Opener, episode_blocks
-from bidreplay.spark import facts
-from bidreplay.spark.groups import (
-    assign_slots,
-    gather,
-    grouped,
-    small_frame,
-    task_count,
-)
-from bidreplay.spark.markets import find_markets
-from bidreplay.spark.workers import unpack_lineup
+from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
+from bidreplay.pipeline.replay import EpisodePreparer, episodes_to_replay
+from bidreplay.pipeline.scan import ScannedLog
+from bidreplay.results.batches import Parts
+
+COLUMNS = {
+    "auction_id": "which a rollout needs, to tell which campaigns' rows met in one auction",
+    "outside_price": None,
+}
 
 
-def markets_of(loaded: Loaded) -> np.ndarray:
-    """A label for each tested episode. Campaigns that never meet are separate markets."""
-    periods = loaded.config.periods.test
-    episodes = loaded.census.of(periods)
-    numbers = {
-        "episode": pa.array(range(len(episodes))),
-        "day": pa.array(pd.factorize(episodes["period"])[0]),
-    }
-    blocks = loaded.rows_of(periods).join(loaded.planned(periods, numbers), EPISODE, "inner")
-    tasks = task_count(blocks.sparkSession, int(episodes["rows"].sum()))
-    labels = find_markets(blocks, loaded.reading.layout, len(episodes), tasks)
-    rows, limit = np.bincount(labels, episodes["rows"]), loaded.config.rollout.max_market_rows
-    if rows.max() > limit:
-        own = episodes[labels == rows.argmax()]
-        raise InputError(
-            f"the market of campaigns {abridge(own['campaign'], 5)} in period "
-            f"{own['period'].iloc[0]} has {rows.max():,.0f} rows, over the limit of {limit:,} that "
-            "one worker holds at once; use shorter periods, or raise rollout.max_market_rows if "
-            "workers have the memory"
-        )
-    return labels
-
-
-def play_markets(
-    loaded: Loaded, labels: np.ndarray, calibrations: DataFrame, packed_lineup: bytes
-) -> dict[str, list[pa.Table]]:
-    """The lineup has the incumbent first, and then the challengers."""
-    spark, config = loaded.blocks.sparkSession, loaded.config
-    episodes, settings = loaded.census.of(config.periods.test), config.rollout
-    adoption = Adoption(
-        list(episodes["campaign"].unique()), settings.shares, settings.repetitions, config.seed
+def simulate_markets(
+    scanned: ScannedLog, markets: np.ndarray, calibrated: Blocks, lineup: Lineup
+) -> Parts:
+    """Run every simulation of every market. The lineup has the incumbent first."""
+    config, settings = scanned.config, scanned.config.rollout
+    episodes = episodes_to_replay(scanned, config.periods.test).assign(market=markets)
+    campaigns = list(episodes["campaign"].unique())
+    simulations = 1 + (len(lineup.strategies) - 1) * len(settings.shares) * settings.repetitions
+    simulator = _Simulator(
+        EpisodePreparer.of(scanned),
+        scanned.engine.pack_bidders(lineup),
+        Adoption(campaigns, settings.shares, settings.repetitions, config.seed),
+        has_every_price=len(scanned.plan.lower_prices) >= len(config.auction.slots) - 1,
     )
-    challengers = len(unpack_lineup(packed_lineup).strategies) - 1
-    plays = 1 + challengers * len(settings.shares) * settings.repetitions
-    # A market goes to several workers, each with a part of its plays, only if they would be idle.
-    rows = np.bincount(labels, episodes["rows"])
-    copies = [
-        min(math.ceil(facts.cores(spark) * own / rows.sum() - 0.25) or 1, plays) for own in rows
-    ]
-    market = np.repeat(np.arange(len(rows)), copies)
-    slots, tasks = assign_slots(spark, (rows / copies)[market].astype(int).tolist())
-    deal = {
-        "market": pa.array(market),
-        "part": pa.array(np.concatenate(list(map(np.arange, copies)))),
-        "parts": pa.array(np.repeat(copies, copies)),
-        "slot": pa.array(slots, pa.int32()),
-    }
-    blocks = episode_blocks(loaded, config.periods.test, calibrations, market=pa.array(labels))
-    blocks = gather(
-        blocks.join(F.broadcast(small_frame(spark, deal)), "market", "inner"),
-        tasks,
-        "market",
-        "part",
+    copies = _copies(np.bincount(markets, episodes["rows"]), scanned.engine.cores, simulations)
+    made = map_episodes(
+        scanned,
+        episodes.merge(copies, on="market"),
+        simulator,
+        group_by=["market", "copy"],
+        calibrations=calibrated,
+        passes=simulations,
+        runs_user_code=lineup.has_user_code,
     )
-    work = partial(_play, opener=Opener.of(loaded), packed_lineup=packed_lineup, adoption=adoption)
-    parts = outbox.collect(outbox.map_to_parcels(blocks.drop("first"), work, config))
-    loaded.confirm(config.periods.test, parts["episodes"])
-    return parts
+    return collect_results(made, len(episodes))
 
 
-def _play(
-    frames: Iterable[pd.DataFrame], opener: Opener, packed_lineup: bytes, adoption: Adoption
-) -> outbox.Entries:
-    strategies = unpack_lineup(packed_lineup).strategies
-    has_prices = len(opener.reading.lower_prices) >= len(opener.parameters.rule.slots) - 1
-    for (_, part, parts), blocks in grouped(frames, "market", "part", "parts"):
-        opened = [opener.unpack(own) for _, own in groupby(blocks, attrgetter("campaign"))]
-        opened.sort(key=lambda own: natural_key(own[0].campaign))
-        heads, arrivals = [own[0] for own in opened], [own[2] for own in opened]
-        plan, episodes = schedule({head.campaign: auctions for head, auctions, _ in opened})
-        del opened
-        replays = [
-            Replay(EpisodeSample(opener.episode(*own))) for own in zip(heads, episodes, strict=True)
-        ]
-        for head, replay, own in list(zip(heads, replays, arrivals, strict=True))[part::parts]:
-            yield from opener.describe(head, replay.sample.episode, own)
-            for row in replay_scores(replay, strategies) if has_prices else ():
-                yield "scores", row
-        plays = adoption.simulations(len(strategies) - 1, [head.campaign for head in heads])
-        for row in live_scores(LiveMarket(plan, replays), strategies, adoption, plays[part::parts]):
+def _copies(rows_by_market: np.ndarray, cores: int, simulations: int) -> pd.DataFrame:
+    """List each market's copies. It gets several only if cores would otherwise be idle."""
+    copies = []
+    for market, share in enumerate(rows_by_market / rows_by_market.sum()):
+        count = min(max(math.ceil(cores * share - 0.25), 1), simulations)
+        copies += [(market, copy, count) for copy in range(count)]
+    return pd.DataFrame(copies, columns=["market", "copy", "copies"])
+
+
+@dataclass(frozen=True)
+class _Simulator:
+    preparer: EpisodePreparer
+    packed_lineup: bytes
+    adoption: Adoption
+    has_every_price: bool  # of every slot, which a plain replay needs
+
+    def __call__(self, group: Iterator[StoredEpisode]) -> NamedRows:
+        """Run one copy of a market: its share of the simulations, and of the plain replays."""
+        strategies = unpack_lineup(self.packed_lineup).strategies
+        stored = sorted(group, key=lambda episode: natural_key(episode.campaign))
+        this_copy = slice(stored[0].listed["copy"], None, stored[0].listed["copies"])
+        order, reordered = schedule({episode.campaign: episode.auctions for episode in stored})
+        stored = [replace(one, auctions=rows) for one, rows in zip(stored, reordered, strict=True)]
+        replays = [Replay(EpisodeSample(self.preparer.prepare(episode))) for episode in stored]
+
+        for episode, replay in zip(stored[this_copy], replays[this_copy], strict=True):
+            yield from self.preparer.describe(episode, replay.sample.episode)
+            if self.has_every_price:
+                yield from (("scores", row) for row in replay_scores(replay, strategies))
+        campaigns = [episode.campaign for episode in stored]
+        simulations = self.adoption.simulations(len(strategies) - 1, campaigns)[this_copy]
+        for row in live_scores(LiveMarket(order, replays), strategies, self.adoption, simulations):
             yield "rollout_scores", row
-        del replays, episodes, plan  # before the next market arrives

@@ -1,11 +1,9 @@
 """The stages that commands are made of, each with its line of progress."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from bidreplay.analysis import lifts
 from bidreplay.analysis.ratios import summarise
@@ -13,157 +11,101 @@ from bidreplay.analysis.rollout import rollout_lifts
 from bidreplay.analysis.wording import counted
 from bidreplay.bidders.lineup import Lineup, choose_incumbent
 from bidreplay.errors import InputError
-from bidreplay.method import adaptive
-from bidreplay.pipeline import rollout
-from bidreplay.pipeline.calibrate import Calibrated, calibrate_all
+from bidreplay.logs.request import LogRequest
+from bidreplay.market.backtest import backtest_episode
+from bidreplay.pipeline import markets, opening
+from bidreplay.pipeline.calibrate import CalibrationStage, calibrate_all
 from bidreplay.pipeline.job import Job
-from bidreplay.pipeline.lend import with_lent_prices
-from bidreplay.pipeline.load import Loaded, load
-from bidreplay.pipeline.opening import Given, Log
+from bidreplay.pipeline.opening import GivenLog, OpenedLog
+from bidreplay.pipeline.price_prior import with_price_prior
 from bidreplay.pipeline.replay import replay_all
 from bidreplay.pipeline.reuse import StoredCalibration
+from bidreplay.pipeline.rollout import simulate_markets
+from bidreplay.pipeline.scan import ScannedLog, scan_log, with_fitted_pcvr
 from bidreplay.pipeline.tune import tune_all
-from bidreplay.results.assemble import assemble, to_table
+from bidreplay.results.assemble import Tables, assemble_all, to_table
 from bidreplay.results.publish import check_writable
-from bidreplay.results.runs import Run
 from bidreplay.settings.config import Config
-from bidreplay.spark import workers
-
-Tables = dict[str, pa.Table]
 
 
-def open_log(job: Job, config: Config, periods: Iterable[str], given: Given) -> Log:
-    log = Log(job.spark, config, frozenset(periods), given, job.cleanup)
+def open_log(job: Job, request: LogRequest, given: GivenLog = None) -> OpenedLog:
+    """Open the log, and stop at anything that is wrong before a row is read."""
+    log = opening.open_log(job.engine, request, given)
     if job.results:
-        log.refuse_output_inside(job.results.folder)
-    if log.survey.problems:
-        raise InputError(*log.survey.problems)
+        log.inputs.refuse_output_inside(job.results.folder)
+    if log.schema.problems:
+        raise InputError(*log.schema.problems)
     return log
 
 
-def open_for_replay(job: Job, config: Config, given: Given) -> Log:
-    """With a stored calibration, its periods are not read again."""
-    periods, reuse = config.periods, config.calibration.reuse
-    log = open_log(job, config, periods.test if reuse else periods.calibrate + periods.test, given)
-    if reuse:
-        StoredCalibration(job.spark, reuse).check(log.reading.config)
+def open_for_replay(job: Job, request: LogRequest, given: GivenLog = None) -> OpenedLog:
+    log = open_log(job, request, given)
+    if location := request.config.calibration.reuse:
+        StoredCalibration(job.engine, location).check(log.plan.config)
     return log
-
-
-def read(job: Job, log: Log, estimator: Any = None) -> Loaded:
-    """The validated rows, with a fitted pcvr if the config asks for one."""
-    sources = log.survey.sources
-    several = f"{len(sources):,} {'tables' if log.tables else 'files'}"
-    what = sources[0].name if len(sources) == 1 else several
-    with job.progress.stage("read", f"Reading and checking {what}"):
-        loaded = load(log)
-    if loaded.problems:
-        raise InputError(*loaded.problems)
-    if job.results:
-        check_writable(job.results)
-    if not loaded.config.model.features:
-        return with_lent_prices(loaded)
-    from bidreplay.pipeline.model import with_predictions  # Spark ML is slow to import
-
-    with job.progress.stage("model", "Fitting a model on half of the calibration rows"):
-        return with_lent_prices(with_predictions(loaded, estimator, job.cleanup))
-
-
-def level_after(earlier: list[Run], config: Config) -> float | None:
-    """Tonight's miscoverage, from the last night's and its misses. None if it does not adapt."""
-    alpha = config.calibration.alpha
-    if not config.nightly.adaptive:
-        return None
-    if not earlier or earlier[-1].manifest["config"]["calibration"]["alpha"] != alpha:
-        return alpha
-    stored, coverage = (
-        earlier[-1].manifest.get("level"),
-        earlier[-1].coverage.query("not uncalibrated"),
-    )
-    level = alpha if stored is None else stored
-    return (
-        adaptive.next_level(level, alpha, float(coverage["coverage"].mean()))
-        if len(coverage)
-        else level
-    )
-
-
-def at_level(loaded: Loaded, level: float | None) -> Loaded:
-    if level is None:
-        return loaded
-    alpha, widening = adaptive.as_bound(level, loaded.parameters.alpha)
-    return replace(loaded, parameters=replace(loaded.parameters, alpha=alpha, widening=widening))
-
-
-def calibrate(job: Job, loaded: Loaded, with_curve: bool, with_sample: bool) -> Calibrated:
-    rows = loaded.census.of(loaded.config.periods.calibrate)["rows"].sum()
-    with job.progress.stage("calibrate", f"Calibrating on {rows:,} rows"):
-        return calibrate_all(loaded, job.cleanup, with_curve, with_sample)
-
-
-def calibrate_or_reuse(job: Job, loaded: Loaded, lineup: Lineup) -> Calibrated:
-    if not (location := loaded.config.calibration.reuse):
-        return calibrate(job, loaded, lineup.needs_curve, lineup.needs_sample)
-    stored = StoredCalibration(job.spark, location)
-    with job.progress.stage("calibrate", f"Reusing the calibration of run {stored.run.id}"):
-        return stored.load(loaded)
 
 
 def build_bidders(job: Job, lineup: Lineup, config: Config) -> Lineup:
-    """Before the scan, so that a fault in one shows at once."""
-    lineup = replace(lineup, strategies=[own.built_once(config.seed) for own in lineup.strategies])
-    workers.check_workers(job.spark, workers.pack_lineup(lineup))
+    """Build users' bidders before the scan, so that a fault in one shows at once."""
+    built = [strategy.built_once(config.seed) for strategy in lineup.strategies]
+    lineup = replace(lineup, strategies=built)
+    job.engine.check_workers(job.engine.pack_bidders(lineup))
     return lineup
 
 
-def tune(job: Job, loaded: Loaded, calibrated: Calibrated, lineup: Lineup) -> tuple[Lineup, Tables]:
-    if not (count := sum(len(strategy.candidates) for strategy in lineup.strategies)):
+def scan(job: Job, log: OpenedLog, estimator: Any = None) -> ScannedLog:
+    """Return the validated rows, with a fitted pcvr if the config asks for one."""
+    sources = log.schema.sources
+    several = f"{len(sources):,} {'tables' if log.tables else 'files'}"
+    what = sources[0].name if len(sources) == 1 else several
+    with job.progress.stage("read", f"Reading and checking {what}"):
+        scanned = scan_log(job.engine, log)
+    if scanned.problems:
+        raise InputError(*scanned.problems)
+    if job.results:
+        check_writable(job.results)
+    if scanned.config.model.features:
+        with job.progress.stage("model", "Fitting a model on half of the calibration rows"):
+            scanned = with_fitted_pcvr(scanned, estimator)
+    return with_price_prior(scanned)
+
+
+def calibrate(
+    job: Job, scanned: ScannedLog, *, with_curve: bool, with_sample: bool
+) -> CalibrationStage:
+    rows = scanned.statistics.episodes_in(scanned.config.periods.calibrate)["rows"].sum()
+    with job.progress.stage("calibrate", f"Calibrating on {rows:,} rows"):
+        return calibrate_all(scanned, with_curve=with_curve, with_sample=with_sample)
+
+
+def calibrate_or_reuse(job: Job, scanned: ScannedLog, lineup: Lineup) -> CalibrationStage:
+    if not (location := scanned.config.calibration.reuse):
+        return calibrate(
+            job, scanned, with_curve=lineup.needs_curve, with_sample=lineup.needs_sample
+        )
+    stored = StoredCalibration(job.engine, location)
+    with job.progress.stage("calibrate", f"Reusing the calibration of run {stored.run.id}"):
+        return stored.load(scanned)
+
+
+def tune(
+    job: Job, scanned: ScannedLog, calibrated: CalibrationStage, lineup: Lineup
+) -> tuple[Lineup, Tables]:
+    if not lineup.candidates:
         return lineup, {}
-    with job.progress.stage("tune", f"Trying {count} settings on the calibration periods"):
-        lineup, table = tune_all(loaded, calibrated, lineup)
+    message = f"Trying {len(lineup.candidates)} settings on the calibration periods"
+    with job.progress.stage("tune", message):
+        lineup, table = tune_all(scanned, calibrated, lineup)
     return lineup, {"tuning": table}
 
 
-def find_markets(job: Job, loaded: Loaded) -> np.ndarray:
-    with job.progress.stage("markets", "Finding which campaigns meet"):
-        return rollout.markets_of(loaded)
-
-
-def play_live(
-    job: Job, loaded: Loaded, markets: np.ndarray, calibrated: Calibrated, lineup: Lineup
-) -> Tables:
-    config, count = loaded.config, counted(markets.max() + 1, "live market", "live markets")
-    with job.progress.stage("play", f"Playing {count} at each share"):
-        parts = rollout.play_markets(
-            loaded, markets, calibrated.models, workers.pack_lineup(lineup)
-        )
-    tables = gather(config, lineup.names, calibrated.parts, parts)
-    replayed = tables.pop("scores").to_pandas() if "scores" in tables else None
-    rows = rollout_lifts(
-        tables["rollout_scores"].to_pandas(), replayed, config.evaluation.confidence
-    )
-    return tables | {"rollout": to_table("rollout", rows, config)}
-
-
-def replay(job: Job, loaded: Loaded, calibrated: Calibrated, lineup: Lineup) -> Tables:
-    rows = loaded.census.of(loaded.config.periods.test)["rows"].sum()
+def replay(job: Job, scanned: ScannedLog, calibrated: CalibrationStage, lineup: Lineup) -> Tables:
+    periods = scanned.config.periods.test
+    rows = scanned.statistics.episodes_in(periods)["rows"].sum()
     message = f"Replaying {len(lineup.names)} strategies on {rows:,} auctions"
     with job.progress.stage("replay", message):
-        parts = replay_all(
-            loaded, loaded.config.periods.test, calibrated.models, workers.pack_lineup(lineup)
-        )
-    return gather(loaded.config, lineup.names, calibrated.parts, parts)
-
-
-def gather(config: Config, strategies: list[str], *stages: dict[str, list[pa.Table]]) -> Tables:
-    """Whole tables, from the parts that the stages' workers made."""
-    names = sorted({name for parts in stages for name in parts})
-    return {
-        name: assemble(
-            name, [p for parts in stages for p in parts.get(name, [])], config, strategies
-        )
-        for name in names
-    }
+        parts = replay_all(scanned, periods, calibrated.calibrations, lineup, backtest_episode)
+    return assemble_all([calibrated.parts, parts], scanned.config, lineup.names)
 
 
 def compare(job: Job, tables: Tables, lineup: Lineup, config: Config) -> Tables:
@@ -174,3 +116,26 @@ def compare(job: Job, tables: Tables, lineup: Lineup, config: Config) -> Tables:
         rows["lifts"] = lifts.Totals(scores, config.evaluation.confidence).lifts(incumbent)
         compared = {name: to_table(name, rows[name], config) for name in rows}
     return tables | compared | {"scores": tables["scores"].drop_columns("seconds")}
+
+
+def find_markets(job: Job, scanned: ScannedLog) -> np.ndarray:
+    with job.progress.stage("markets", "Finding which campaigns meet"):
+        return markets.find_markets(scanned)
+
+
+def simulate_rollout(
+    job: Job,
+    scanned: ScannedLog,
+    market_of_episode: np.ndarray,
+    calibrated: CalibrationStage,
+    lineup: Lineup,
+) -> Tables:
+    config, count = scanned.config, market_of_episode.max() + 1
+    message = f"Simulating {counted(count, 'live market', 'live markets')} at each share"
+    with job.progress.stage("play", message):
+        parts = simulate_markets(scanned, market_of_episode, calibrated.calibrations, lineup)
+    tables = assemble_all([calibrated.parts, parts], config, lineup.names)
+    replayed = tables.pop("scores").to_pandas() if "scores" in tables else None
+    live = tables["rollout_scores"].to_pandas()
+    rows = rollout_lifts(live, replayed, config.evaluation.confidence)
+    return tables | {"rollout": to_table("rollout", rows, config)}

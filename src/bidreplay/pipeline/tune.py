@@ -1,4 +1,4 @@
-"""Choosing a swept bidder's parameters on the calibration periods."""
+"""The tuning stage: replaying a sweep on the calibration periods, to choose its parameters."""
 
 from dataclasses import replace
 
@@ -7,26 +7,24 @@ import pyarrow as pa
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.errors import InputError
 from bidreplay.market.tuning import choose_parameters, value_candidates
-from bidreplay.pipeline.calibrate import Calibrated
-from bidreplay.pipeline.load import Loaded
+from bidreplay.pipeline.calibrate import CalibrationStage
 from bidreplay.pipeline.replay import replay_all
+from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results.assemble import to_table
-from bidreplay.spark.workers import pack_lineup
 
 
-def tune_all(loaded: Loaded, calibrated: Calibrated, lineup: Lineup) -> tuple[Lineup, pa.Table]:
-    """The lineup with its choices made, and the `tuning` table."""
+def tune_all(
+    scanned: ScannedLog, calibrated: CalibrationStage, lineup: Lineup
+) -> tuple[Lineup, pa.Table]:
+    """Return the lineup with its choices made, and the `tuning` table."""
     if calibrated.run_id:
         raise InputError(
             "tuning replays the calibration periods, which calibration.reuse does not read"
         )
-    candidates = [own for strategy in lineup.strategies for own in strategy.candidates]
-    packed, periods = (
-        pack_lineup(replace(lineup, strategies=candidates)),
-        loaded.config.periods.calibrate,
-    )
-    parts = replay_all(loaded, periods, calibrated.models, packed, value_candidates)
+    candidates = replace(lineup, strategies=lineup.candidates)
+    periods = scanned.config.periods.calibrate
+    parts = replay_all(scanned, periods, calibrated.calibrations, candidates, value_candidates)
     if not parts["scores"]:
         raise InputError("tuning needs budgets for the calibration periods")
     lineup, rows = choose_parameters(lineup, pa.concat_tables(parts["scores"]).to_pandas())
-    return lineup, to_table("tuning", rows, loaded.config)
+    return lineup, to_table("tuning", rows, scanned.config)

@@ -8,14 +8,22 @@ import math
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from bidreplay.method.calibration import Calibration
 from bidreplay.method.history import History
 from bidreplay.method.landscape import CensoringIntervals
 
+TABLE = "calibration"
+SCHEMA = pa.schema([("campaign", pa.string()), ("payload", pa.binary())])
 # The format keeps the censoring intervals as three rows of one array, under this name.
 _INTERVALS = "price_evidence"
 _NO_LOWER_LIMIT = -1
+
+
+def table_rows(blocks: pa.RecordBatch) -> pa.RecordBatch:
+    """Return the rows of the `calibration` table that these blocks hold."""
+    return blocks.select(SCHEMA.names)
 
 
 def encode(calibration: Calibration) -> bytes:

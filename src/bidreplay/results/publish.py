@@ -1,4 +1,4 @@
-"""Writing and removing runs, so that no crash or rival run can damage another.
+"""Writing and removing runs, so that no crash or concurrent run can damage another.
 
 A run writes only inside its own folder, its manifest last, and then replaces LATEST in one step.
 Nothing depends on renaming a folder, which object stores can't do.
@@ -9,18 +9,24 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bidreplay.engines.base import Blocks, RowDecoder
 from bidreplay.errors import BidreplayError
 from bidreplay.results.runs import LATEST, MANIFEST, Results
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
 _STAMP = "%Y%m%dT%H%M%S%fZ"
+
+
+class LargeTable(NamedTuple):
+    """A table that stays with the engine until it is written."""
+
+    blocks: Blocks
+    decode: RowDecoder
+    schema: pa.Schema
 
 
 def new_run_id() -> str:
@@ -34,7 +40,7 @@ def as_json(content: Mapping[str, Any]) -> bytes:
 
 
 def check_writable(results: Results) -> None:
-    """Better to learn it before the replay than after."""
+    """Fail now, rather than after the replay, if the results can't be written."""
     probe = f"{results.folder}/.{uuid.uuid4().hex}.probe"
     try:
         results.storage.write(probe, b"")
@@ -48,10 +54,10 @@ def check_writable(results: Results) -> None:
 def publish(
     results: Results,
     manifest: Mapping[str, Any],
-    tables: Mapping[str, "pa.Table | DataFrame"],
+    tables: Mapping[str, pa.Table | LargeTable],
     files: Mapping[str, bytes],
 ) -> str:
-    """Returns the run's folder."""
+    """Store a run, and mark it as the latest. Returns its folder."""
     storage, folder = results.storage, results.run_folder(manifest["run_id"])
     try:
         for name, table in tables.items():
@@ -62,7 +68,7 @@ def publish(
                     f"{folder}/{name}/part-00000.parquet", content.getvalue().to_pybytes()
                 )
             else:
-                table.write.parquet(f"{folder}/{name}")
+                table.blocks.write_parquet(f"{folder}/{name}", table.decode, table.schema)
         for name, text in files.items():
             storage.write(f"{folder}/{name}", text)
         storage.write(f"{folder}/{MANIFEST}", as_json(manifest))
@@ -88,7 +94,7 @@ def mark_latest(results: Results, run_id: str) -> None:
 
 
 def confirm_latest(results: Results, run_id: str) -> None:
-    """A run may have been killed between its manifest and LATEST."""
+    """Mark the run as the latest, in case it was killed before it could do so."""
     if results.marked_id() < run_id:
         mark_latest(results, run_id)
 

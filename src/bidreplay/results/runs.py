@@ -1,4 +1,4 @@
-"""Reading runs back."""
+"""ReadPlan runs back."""
 
 import html
 import json
@@ -14,14 +14,14 @@ import pyarrow.parquet as pq
 
 from bidreplay.analysis.rollout import decide_rollout
 from bidreplay.analysis.verdict import decide
+from bidreplay.engines.arrow_storage import ArrowStorage
+from bidreplay.engines.spark.properties import storage_of
 from bidreplay.errors import InputError, suggest
-from bidreplay.filesystem import Storage
-from bidreplay.results.local import LocalStorage
+from bidreplay.filesystem import Storage, local_path
 from bidreplay.results.tables import FORMAT_VERSION
-from bidreplay.spark.facts import storage_of
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from bidreplay.engines.spark.session import Session
 
 MANIFEST, LATEST, REPORT, SUMMARY = "manifest.json", "LATEST", "report.html", "summary.json"
 RUN_ID = re.compile(r"\d{8}T\d{12}Z-[0-9a-f]{6}")  # sorts by time
@@ -83,15 +83,20 @@ class Results:
         self.storage, self.folder = storage, folder
 
     @classmethod
-    def at(cls, location: str | PathLike[str], spark: "SparkSession | None") -> "Results":
-        storage = storage_of(spark) if spark else LocalStorage()
-        return cls(storage, storage.resolve(fspath(location)).rstrip("/"))
+    def at(cls, location: str | PathLike[str], spark: "Session | None") -> "Results":
+        if spark is None and local_path(fspath(location)) is None:
+            raise InputError(f"{location} is not a local folder; pass a Spark session to open it")
+        return cls.on(storage_of(spark) if spark else ArrowStorage(), fspath(location))
+
+    @classmethod
+    def on(cls, storage: Storage, location: str) -> "Results":
+        return cls(storage, storage.resolve(location).rstrip("/"))
 
     def run_folder(self, run_id: str) -> str:
         return f"{self.folder}/runs/{run_id}"
 
     def run_ids(self) -> list[str]:
-        """Oldest first, complete or not."""
+        """Return every run's id, oldest first, whether or not the run is complete."""
         names = (entry.name for entry in self.storage.children(f"{self.folder}/runs"))
         return sorted(name for name in names if RUN_ID.fullmatch(name))
 
@@ -105,7 +110,7 @@ class Results:
             return ""
 
     def latest_id(self) -> str | None:
-        """On some stores an interrupt leaves LATEST empty or absent. The newest then stands in."""
+        """Return the run that LATEST names, or the newest if an interrupted write damaged it."""
         if RUN_ID.fullmatch(marked := self.marked_id()) and self.is_complete(marked):
             return marked
         return next(filter(self.is_complete, reversed(self.run_ids())), None)
@@ -116,12 +121,12 @@ class Results:
                 yield self.open(self.run_folder(run_id))
 
     def nights(self) -> dict[str, Run]:
-        """The newest run of each date, oldest date first."""
+        """Return the newest run of each date, oldest date first."""
         dated = [run for run in self.newest_first() if run.manifest["date"]]
         return dict(sorted({run.manifest["date"]: run for run in reversed(dated)}.items()))
 
     def find(self, run_id: str | None = None) -> str:
-        """The folder of the latest run or of the one with that id, or this one if it is a run."""
+        """Return the folder of the run with that id, or of the latest. A run's is its own."""
         if run_id is None and self.storage.exists(f"{self.folder}/{MANIFEST}"):
             return self.folder
         run_id = run_id or self.latest_id()
@@ -144,11 +149,7 @@ class Results:
             )
 
         def read(name: str) -> pa.Table:
-            parts = sorted(
-                e.path
-                for e in self.storage.children(f"{folder}/{name}")
-                if e.name.endswith(".parquet") and not e.name.startswith(".")
-            )
+            parts = self.storage.parquet_files(f"{folder}/{name}")
             tables = [
                 pq.ParquetFile(pa.BufferReader(self.storage.read(part))).read() for part in parts
             ]
@@ -163,7 +164,7 @@ class Results:
 
 
 def open_run(
-    path: str | PathLike[str], run_id: str | None = None, *, spark: "SparkSession | None" = None
+    path: str | PathLike[str], run_id: str | None = None, *, spark: "Session | None" = None
 ) -> Run:
     """Open the latest run in an output folder, the run of that id, or a run's own folder.
 
@@ -174,9 +175,12 @@ def open_run(
 
 
 def history(
-    path: str | PathLike[str], table: str, *, spark: "SparkSession | None" = None
+    path: str | PathLike[str], table: str, *, spark: "Session | None" = None
 ) -> pd.DataFrame:
-    """A table from every run that has it, with `run_id` and `date`. A redone date counts once."""
+    """Return a table from all runs that have it, with `run_id` and `date`.
+
+    If a night was run more than once, only its newest run counts.
+    """
     results = Results.at(path, spark)
     undated = [run for run in results.newest_first() if not run.manifest["date"]]
     runs = [*reversed(undated), *results.nights().values()]

@@ -18,12 +18,17 @@ from pydantic import (
 from bidreplay import limits
 from bidreplay.errors import suggest
 from bidreplay.identifiers import parse_moment, period_name
+from bidreplay.settings.columns import CONSTRAINTS, LOWER_PRICES, LogColumn, configurable_columns
 
 T = TypeVar("T")
 
 
 def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _as_text_if_path(value: Any) -> Any:
+    return str(value) if hasattr(value, "__fspath__") else value
 
 
 def _distinct(items: list[T]) -> list[T]:
@@ -57,58 +62,48 @@ def _day(value: Any) -> str:
 Many = Annotated[list[T], BeforeValidator(_as_list)]
 Distinct = Annotated[list[T], BeforeValidator(_as_list), AfterValidator(_distinct)]
 Period = Annotated[str, BeforeValidator(lambda value: period_name(value))]
-Location = Annotated[
-    str, BeforeValidator(lambda v: str(v) if hasattr(v, "__fspath__") else v), Field(min_length=1)
-]
+Location = Annotated[str, BeforeValidator(_as_text_if_path), Field(min_length=1)]
 # In TOML a bare true is a boolean, and here it can only mean the strategy.
 StrategyName = Annotated[str, BeforeValidator(lambda value: "true" if value is True else value)]
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
+EngineChoice = Literal["auto", "spark", "local"]
 Truth = Literal["gaussian", "observed", "column"]
 
 LOGGED = "logged"  # the strategy that bids the log's own bids
 
-LOG_COLUMNS = (
-    *("campaign", "period", "auction", "pcvr", "price", "budget", "target_cpa"),
-    *("sigma", "conversion", "true_cvr", "pctr", "bid", "step", "category", "time"),
-    *("won", "conversion_time", "auction_id", "outside_price"),
-)
-LOWER_PRICES = tuple(f"price_{rank}" for rank in range(2, limits.SLOTS + 2))
-_SCALED = (
-    "price",
-    "bid",
-    "budget",
-    "target_cpa",
-    "pcvr",
-    "pctr",
-    "sigma",
-    "true_cvr",
-    "outside_price",
-)
+
+def _one_of(name: str, names: list[str], complaint: str) -> str:
+    if name not in names:
+        listed = [choice for choice in names if choice not in LOWER_PRICES]  # they are too many
+        raise ValueError(f"{complaint}; {suggest(name, listed)}")
+    return name
 
 
 def _our_column(name: str) -> str:
-    if name not in (*LOG_COLUMNS, *LOWER_PRICES):
-        raise ValueError(f"not one of our columns; {suggest(name, LOG_COLUMNS)}")
-    return name
+    names = [column.name for column in configurable_columns()]
+    return _one_of(name, names, "not one of our columns")
 
 
 def _scaled_column(name: str) -> str:
-    if name not in (*_SCALED, *LOWER_PRICES):
-        raise ValueError(f"not a column of amounts or rates; {suggest(name, _SCALED)}")
-    return name
+    names = [column.name for column in configurable_columns() if column.is_scalable]
+    return _one_of(name, names, "not a column of amounts or rates")
 
 
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
 class Section(BaseModel):
+    """A table of the config. It refuses unknown keys and values of the wrong type."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 class Log(Section):
+    """`[log]`: where the log is, and how to read it."""
+
     paths: Many[Location] = []
     format: Literal["auto", "auctionnet", "ipinyou", "csv", "json", "parquet", "orc", "table"] = (
         "auto"
@@ -131,10 +126,15 @@ class Log(Section):
     views: dict[str, Many[Location]] = {}
     query: Annotated[str, Field(pattern=r"\S")] | None = None
 
-    def scale_of(self, role: str) -> float:
-        """All prices are in one unit, unless they are given their own."""
-        shared = self.scale.get("price", 1.0) if role in (*LOWER_PRICES, "outside_price") else 1.0
-        return self.scale.get(role, shared)
+    @property
+    def engine_time_zone(self) -> str | None:
+        """The zone that the engine must use. A query never depends on the session's."""
+        return self.time_zone or ("UTC" if self.query else None)
+
+    def scale_of(self, column: LogColumn) -> float:
+        """Return the factor that a column's values are multiplied by."""
+        shared = self.scale.get(column.scaled_with, 1.0) if column.scaled_with else 1.0
+        return self.scale.get(column.name, shared)
 
     @model_validator(mode="after")
     def _views_serve_a_query(self) -> "Log":
@@ -146,6 +146,8 @@ class Log(Section):
 
 
 class Periods(Section):
+    """`[periods]`: which periods calibrate, and which are replayed."""
+
     calibrate: Distinct[Period] = []
     test: Distinct[Period] = []
 
@@ -160,6 +162,8 @@ class Periods(Section):
 
 
 class Campaigns(Section):
+    """`[campaigns]`: budgets and targets that do not come from the log."""
+
     paths: Many[Location] = []
     budget: NonNegative | None = None
     budget_share: NonNegative | None = None
@@ -168,12 +172,13 @@ class Campaigns(Section):
 
     @model_validator(mode="after")
     def _one_source_each(self) -> "Campaigns":
-        for name in ("budget", "target_cpa"):
+        for name in CONSTRAINTS:
             if None not in (getattr(self, name), getattr(self, f"{name}_share")):
                 raise ValueError(f"set campaigns.{name} or campaigns.{name}_share, not both")
         return self
 
     def sets(self, column: str) -> bool:
+        """Return whether the config gives this constraint, so that the log need not."""
         return (getattr(self, column), getattr(self, f"{column}_share")) != (None, None)
 
 
@@ -188,11 +193,13 @@ def _moment(value: Any) -> datetime:
 def _rising(shares: dict[float, float]) -> dict[float, float]:
     ordered = [shares[hours] for hours in sorted(shares)]
     if any(later < earlier for earlier, later in pairwise(ordered)) or ordered[-1:] == [0]:
-        raise ValueError("the share that has come must rise with the hours, to above 0")
+        raise ValueError("the share that has arrived must rise with the hours, to above 0")
     return shares
 
 
 class Labels(Section):
+    """`[labels]`: delayed feedback."""
+
     as_of: Annotated[datetime, BeforeValidator(_moment)] | None = None
     maturity: Annotated[
         dict[Annotated[NonNegative, BeforeValidator(lambda hours: float(hours))], Share],
@@ -201,6 +208,8 @@ class Labels(Section):
 
 
 class Calibration(Section):
+    """`[calibration]`: the bins and their conformal bounds."""
+
     bins: Annotated[int, Field(ge=1, le=limits.BINS)] | Literal["auto"] = 100
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.1
     guarantee: Literal["marginal", "simultaneous"] = "marginal"
@@ -212,6 +221,8 @@ class Calibration(Section):
 
 
 class Model(Section):
+    """`[model]`: fitting pcvr, for a log that has none."""
+
     features: Distinct[str] = []
     categorical: Distinct[str] = []
     pipeline: str | None = None
@@ -232,6 +243,8 @@ def _falling(chances: list[float]) -> list[float]:
 
 
 class Auction(Section):
+    """`[auction]`: how auctions are won and paid for."""
+
     rule: Literal["second_price", "first_price", "ecpm"] = "second_price"
     reserve: NonNegative = 0.0
     slots: Annotated[
@@ -242,6 +255,8 @@ class Auction(Section):
 
 
 class Evaluation(Section):
+    """`[evaluation]`: the strategies, and how they are scored."""
+
     strategies: Distinct[StrategyName] = ["true", "pred", "adjust", "ucb"]
     incumbent: StrategyName | None = None
     truth: Literal[Truth, "shaped"] | None = None
@@ -251,6 +266,8 @@ class Evaluation(Section):
 
 
 class Design(Section):
+    """`[design]`: repeated trials on samples of the rows, as in the paper."""
+
     calibration_sizes: Distinct[Count] = []
     horizons: Distinct[Count] = []
     repetitions: Count = 1
@@ -268,7 +285,7 @@ class Design(Section):
 
     @property
     def key_columns(self) -> list[str]:
-        """What the design adds to the keys of the result tables."""
+        """The columns that the design adds to the keys of the result tables."""
         used = {
             "calibration_size": bool(self.calibration_sizes),
             "horizon": bool(self.horizons),
@@ -278,6 +295,8 @@ class Design(Section):
 
 
 class WhatIf(Section):
+    """`[what_if]`: factors on the budget and the target CPA."""
+
     budget: Distinct[Positive] = []
     target_cpa: Distinct[Positive] = []
 
@@ -288,6 +307,8 @@ class WhatIf(Section):
 
 
 class Rollout(Section):
+    """`[rollout]`: the shares of campaigns that switch in a live market."""
+
     shares: Annotated[Distinct[Annotated[float, Field(ge=0, le=1)]], Field(min_length=1)] = [
         0.1,
         0.5,
@@ -298,12 +319,16 @@ class Rollout(Section):
 
 
 class Nightly(Section):
+    """`[nightly]`: which days a night uses."""
+
     time_zone: Zone = "UTC"
     calibration_days: Annotated[int, Field(ge=1, le=366)] = 1
     adaptive: bool = False
 
 
 class Gates(Section):
+    """`[gates]`: the checks that can fail a night."""
+
     min_ratio: dict[str, NonNegative] = {}
     min_share_of_ceiling: dict[str, Share] = {}
     no_drop: Distinct[StrategyName] = []
@@ -323,6 +348,7 @@ class Config(Section):
 
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     output: Location = "results"
+    engine: EngineChoice = "auto"
     log: Log = Log()
     periods: Periods = Periods()
     campaigns: Campaigns = Campaigns()
@@ -343,15 +369,11 @@ class Config(Section):
         named = (*self.evaluation.strategies, self.evaluation.incumbent)
         return LOGGED in named and LOGGED not in self.bidders  # a user's bidder may have the name
 
-    @property
-    def is_live(self) -> bool:
-        return False
-
     def replace(self, section: str, **changes: Any) -> "Config":
         changed = getattr(self, section).model_copy(update=changes)
         return self.model_copy(update={section: changed})
 
-    def with_truths(self, columns: set[str]) -> "Config":
+    def with_truth_defaults(self, columns: set[str]) -> "Config":
         """Fill in the sources of the true rate, which by default follow the log's columns."""
         default = (
             "column" if "true_cvr" in columns else "gaussian" if "sigma" in columns else "observed"
@@ -361,11 +383,3 @@ class Config(Section):
         return self.replace("calibration", truth=truth).replace(
             "evaluation", truth=self.evaluation.truth or scored
         )
-
-
-class LiveConfig(Config):
-    """The same settings, for a run in which the log's campaigns bid against each other."""
-
-    @property
-    def is_live(self) -> bool:
-        return True

@@ -5,7 +5,8 @@ import numpy as np
 from bidreplay.errors import InputError
 from bidreplay.logs.formats.base import Format
 from bidreplay.method.jit import kernel
-from bidreplay.settings.config import LOWER_PRICES, Config
+from bidreplay.settings.columns import LOWER_PRICES
+from bidreplay.settings.config import Config
 
 _NAMES = {
     "campaign": "advertiserNumber",
@@ -24,6 +25,10 @@ _NAMES = {
 
 
 class AuctionNet(Format):
+    """Every advertiser's bid is logged, so a row's price is the best bid of another row."""
+
+    derived_roles = ("auction_id",)
+
     def names(self, config: Config) -> dict[str, str]:
         if config.log.price != "rival" and len(config.auction.slots) > 1:
             raise InputError('several slots need each rival\'s bid: set log.price = "rival"')
@@ -58,7 +63,7 @@ class AuctionNet(Format):
 def other_bids(
     auctions: np.ndarray, advertisers: np.ndarray, bids: np.ndarray, count: int
 ) -> np.ndarray:
-    """For each row, the `count` highest bids of other advertisers in its auction, or 0."""
+    """Return, for each row, the `count` highest bids of other advertisers in its auction."""
     best = np.zeros((auctions.max() + 1, count + 1))
     holders = np.full(best.shape, -1)
     for row in range(len(bids)):

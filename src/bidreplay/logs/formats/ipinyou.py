@@ -8,14 +8,13 @@ from bidreplay.settings.config import Config
 
 
 class Ipinyou(Format):
+    """The file's name gives the campaign and the period, and a click counts as a conversion."""
+
     header = ("click", "price", "pctr")
 
     def names(self, config: Config) -> dict[str, str]:
-        if config.is_live or len(config.auction.slots) > 1:
-            raise InputError(
-                "an iPinYou log has one price and no auction_id, so it gives neither slots nor a "
-                "rollout"
-            )
+        if len(config.auction.slots) > 1:
+            raise InputError("an iPinYou log has one price for each auction, so it has no slots")
         return {"conversion": "click", "price": "price", "pcvr": "pctr"}
 
     def constants(self, path: str) -> dict[str, str]:

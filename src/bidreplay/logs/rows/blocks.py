@@ -1,20 +1,41 @@
-"""Blocks: runs of one episode's rows, packed as bytes.
+"""Blocks: the unit that engines store and move. Most hold a run of one episode's records.
 
 Spark caches, sorts and shuffles a block for about the price of a row, so rows are packed as they
-are validated and stay packed until the replay. Notes on what was wrong travel in the same stream.
+are validated and stay packed until the replay. Everything else that workers make is a block too.
 """
 
 import json
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-ROWS, NOTE, REJECTED = 0, 1, 2
-CONSTANTS = ("budget", "target_cpa")
+from bidreplay.logs.rows.records import to_records
+from bidreplay.settings.columns import CONSTRAINTS
+
+
+class Kind(IntEnum):
+    """What a block's payload is."""
+
+    ROWS = 0  # records of one episode
+    NOTES = 1  # the `ScanNotes` of one source, as JSON
+    REJECTED = 2  # one bad row, as JSON
+    CALIBRATION = 3  # one campaign's calibration
+    RESULTS = 4  # rows of a result table, as an Arrow stream
+    ARRAY = 5  # the bytes of an array, which only the stage that made it reads
+
+
+NO_PERIOD = ""  # of a block that belongs to a whole campaign, or to no episode
+ANY_SIZE = 1 << 40  # as a limit on a block's bytes
+# The least and the greatest value of each constraint in a block. They differ only in a bad log.
+CONSTRAINT_RANGES = tuple(f"{name}_{end}" for name in CONSTRAINTS for end in ("low", "high"))
+# Sorting by these puts the blocks of one kind in the same order on every engine.
+STORED_ORDER = ("campaign", "source", "first", "digest")
 
 SCHEMA = pa.schema(
     [
@@ -23,9 +44,9 @@ SCHEMA = pa.schema(
         ("period", pa.string()),
         ("first", pa.int64()),  # the first row's auction
         ("rows", pa.int64()),
-        ("digest", pa.int64()),
-        ("source", pa.int32()),
-        *((f"{name}_{end}", pa.float64()) for name in CONSTANTS for end in ("low", "high")),
+        ("digest", pa.int64()),  # a checksum of the rows
+        ("source", pa.int32()),  # the rank of the file that they came from
+        *((name, pa.float64()) for name in CONSTRAINT_RANGES),
         ("category", pa.int32()),
         ("payload", pa.binary()),
     ]
@@ -36,9 +57,9 @@ SCHEMA = pa.schema(
 class Rows:
     """Valid rows of any episodes, in any order."""
 
-    campaigns: np.ndarray  # codes into ...
+    campaigns: np.ndarray  # positions in `campaign_names`
     campaign_names: list[str]
-    periods: np.ndarray
+    periods: np.ndarray  # positions in `period_names`
     period_names: list[str]
     columns: dict[str, np.ndarray]
 
@@ -54,7 +75,7 @@ def pack(
     source: int,
     slice_bits: int | None = None,
 ) -> pa.RecordBatch:
-    """With `slice_bits`, no block holds auctions that differ in the bits above those."""
+    """Return the rows as blocks, each of one episode and, given `slice_bits`, of one slice."""
     keys = rows.campaigns.astype(np.int64) * len(rows.period_names) + rows.periods
     groups = keys
     if slice_bits is not None:
@@ -64,31 +85,31 @@ def pack(
     if (groups[1:] < groups[:-1]).any():
         order = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
     groups, count = groups[order], len(groups)
-    records = np.empty(count, layout)
-    for name in layout.names or ():
-        records[name] = rows.columns.get(name, 0)
+    records = to_records(rows.columns, layout)
     if not isinstance(order, slice):  # whole rows move far quicker than each field on its own
         records = records.view(f"V{layout.itemsize}").take(order).view(layout)
 
-    firsts = np.concatenate([[0], np.flatnonzero(groups[1:] != groups[:-1]) + 1])
+    group_starts = np.concatenate([[0], np.flatnonzero(groups[1:] != groups[:-1]) + 1])
     per_block = max(block_bytes // layout.itemsize, 1)
-    blocks = -(-np.diff(firsts, append=count) // per_block)
-    within = np.arange(blocks.sum()) - np.repeat(np.cumsum(blocks) - blocks, blocks)
-    starts = np.repeat(firsts, blocks) + within * per_block
+    block_counts = -(-np.diff(group_starts, append=count) // per_block)
+    within = np.arange(block_counts.sum()) - np.repeat(
+        np.cumsum(block_counts) - block_counts, block_counts
+    )
+    starts = np.repeat(group_starts, block_counts) + within * per_block
     bounds = np.append(starts, count)
-    leaders = starts if isinstance(order, slice) else order[starts]
+    first_rows = starts if isinstance(order, slice) else order[starts]
 
     columns = {
-        "kind": np.full(len(starts), ROWS, np.int8),
-        "campaign": pa.array(rows.campaign_names).take(rows.campaigns[leaders]),
-        "period": pa.array(rows.period_names).take(rows.periods[leaders]),
+        "kind": np.full(len(starts), Kind.ROWS, np.int8),
+        "campaign": pa.array(rows.campaign_names).take(rows.campaigns[first_rows]),
+        "period": pa.array(rows.period_names).take(rows.periods[first_rows]),
         "first": records["auction"][starts],
         "rows": np.diff(starts, append=count),
         "digest": digests(records, starts),
         "source": np.full(len(starts), source, np.int32),
         "payload": payloads(records, bounds),
     }
-    for name in CONSTANTS:
+    for name in CONSTRAINTS:
         if name in rows.columns:
             values = rows.columns[name][order]
             for end, extreme in (("low", np.fmin), ("high", np.fmax)):
@@ -96,12 +117,12 @@ def pack(
                     extreme.reduceat(values, starts), from_pandas=True
                 )
     if "category" in rows.columns:
-        columns["category"] = rows.columns["category"][leaders].astype(np.int32)
-    return _batch(columns)
+        columns["category"] = rows.columns["category"][first_rows].astype(np.int32)
+    return make_batch(columns)
 
 
 def digests(records: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """A checksum of each run of records. They add up, modulo 2^64, however rows are split."""
+    """Return a checksum of each run of records. They add up the same however rows are split."""
     mixed = np.ones(len(records), np.int64)
     for name in (records.dtype.names or ())[1:]:
         mixed *= 3
@@ -111,18 +132,44 @@ def digests(records: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def payloads(records: np.ndarray, bounds: np.ndarray) -> pa.Array:
-    """One binary value for each run of records, with no copy."""
+    """Return one binary value for each run of records, with no copy."""
     offsets = pa.py_buffer((bounds * records.itemsize).astype(np.int32))
     data = pa.py_buffer(records.view(np.uint8))
     return pa.Array.from_buffers(pa.binary(), len(bounds) - 1, [None, offsets, data])
 
 
-def messages(kind: int, contents: Sequence[Mapping[str, Any]]) -> pa.RecordBatch:
-    encoded = pa.array([json.dumps(content).encode() for content in contents], pa.binary())
-    return _batch({"kind": np.full(len(contents), kind, np.int8), "payload": encoded})
+def payload_bytes(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
+    """Return a batch's payloads end to end, and the bounds of each, with no copy."""
+    column = batch.column("payload")
+    _, offsets, data = column.buffers()
+    bounds = np.frombuffer(offsets, np.int32)[column.offset :][: len(batch) + 1].astype(np.int64)
+    return np.frombuffer(data, np.uint8)[bounds[0] : bounds[-1]], bounds - bounds[0]
 
 
-def _batch(columns: Mapping[str, Any]) -> pa.RecordBatch:
+def with_columns(batch: pa.RecordBatch, **columns: pa.Array | np.ndarray) -> pa.RecordBatch:
+    return make_batch({name: batch.column(name) for name in SCHEMA.names} | columns)
+
+
+def holds_rows(batch: pa.RecordBatch) -> bool:
+    """Return whether these are blocks of rows. A scan never mixes kinds within a batch."""
+    return len(batch) > 0 and batch.column("kind")[0].as_py() == Kind.ROWS
+
+
+def json_blocks(kind: Kind, contents: Sequence[Mapping[str, Any]], source: int) -> pa.RecordBatch:
+    encoded = [json.dumps(content).encode() for content in contents]
+    return make_batch(
+        {
+            "kind": np.full(len(contents), kind, np.int8),
+            "first": [content.get("line") or 0 for content in contents],
+            "digest": [zlib.crc32(payload) for payload in encoded],
+            "source": np.full(len(contents), source, np.int32),
+            "payload": encoded,
+        }
+    )
+
+
+def make_batch(columns: Mapping[str, Any]) -> pa.RecordBatch:
+    """Return blocks with these columns, and nulls in the others."""
     count = len(columns["kind"])
     arrays = [columns.get(field.name, pa.nulls(count, field.type)) for field in SCHEMA]
     return pa.RecordBatch.from_arrays(arrays, schema=SCHEMA)

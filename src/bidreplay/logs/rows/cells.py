@@ -1,4 +1,4 @@
-"""Reading a stored column as numbers, names, times or an order, with the cells that fail."""
+"""ReadPlan a stored column as numbers, names, times or an order, with the cells that fail."""
 
 import re
 from collections.abc import Callable
@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bidreplay.identifiers import EXACT_FLOATS, UNSEEN, identifier, parse_moment
+from bidreplay.identifiers import EXACT_FLOATS, NULL_WORDS, identifier, parse_moment
 from bidreplay.logs.rows import clock
 from bidreplay.logs.rows.clock import NO_TIME
 
 _NO_TIME = "is not a number or a timestamp"
-_UNSEEN = pa.array(UNSEEN)
+_NULL_WORDS = pa.array(NULL_WORDS)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
@@ -25,7 +25,7 @@ class Fault(NamedTuple):
     ambiguous: bool = False  # the file can be read in two ways, so dropping rows is no answer
 
 
-class Marks(NamedTuple):
+class NumberFormat(NamedTuple):
     """How a file writes numbers."""
 
     decimal: str = "."
@@ -54,21 +54,23 @@ def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> p
     return column.cast(pa.string()) if any(test(column.type) for test in textual) else column
 
 
-def numbers(column: pa.Array, marks: Marks, label: bool = False) -> tuple[np.ndarray, list[Fault]]:
+def numbers(
+    column: pa.Array, number_format: NumberFormat, label: bool = False
+) -> tuple[np.ndarray, list[Fault]]:
     """Floats, with NaN for an empty cell and 0 for a faulty one."""
     if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
         return np.zeros(len(column)), [Fault(np.ones(len(column), bool), "is not a number")]
     if not pa.types.is_string(column.type):
         return _floats(column), []
-    if marks.decimal == "." and (values := _try_floats(column)) is not None:
+    if number_format.decimal == "." and (values := _try_floats(column)) is not None:
         return values, []
 
     text = pc.ascii_lower(pc.utf8_trim_whitespace(column))
-    text = pc.if_else(pc.is_in(text, _UNSEEN), None, text)
+    text = pc.if_else(pc.is_in(text, _NULL_WORDS), None, text)
     if label:
         for words, digit in ((["true", "t", "yes"], "1"), (["false", "f", "no"], "0")):
             text = pc.if_else(pc.is_in(text, pa.array(words)), digit, text)
-    text, faults = _with_decimal_point(text, marks)
+    text, faults = _with_decimal_point(text, number_format)
     if (values := _try_floats(text)) is None:
         wrong = ~_mask(pc.match_substring_regex(text, _NUMBER), empty=True)
         values = _floats(pc.if_else(wrong, "0", text))
@@ -76,23 +78,28 @@ def numbers(column: pa.Array, marks: Marks, label: bool = False) -> tuple[np.nda
     return values, faults
 
 
-def _with_decimal_point(text: pa.Array, marks: Marks) -> tuple[pa.Array, list[Fault]]:
-    other = "," if marks.decimal == "." else "."
+def _with_decimal_point(
+    text: pa.Array, number_format: NumberFormat
+) -> tuple[pa.Array, list[Fault]]:
+    other = "," if number_format.decimal == "." else "."
     faults = []
     if (foreign := _mask(pc.match_substring(text, other))).any():
-        thousands = rf"^[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{marks.decimal}\d*)?$"
+        thousands = rf"^[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{number_format.decimal}\d*)?$"
         grouped = _mask(pc.match_substring_regex(text, thousands))
         unclear = _mask(pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}\{other}\d{{3}}$"))
-        unclear &= not marks.stated
+        unclear &= not number_format.stated
         stray = foreign & ~grouped & _mask(pc.match_substring_regex(text, r"^[+-]?[\d.,e+-]+$"))
         faults = [
             Fault(unclear, 'could be a fraction or thousands; set log.decimal to "." or ","', True),
-            Fault(stray, f"is not a number with the decimal mark {marks.decimal!r} (log.decimal)"),
+            Fault(
+                stray,
+                f"is not a number with the decimal mark {number_format.decimal!r} (log.decimal)",
+            ),
         ]
         text = pc.if_else(
             grouped, pc.replace_substring(text, other, ""), pc.if_else(stray, "0", text)
         )
-    return (pc.replace_substring(text, ",", ".") if marks.decimal == "," else text), faults
+    return (pc.replace_substring(text, ",", ".") if number_format.decimal == "," else text), faults
 
 
 def names(
@@ -130,7 +137,7 @@ def hashed_ids(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
         encoded = pc.dictionary_encode(column, null_encoding="encode")
         spelled = encoded.dictionary.cast(pa.string()).fill_null("")
         codes = encoded.indices.to_numpy(zero_copy_only=False)
-        faults = [Fault(_mask(pc.is_in(pc.ascii_lower(spelled), _UNSEEN))[codes], "is empty")]
+        faults = [Fault(_mask(pc.is_in(pc.ascii_lower(spelled), _NULL_WORDS))[codes], "is empty")]
     else:
         codes, spelled, faults = names(column, identifier)
     return pd.util.hash_array(np.array(spelled, object), categorize=False).view(np.int64)[
@@ -160,14 +167,16 @@ def exact_order(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
     return column.fill_null(0).to_numpy(), [Fault(_mask(column.is_null()), "is empty")]
 
 
-def order(column: pa.Array, marks: Marks, date_order: str | None) -> tuple[Order, list[Fault]]:
+def order(
+    column: pa.Array, number_format: NumberFormat, date_order: str | None
+) -> tuple[Order, list[Fault]]:
     if pa.types.is_string(column.type):
         column = _typed(column)
     if is_exact_order(column.type):
         keys, faults = exact_order(column)
         return Order(keys >> 2, (keys & 3).astype(float), pa.types.is_temporal(column.type)), faults
 
-    values, faults = numbers(column, marks)
+    values, faults = numbers(column, number_format)
     unreadable = sum(np.count_nonzero(fault.rows) for fault in faults)
     if unreadable > len(values) / 2 and pa.types.is_string(column.type):
         keys, faults = spelled_times(column, date_order, "UTC")
@@ -182,7 +191,7 @@ def order(column: pa.Array, marks: Marks, date_order: str | None) -> tuple[Order
     whole, rest = np.divmod(np.where(huge | np.isnan(values), 0, values), 4)
     whole = whole.astype(np.int64)
     rows = np.flatnonzero(huge & ~lost)
-    texts, _ = _with_decimal_point(column.take(rows).cast(pa.string()), marks)
+    texts, _ = _with_decimal_point(column.take(rows).cast(pa.string()), number_format)
     for row, text in zip(rows, texts.to_pylist(), strict=True):
         whole[row] = int(Decimal(text)) >> 2
         rest[row] = Decimal(text) - 4 * int(whole[row])
@@ -190,11 +199,11 @@ def order(column: pa.Array, marks: Marks, date_order: str | None) -> tuple[Order
 
 
 def times(
-    column: pa.Array, marks: Marks, date_order: str | None, zone: str
+    column: pa.Array, number_format: NumberFormat, date_order: str | None, zone: str
 ) -> tuple[np.ndarray, list[Fault]]:
     """Nanoseconds since 1970, or NO_TIME. `zone` is that of times that name none."""
     if pa.types.is_string(column.type):
-        column = _typed(pc.if_else(pc.is_in(pc.ascii_lower(column), _UNSEEN), None, column))
+        column = _typed(pc.if_else(pc.is_in(pc.ascii_lower(column), _NULL_WORDS), None, column))
     if pa.types.is_temporal(column.type):
         named = getattr(column.type, "tz", None)
         if (stamps := _try_cast(column, pa.timestamp("ns", named))) is None:
@@ -205,7 +214,7 @@ def times(
         keys = clock.from_numbers(column.cast(pa.int64()).fill_null(0).to_numpy(), zone)
         empty = _mask(column.is_null())
     else:
-        values, faults = numbers(column, marks)
+        values, faults = numbers(column, number_format)
         if any(fault.rows.any() for fault in faults):
             return spelled_times(column, date_order, zone)
         empty = np.isnan(values)
@@ -218,7 +227,7 @@ def spelled_times(
 ) -> tuple[np.ndarray, list[Fault]]:
     def nanoseconds(cell: object) -> str:
         text = str(cell).strip()
-        if text.lower() in UNSEEN:
+        if text.lower() in NULL_WORDS:
             return str(NO_TIME)
         if re.fullmatch(r"\d{1,18}", text):
             return str(clock.from_numbers(np.array([int(text)]), zone)[0])

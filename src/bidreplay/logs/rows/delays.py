@@ -3,14 +3,14 @@
 import numpy as np
 
 from bidreplay.logs.rows.clock import NO_TIME
-from bidreplay.logs.rows.notes import Notes
+from bidreplay.logs.rows.notes import ScanNotes
 from bidreplay.method import maturity
 from bidreplay.method.maturity import MINUTE, Maturity
 
 _ROW_BUCKET = 15 * MINUTE
 
 
-def note_delays(notes: Notes, time: np.ndarray, arrival: np.ndarray, as_of: int | None) -> None:
+def note_delays(notes: ScanNotes, time: np.ndarray, arrival: np.ndarray, as_of: int | None) -> None:
     """Of all rows that were read, whatever their period: the old ones show the long delays."""
     notes.latest = int(max(notes.latest, time.max(initial=0), arrival.max(initial=0)))
     came = (time > 0) & (arrival != NO_TIME) & (arrival >= time)
@@ -20,11 +20,11 @@ def note_delays(notes: Notes, time: np.ndarray, arrival: np.ndarray, as_of: int 
     notes.add_histogram("converting minutes", time[came] // MINUTE)
 
 
-def note_ages(notes: Notes, period: str, time: np.ndarray) -> None:
+def note_ages(notes: ScanNotes, period: str, time: np.ndarray) -> None:
     notes.add_histogram(f"times of {period}", time // _ROW_BUCKET)
 
 
-def find_maturity(notes: Notes, as_of: int | None, by_hand: dict[float, float]) -> Maturity:
+def find_maturity(notes: ScanNotes, as_of: int | None, by_hand: dict[float, float]) -> Maturity:
     as_of = notes.latest if as_of is None else as_of
     if by_hand:
         return maturity.from_settings(as_of, by_hand)
@@ -33,14 +33,14 @@ def find_maturity(notes: Notes, as_of: int | None, by_hand: dict[float, float]) 
     )
 
 
-def mean_maturity(notes: Notes, curve: Maturity, period: str) -> float:
+def mean_maturity(notes: ScanNotes, curve: Maturity, period: str) -> float:
     if not (times := notes.histogram(f"times of {period}")):
         return 1.0
     middles = np.array(list(times)) * _ROW_BUCKET + _ROW_BUCKET // 2
     return float(np.average(curve.of(middles), weights=list(times.values())))
 
 
-def may_run_longer(notes: Notes, curve: Maturity) -> bool:
+def may_run_longer(notes: ScanNotes, curve: Maturity) -> bool:
     """Whether conversions were still coming at the oldest age that the log can show."""
     if not (minutes := notes.histogram("converting minutes")):
         return False

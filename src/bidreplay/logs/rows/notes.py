@@ -13,7 +13,9 @@ _MOST_OTHER_PERIODS = 50
 
 
 @dataclass
-class Notes:
+class ScanNotes:
+    """What a scan found, apart from the valid rows. Notes on several sources add up."""
+
     counts: Counter[str] = field(default_factory=Counter)  # of rows, by what became of them
     bad_rows: Counter[str] = field(default_factory=Counter)  # by cause
     examples: dict[str, list[str]] = field(default_factory=dict)  # by cause
@@ -25,11 +27,17 @@ class Notes:
     names: dict[str, dict[str, str]] = field(default_factory=dict)  # by role, then by hash
     histograms: dict[str, Counter[str]] = field(default_factory=dict)
     latest: int = 0  # of all times, in ns
+    position: tuple[int, int] = (0, 0)  # the source's rank, and the byte at which the split starts
+
+    @property
+    def field_names(self) -> dict[str, str]:
+        """The values of `calibration.fields`, by their hash."""
+        return self.names.get("field", {})
 
     def add_histogram(self, name: str, buckets: np.ndarray) -> None:
         values, counts = np.unique(buckets, return_counts=True)
-        own = self.histograms.setdefault(name, Counter())
-        own.update(dict(zip(map(str, values.tolist()), counts.tolist(), strict=True)))
+        histogram = self.histograms.setdefault(name, Counter())
+        histogram.update(dict(zip(map(str, values.tolist()), counts.tolist(), strict=True)))
 
     def histogram(self, name: str) -> dict[int, int]:
         return {int(bucket): count for bucket, count in self.histograms.get(name, {}).items()}
@@ -53,7 +61,8 @@ class Notes:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            k: sorted(value) if isinstance(value, set) else value for k, value in vars(self).items()
+            name: sorted(value) if isinstance(value, set) else value
+            for name, value in vars(self).items()
         }
 
     def merge(self, other: dict[str, Any]) -> None:

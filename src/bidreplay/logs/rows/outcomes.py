@@ -8,13 +8,13 @@ import numpy as np
 from bidreplay.logs.rows.cells import Fault
 from bidreplay.logs.rows.clock import NO_TIME
 from bidreplay.method.auctions import AuctionRule
-from bidreplay.settings.config import LOWER_PRICES
+from bidreplay.settings.columns import LOWER_PRICES
 
 NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
 _ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
 
 
-def settle_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[tuple[str, Fault]]:
+def resolve_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[tuple[str, Fault]]:
     """Makes `won` a boolean, and takes the label off a lost row. Yields the contradictions."""
     stated, price = columns["won"], columns["price"]
     bid = columns.get("bid", np.full(len(price), np.nan))
@@ -38,7 +38,7 @@ def check_ladder(columns: dict[str, np.ndarray]) -> Iterator[tuple[str, Fault]]:
         yield lower, Fault(columns[lower] > columns[higher], f"is above {higher}")
 
 
-def settle_conversions(
+def resolve_conversions(
     columns: dict[str, np.ndarray], arrival: np.ndarray, as_of: int | None
 ) -> Iterator[tuple[str, Fault]]:
     """A conversion's time is a label too. One after `as_of` has not come yet."""

@@ -1,70 +1,34 @@
-"""The values that each numeric column may hold."""
+"""Checking a numeric column against its declared range, and scaling it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from bidreplay.settings.config import LOWER_PRICES
+from bidreplay.logs.rows.cells import Fault
+from bidreplay.settings.columns import LARGEST_NUMBER, LogColumn
 
-_LARGEST = 1e100
-
-
-@dataclass(frozen=True)
-class Range:
-    low: float
-    high: float
-    cause: str
-    whole: bool = False
-    optional: bool = False
-
-    def faults(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
-        """A mask of the wrong rows, for each thing that is wrong. NaN is an empty cell."""
-        if not len(values):
-            return
-        # A NaN fails this test too, so a clean column is passed in two quick sweeps.
-        if not (self.low <= values.min() and values.max() <= self.high):
-            if not self.optional and (empty := np.isnan(values)).any():
-                yield empty, "is empty"
-            if (huge := np.abs(values) > _LARGEST).any():
-                yield huge, "is not a finite number"
-            if (outside := ((values < self.low) | (values > self.high)) & ~huge).any():
-                yield outside, self.cause
-        if self.whole and (broken := np.floor(values) < values).any():
-            yield broken, self.cause
+EMPTY = "is empty"
 
 
-_RATE = Range(0, 1, "is outside [0, 1]")
-_AMOUNT = Range(0, _LARGEST, "is negative")
-_LABEL = Range(0, 1, "is not 0, 1 or empty", whole=True, optional=True)
-
-RANGES = {
-    "pcvr": _RATE,
-    "true_cvr": _RATE,
-    "pctr": _RATE,
-    "price": _AMOUNT,
-    "sigma": _AMOUNT,
-    "budget": _AMOUNT,
-    "target_cpa": Range(
-        1 / _LARGEST, _LARGEST, "is not above 0 (leave it empty for no target)", optional=True
-    ),
-    "bid": Range(0, _LARGEST, "is negative", optional=True),
-    **dict.fromkeys(
-        (*LOWER_PRICES, "outside_price"), Range(0, _LARGEST, "is negative", optional=True)
-    ),
-    "conversion": _LABEL,
-    "exposed": _LABEL,
-    "won": _LABEL,
-    "maturity": Range(1 / _LARGEST, 1, "is outside (0, 1]"),
-    "step": Range(0, 2**31 - 1, "is not a whole number from 0", whole=True),
-    "category": Range(0, 2**31 - 1, "is not a whole number from 0", whole=True),
-    "impression": Range(0, 2**32 - 1, "is not a whole number from 0 to 2^32", whole=True),
-}
-FEATURE = Range(-_LARGEST, _LARGEST, "is not a finite number", optional=True)
+def range_faults(values: np.ndarray, column: LogColumn) -> Iterator[Fault]:
+    """Yield the rows that break each of the column's rules. NaN is an empty cell."""
+    allowed = column.range
+    if allowed is None or not len(values):
+        return
+    # A NaN fails this test too, so a clean column is passed in two quick sweeps.
+    if not (allowed.low <= values.min() and values.max() <= allowed.high):
+        if column.empty == "bad" and (empty := np.isnan(values)).any():
+            yield Fault(empty, EMPTY)
+        if (huge := np.abs(values) > LARGEST_NUMBER).any():
+            yield Fault(huge, "is not a finite number")
+        if (outside := ((values < allowed.low) | (values > allowed.high)) & ~huge).any():
+            yield Fault(outside, allowed.complaint)
+    if allowed.whole and (fractions := np.floor(values) < values).any():
+        yield Fault(fractions, allowed.complaint)
 
 
 def scaled(values: np.ndarray, factor: float) -> np.ndarray:
-    """Dividing by 1000 gives the number that a person would write; multiplying by 0.001 may not.
+    """Multiply by the factor, or divide by its reciprocal where that gives rounder numbers.
 
     >>> scaled(np.array([2570.0]), 0.001).tolist()
     [2.57]

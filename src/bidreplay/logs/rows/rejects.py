@@ -8,23 +8,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows.cells import Fault
-from bidreplay.logs.rows.notes import EXAMPLES, Notes
-from bidreplay.logs.sources import Reading, Source
+from bidreplay.logs.rows.notes import EXAMPLES, ScanNotes
+from bidreplay.logs.sources import Source
 from bidreplay.logs.text.parse import Chunk
 
 
 @dataclass(frozen=True)
 class Rejects:
+    """Describes the bad rows of one chunk."""
+
     chunk: Chunk
     source: Source
-    reading: Reading
-    notes: Notes
+    plan: ReadPlan
+    notes: ScanNotes
     stored: Callable[[str], pa.Array]  # a role's cells
 
     def report(self, faults: list[tuple[str, Fault]]) -> tuple[np.ndarray, list[dict[str, Any]]]:
         """Note every fault. Returns the bad rows, and their entries in `rejected` if wanted."""
-        keep_all = self.reading.config.log.max_bad_share > 0
+        keep_all = self.plan.config.log.max_bad_share > 0
         bad, rejected = np.zeros(len(self.chunk.cells), bool), []
         for role, fault in faults:
             if not len(rows := np.flatnonzero(fault.rows)):
@@ -44,7 +47,7 @@ class Rejects:
             lines = self.chunk.malformed if keep_all else self.chunk.malformed[:EXAMPLES]
             entries = [self._entry(line, None, text, cause, text) for line, text in lines]
             self.notes.add_bad_rows(
-                cause, len(self.chunk.malformed), [_example(e) for e in entries[:EXAMPLES]]
+                cause, len(self.chunk.malformed), [_example(entry) for entry in entries[:EXAMPLES]]
             )
             rejected += entries if keep_all else []
         return bad, rejected
@@ -55,7 +58,7 @@ class Rejects:
                 "" if value is None else str(value)
                 for value in self.stored(name).take(rows).to_pylist()
             ]
-            for name in sorted(self.source.roles & self.reading.roles)
+            for name in sorted(self.source.roles & self.plan.roles)
         }
         column = self.source.column_name(role)
         return [

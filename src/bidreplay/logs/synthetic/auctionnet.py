@@ -6,51 +6,56 @@ from functools import lru_cache
 from typing import Annotated, ClassVar
 
 import numpy as np
+import pyarrow as pa
 from pydantic import Field
 
 from bidreplay.bidders.pacer import pacing_factor
+from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.method.streams import stream
-from bidreplay.settings.config import Distinct, Section
+from bidreplay.settings.config import Distinct
 
 ADVERTISERS, CATEGORIES, TICKS = 48, 6, 48
 FULL_SIZE = 500_000
 _CATEGORY = np.arange(ADVERTISERS) // (ADVERTISERS // CATEGORIES)
 _EXPOSURE = np.array([1.0, 0.8, 0.5])  # of each slot
 _RESERVE = 1e-4
-_CHUNK = 2_000  # auctions drawn at a time, so that no row depends on Spark's partitions
+_CHUNK = 2_000  # auctions drawn at a time, so that no row depends on how the work is divided
 
 
-class AuctionNetScenario(Section):
+class AuctionNetScenario(Scenario):
+    """The settings of `generate --scenario auctionnet`."""
+
     auctions: Annotated[int, Field(ge=TICKS, lt=2**32)] = 10_000  # in each period
     periods: Annotated[Distinct[Annotated[int, Field(ge=0)]], Field(min_length=1)] = Field(
         [7, 8, 9]
     )
     seed: int = 0
 
-    partition_column: ClassVar[str | None] = None
-    columns: ClassVar[dict[str, str]] = {
-        "deliveryPeriodIndex": "long",
-        "advertiserNumber": "long",
-        "advertiserCategoryIndex": "long",
-        "budget": "double",
-        "CPAConstraint": "double",
-        "timeStepIndex": "long",
-        "remainingBudget": "double",
-        "pvIndex": "long",
-        "pValue": "double",
-        "pValueSigma": "double",
-        "bid": "double",
-        "xi": "long",
-        "adSlot": "long",
-        "cost": "double",
-        "isExposed": "long",
-        "conversionAction": "long",
-        "leastWinningCost": "double",
-        "isEnd": "long",
-    }
+    columns: ClassVar[pa.Schema] = pa.schema(
+        {
+            "deliveryPeriodIndex": pa.int64(),
+            "advertiserNumber": pa.int64(),
+            "advertiserCategoryIndex": pa.int64(),
+            "budget": pa.float64(),
+            "CPAConstraint": pa.float64(),
+            "timeStepIndex": pa.int64(),
+            "remainingBudget": pa.float64(),
+            "pvIndex": pa.int64(),
+            "pValue": pa.float64(),
+            "pValueSigma": pa.float64(),
+            "bid": pa.float64(),
+            "xi": pa.int64(),
+            "adSlot": pa.int64(),
+            "cost": pa.float64(),
+            "isExposed": pa.int64(),
+            "conversionAction": pa.int64(),
+            "leastWinningCost": pa.float64(),
+            "isEnd": pa.int64(),
+        }
+    )
 
     @property
-    def rows(self) -> int:
+    def row_count(self) -> int:
         return self.auctions * ADVERTISERS * len(self.periods)
 
     @property
@@ -58,7 +63,7 @@ class AuctionNetScenario(Section):
         return len(self.periods) * TICKS
 
     def draw(self, part: int) -> Iterator[dict[str, np.ndarray]]:
-        """The rows of one tick of one period."""
+        """Yield the rows of one tick of one period."""
         period, tick = self.periods[part // TICKS], part % TICKS
         day = _plan_day(self.seed, period, self.auctions)
         first = int(day.traffic[:tick].sum())
@@ -78,7 +83,8 @@ class AuctionNetScenario(Section):
             }
             columns = fixed | drawn
             yield {
-                n: np.broadcast_to(columns[n], (count, ADVERTISERS)).ravel() for n in self.columns
+                name: np.broadcast_to(columns[name], (count, ADVERTISERS)).ravel()
+                for name in self.columns.names
             }
 
 

@@ -8,14 +8,17 @@ import numpy as np
 import pyarrow as pa
 from pydantic import Field
 
+from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.method.streams import stream
-from bidreplay.settings.config import Count, NonNegative, Section, Share
+from bidreplay.settings.config import Count, NonNegative, Share
 
 _CHUNK = 100_000
 _DAY = 86_400  # in seconds
 
 
-class BidderScenario(Section):
+class BidderScenario(Scenario):
+    """The settings of `generate --scenario bidder`."""
+
     rows: Count = 2_000_000  # over all days, about
     campaigns: Count = 40
     days: Count = 5
@@ -28,19 +31,27 @@ class BidderScenario(Section):
     seed: int = 0
 
     partition_column: ClassVar[str | None] = "period"
-    columns: ClassVar[dict[str, str]] = {
-        **dict.fromkeys(("campaign", "period"), "string"),
-        "time": "long",
-        **dict.fromkeys(("pcvr", "true_cvr", "bid", "price", "budget", "target_cpa"), "double"),
-        **dict.fromkeys(("won", "conversion", "conversion_time"), "long"),
-    }
+    columns: ClassVar[pa.Schema] = pa.schema(
+        {
+            **dict.fromkeys(("campaign", "period"), pa.string()),
+            "time": pa.int64(),
+            **dict.fromkeys(
+                ("pcvr", "true_cvr", "bid", "price", "budget", "target_cpa"), pa.float64()
+            ),
+            **dict.fromkeys(("won", "conversion", "conversion_time"), pa.int64()),
+        }
+    )
+
+    @property
+    def row_count(self) -> int:
+        return self.rows
 
     @property
     def parts(self) -> int:
         return self.days * self.campaigns
 
     def draw(self, part: int) -> Iterator[dict[str, pa.Array]]:
-        """The rows of one campaign on one day. Times are epochs in milliseconds."""
+        """Yield the rows of one campaign on one day. Times are epochs in milliseconds."""
         day, campaign = divmod(part, self.campaigns)
         name, period = f"campaign-{campaign + 1}", (self.start + timedelta(day)).isoformat()
         sizes = stream(self.seed, "", "", "generate sizes").lognormal(0, 0.5, self.campaigns)

@@ -5,19 +5,23 @@ from datetime import date, timedelta
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+import pyarrow as pa
 from pydantic import Field
 from scipy.special import expit, logit
 
+from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.method.ecpm import ecpm_of_bid
 from bidreplay.method.streams import stream
-from bidreplay.settings.config import Count, Section
+from bidreplay.settings.config import Count
 
-_CHUNK = 100_000  # rows drawn at a time, so that no row depends on Spark's partitions
+_CHUNK = 100_000  # rows drawn at a time, so that no row depends on how the work is divided
 _RATE_SPREAD = 0.7  # of logit(true_cvr) within a campaign
 _PRICE_SPREAD = 0.6
 
 
-class EcommerceScenario(Section):
+class EcommerceScenario(Scenario):
+    """The settings of `generate --scenario ecommerce`."""
+
     rows: Count = 1_000_000  # over all days, about
     campaigns: Count = 80
     days: Count = 2
@@ -30,20 +34,28 @@ class EcommerceScenario(Section):
     seed: int = 0
 
     partition_column: ClassVar[str | None] = "period"
-    columns: ClassVar[dict[str, str]] = {
-        "campaign": "long",
-        "period": "string",
-        "auction": "long",
-        **dict.fromkeys(("pcvr", "true_cvr", "pctr", "price", "budget", "target_cpa"), "double"),
-        "conversion": "long",
-    }
+    columns: ClassVar[pa.Schema] = pa.schema(
+        {
+            "campaign": pa.int64(),
+            "period": pa.string(),
+            "auction": pa.int64(),
+            **dict.fromkeys(
+                ("pcvr", "true_cvr", "pctr", "price", "budget", "target_cpa"), pa.float64()
+            ),
+            "conversion": pa.int64(),
+        }
+    )
+
+    @property
+    def row_count(self) -> int:
+        return self.rows
 
     @property
     def parts(self) -> int:
         return self.days * self.campaigns
 
     def draw(self, part: int) -> Iterator[dict[str, np.ndarray]]:
-        """The rows of one campaign on one day."""
+        """Yield the rows of one campaign on one day."""
         day, campaign = divmod(part, self.campaigns)
         period = (self.start + timedelta(day)).isoformat()
         sizes = stream(self.seed, "", "", "generate sizes").lognormal(

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from bidreplay import limits
 from bidreplay.errors import InputError
-from bidreplay.logs.survey.sidecars import is_sidecar
+from bidreplay.logs.schema.sidecars import is_sidecar
 
 ZIP_MAGIC = b"PK\x03\x04"
 _MAGIC = {

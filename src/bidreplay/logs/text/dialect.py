@@ -10,7 +10,7 @@ from itertools import islice
 
 from bidreplay import limits
 from bidreplay.errors import InputError
-from bidreplay.identifiers import UNSEEN
+from bidreplay.identifiers import NULL_WORDS
 from bidreplay.logs.columns import plain_name
 
 DELIMITERS = (",", ";", "\t", "|", "\x01")
@@ -141,7 +141,7 @@ def detect_decimal(cells: Iterable[str], source: str) -> str:
 
 
 def looks_numeric(cells: Sequence[str]) -> bool:
-    filled = [cell.strip() for cell in cells if cell.strip().lower() not in UNSEEN]
+    filled = [cell.strip() for cell in cells if cell.strip().lower() not in NULL_WORDS]
     return all(re.fullmatch(r"[+-]?\d*[.,]?\d+([eE][+-]?\d+)?", cell) for cell in filled)
 
 

@@ -33,9 +33,13 @@ class Chunk(NamedTuple):
     split_start: int = 0  # in bytes; only in the first split is a line's true number known
 
     def column(self, role: str, source: Source, as_names: bool = False) -> pa.Array:
-        if role not in source.positions:
-            return pa.repeat(source.constants[role], len(self.cells))
-        return plain_array(self.cells[role], as_names)
+        """Return a role's cells. With `as_names`, they may come dictionary-encoded."""
+        if role in source.positions:
+            return plain_array(self.cells[role], as_names)
+        codes = np.zeros(len(self.cells), np.int32)
+        return plain_array(
+            pa.DictionaryArray.from_arrays(codes, [source.constants[role]]), as_names
+        )
 
 
 def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iterator[Chunk]:

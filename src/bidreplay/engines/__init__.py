@@ -1,0 +1,1 @@
+"""The engines that run the stages: their interface, the local engine, and Spark."""

@@ -1,0 +1,1 @@
+"""The local engine: one machine's cores and disk, with neither Java nor pyspark."""

@@ -1,0 +1,63 @@
+"""On one machine, payloads stay in scratch files, and a block only says where its payload is.
+
+Workers then share rows through the page cache, and the engine moves a few bytes for each block.
+"""
+
+import struct
+import uuid
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pyarrow as pa
+
+from bidreplay.errors import BidreplayError
+from bidreplay.logs.rows import blocks
+
+_LOCATION = np.dtype([("file", "V16"), ("start", "<i8"), ("size", "<i8")])
+_LOCATION_FIELDS = struct.Struct("<16sqq")
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """A folder of payloads that every worker can reach."""
+
+    folder: str
+
+    @classmethod
+    def create(cls, cleanup: ExitStack, parent: str | None = None) -> "Scratch":
+        return cls(cleanup.enter_context(TemporaryDirectory(prefix="bidreplay-", dir=parent)))
+
+    def store(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Write the payloads to a new file. Returns the blocks, with locations for payloads."""
+        data, bounds = blocks.payload_bytes(batch)
+        name = uuid.uuid4()
+        try:
+            Path(self.folder, name.hex).write_bytes(data.data)
+        except OSError as error:
+            raise BidreplayError(
+                f"can't write to the scratch folder {self.folder}: {error.strerror}. Free some "
+                "space, or move it with TMPDIR (on Spark, with spark.local.dir)"
+            ) from None
+        locations = np.empty(len(batch), _LOCATION)
+        locations["file"] = np.void(name.bytes)
+        locations["start"], locations["size"] = bounds[:-1], np.diff(bounds)
+        payloads = blocks.payloads(locations, np.arange(len(batch) + 1))
+        return blocks.with_columns(batch, payload=payloads)
+
+    @staticmethod
+    def sizes(locations: Iterable[bytes]) -> np.ndarray:
+        return np.frombuffer(b"".join(locations), _LOCATION)["size"]
+
+    def read(self, locations: Iterable[bytes]) -> np.ndarray:
+        """Return the payloads at these locations end to end, as bytes."""
+        parts = list(map(_LOCATION_FIELDS.unpack, locations))
+        joined, done = np.empty(sum(size for _, _, size in parts), np.uint8), 0
+        for name, start, size in parts:
+            with open(f"{self.folder}/{name.hex()}", "rb", buffering=0) as file:
+                file.seek(start)
+                done += file.readinto(joined[done : done + size].data)
+        return joined[:done]

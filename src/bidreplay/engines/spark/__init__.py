@@ -1,0 +1,1 @@
+"""The Spark engine. No other folder imports pyspark."""

@@ -1,0 +1,202 @@
+"""Any file system that Spark can reach, through the driver's JVM."""
+
+import io
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
+from urllib.parse import quote
+
+from bidreplay.errors import InputError
+from bidreplay.filesystem import Entry, Storage, local_path
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+# These show a file while it is being written. An object store shows it only once it is closed.
+_SHOWS_PARTIAL_FILES = ("file", "hdfs", "viewfs", "webhdfs", "swebhdfs", "abfs", "abfss")
+_PIECE_BYTES = 8 << 20
+
+
+def escape_glob(path: str) -> str:
+    """Escape a path, since Spark takes every path that it reads for a glob."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
+def as_spark_reports(path: str) -> str:
+    """Return the path as `_metadata.file_path` has it, which is as Java quotes a URI."""
+    return re.sub(r'[\s\x00-\x1f\x7f-\x9f"#%<>?\[\\\]^`{|}]', lambda found: quote(found[0]), path)
+
+
+@contextmanager
+def _as_os_error(path: str) -> Iterator[None]:
+    from py4j.protocol import Py4JJavaError
+    from pyspark.errors import PySparkException
+
+    try:
+        yield
+    except Py4JJavaError as error:
+        cause = error.java_exception
+        missing = "FileNotFound" in cause.getClass().getName()
+        raise (FileNotFoundError if missing else OSError)(f"{path}: {cause.getMessage()}") from None
+    except PySparkException as error:
+        raise OSError(f"{path}: {error}") from None
+
+
+class HadoopStorage(Storage):
+    """Hadoop's file systems, with the session's settings and credentials."""
+
+    def __init__(self, spark: "SparkSession") -> None:
+        session: Any = spark
+        self._jvm = session._jvm
+        self._gateway = session.sparkContext._gateway
+        self._settings = session._jsparkSession.sessionState().newHadoopConf()
+        self._path = self._jvm.org.apache.hadoop.fs.Path
+        self._systems: dict[str, Any] = {}
+
+    def resolve(self, location: str) -> str:
+        plain = local_path(location)
+        if plain is not None:
+            plain = os.path.expanduser(plain)
+            # An absolute path with no scheme is on Spark's default file system.
+            local = location.startswith("file:") or not os.path.isabs(location)
+            location = f"file:{os.path.abspath(plain)}" if local else plain
+        try:
+            with _as_os_error(location):
+                path = self._path(location)
+                qualified: str = path.getFileSystem(self._settings).makeQualified(path).toString()
+        except OSError as error:
+            raise InputError(f"can't open {error}") from None
+        return qualified
+
+    def exists(self, path: str) -> bool:
+        with _as_os_error(path):
+            return bool(self._system(path).exists(self._path(path)))
+
+    def match(self, pattern: str) -> list[Entry]:
+        system, path = self._system(pattern), self._path(pattern)
+        with _as_os_error(pattern):
+            if system.exists(path):
+                return [_entry(system.getFileStatus(path))]
+            return [_entry(status) for status in system.globStatus(path) or ()]
+
+    def children(self, folder: str) -> list[Entry]:
+        try:
+            with _as_os_error(folder):
+                return list(map(_entry, self._system(folder).listStatus(self._path(folder))))
+        except FileNotFoundError:
+            return []
+
+    def open(self, path: str) -> BinaryIO:
+        if path.startswith("file:"):  # through the JVM, each file's header takes 50 ms
+            return open(path.removeprefix("file:"), "rb")
+        system, target = self._system(path), self._path(path)
+        with _as_os_error(path):
+            size = system.getFileStatus(target).getLen()
+            reader = _Reader(
+                path, system.open(target), size, self._jvm.org.apache.commons.io.IOUtils
+            )
+        return cast(BinaryIO, io.BufferedReader(reader, 1 << 16))
+
+    def write(self, path: str, content: bytes) -> None:
+        system, target = self._system(path), self._path(path)
+        scheme = path.partition(":")[0]
+        with _as_os_error(path):
+            if scheme not in _SHOWS_PARTIAL_FILES:
+                self._create(system, target, content)
+                return
+            folder, _, name = path.rpartition("/")
+            temporary = self._path(f"{folder}/.{name}.{uuid.uuid4().hex}.tmp")
+            try:
+                self._create(system, temporary, content)
+                self._replace(system, scheme, temporary, target)
+            except BaseException:
+                system.delete(temporary, False)
+                raise
+
+    def delete(self, path: str) -> None:
+        with _as_os_error(path):
+            self._system(path).delete(self._path(path), True)
+
+    def _create(self, system: Any, path: Any, content: bytes) -> None:
+        stream = system.create(path, True)
+        try:
+            for start in range(0, len(content), _PIECE_BYTES):
+                stream.write(content[start : start + _PIECE_BYTES])
+            if stream.hasCapability("hsync"):
+                stream.hsync()
+        finally:
+            stream.close()
+
+    def _replace(self, system: Any, scheme: str, source: Any, target: Any) -> None:
+        if scheme == "file":
+            # Hadoop's own overwriting rename deletes the target first on a local disk.
+            if not system.pathToFile(source).renameTo(system.pathToFile(target)):
+                raise OSError(f"can't replace {target.toString()}")
+        elif not system.rename(source, target):
+            files = self._jvm.org.apache.hadoop.fs
+            options = self._gateway.new_array(files.Options.Rename, 1)
+            options[0] = files.Options.Rename.OVERWRITE
+            context = files.FileContext.getFileContext(target.toUri(), self._settings)
+            context.rename(source, target, options)
+
+    def _system(self, path: str) -> Any:
+        root = "file:" if path.startswith("file:") else "/".join(path.split("/", 3)[:3])
+        if root not in self._systems:
+            system = self._path(path).getFileSystem(self._settings)
+            # The raw one writes no .crc files, which would go stale when a file is replaced.
+            self._systems[root] = system.getRawFileSystem() if root == "file:" else system
+        return self._systems[root]
+
+
+def _entry(status: Any) -> Entry:
+    return Entry(
+        status.getPath().toString(),
+        status.isDirectory(),
+        status.getLen(),
+        status.getModificationTime(),
+    )
+
+
+class _Reader(io.RawIOBase):
+    def __init__(self, path: str, stream: Any, size: int, copier: Any) -> None:
+        self._copier = copier  # Java 8 has no readNBytes
+        self._path, self._stream, self._size, self._position = path, stream, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._size)[whence]
+        if position < 0:
+            raise OSError(f"{self._path}: seek before the start")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._read(min(len(buffer), _PIECE_BYTES))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self._read(_PIECE_BYTES), b""))
+
+    def _read(self, most: int) -> bytes:
+        count = min(most, self._size - self._position)
+        if count <= 0:
+            return b""
+        with _as_os_error(self._path):
+            self._stream.seek(self._position)
+            data = bytes(self._copier.toByteArray(self._stream, count))
+        self._position += len(data)
+        return data
+
+    def close(self) -> None:
+        if not self.closed:
+            self._stream.close()
+        super().close()

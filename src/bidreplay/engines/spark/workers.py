@@ -1,0 +1,88 @@
+"""Checking that the workers have what a run needs, and getting their errors back."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from bidreplay import __version__
+from bidreplay.engines.spark import properties
+from bidreplay.errors import BidderError, BidreplayError, InputError
+
+_PACKAGES = ("numpy", "pandas", "pyarrow", "scipy", "numba", "pydantic", "bidreplay")
+_MARK = "bidreplay-error:"
+
+
+def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> None:
+    """Name what the workers lack, before any data is scanned."""
+    packages, version = _PACKAGES, __version__
+
+    # Nested, so that it is sent whole and needs nothing but Python to run.
+    def lacking() -> Iterator[str]:
+        import importlib
+        import pickle
+        import socket
+
+        worker = f"the worker on {socket.gethostname()}"
+        for package in packages:
+            try:
+                module = importlib.import_module(package)
+            except ImportError as error:
+                yield f"{worker} lacks the package {package} ({error})"
+                return
+        if module.__version__ != version:
+            yield f"{worker} has bidreplay {module.__version__}, and the driver has {version}"
+            return
+        try:
+            pickle.loads(packed_lineup or pickle.dumps(None))
+        except ImportError as error:
+            yield f"{worker} can't load a bidder ({error})"
+
+    if properties.is_one_machine(spark):
+        return
+    tasks = 2 * properties.cores(spark)
+    ask = F.udf(lambda _: next(lacking(), None), "string", useArrow=False)
+    answers = spark.range(tasks, numPartitions=tasks).select(ask("id")).collect()
+    if problems := sorted({answer for [answer] in answers if answer}):
+        raise BidreplayError(
+            f"{'; '.join(problems[:5])}. docs/cluster.md shows how to ship packages"
+        )
+
+
+def with_marked_errors(results: Iterable[Any]) -> Iterator[Any]:
+    """On a worker: Spark passes an exception on as text, so mark ours to be found there."""
+    try:
+        yield from results
+    except BidreplayError as error:
+        raise RuntimeError(_MARK + json.dumps([type(error).__name__, *error.args])) from error
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """On the driver: turn Spark's stack traces into our errors."""
+    try:
+        yield
+    except Exception as error:
+        from_java = type(error).__name__ == "Py4JJavaError"  # a Connect client may lack py4j
+        if not (from_java or isinstance(error, PySparkException)):
+            raise
+        text = str(error)
+        if marked := re.search(re.escape(_MARK) + r'(\[".*"\])', text):
+            name, *arguments = json.loads(marked[1])
+            kinds = {kind.__name__: kind for kind in (InputError, BidderError)}
+            raise kinds.get(name, BidreplayError)(*arguments) from error
+        causes = re.findall(r"^(?:Caused by: |: )?([\w.]+(?:Exception|Error)\b.*)", text, re.M)
+        cause = (causes[-1] if causes else text.strip().partition("\n")[0])[:600]
+        unreadable = re.search(r"error while reading file (\S+)", text)
+        if unreadable and "FileNotFound" not in text:
+            raise InputError(f"Spark can't read {unreadable[1].rstrip('.')}: {cause}") from error
+        if "ParquetDecodingException" in text:  # Spark 3.5 may not say which
+            raise InputError(f"a parquet file is damaged: {cause}") from error
+        if not causes and from_java:
+            cause = "its JVM has ended, most often for lack of memory (spark.driver.memory)"
+        raise BidreplayError(f"Spark failed: {cause}. --verbose shows more") from error

@@ -1,0 +1,106 @@
+"""`campaigns.paths`: budgets and target CPAs that are kept in a table of their own."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from bidreplay.errors import InputError, abridge
+from bidreplay.identifiers import campaign_name, period_name, wanted_spelling
+from bidreplay.logs import guesses
+from bidreplay.logs.columns import WantedColumn, plain_name
+from bidreplay.logs.rows import cells, ranges
+from bidreplay.logs.schema.files import LogFile
+from bidreplay.logs.schema.headers import InspectedSource
+from bidreplay.logs.schema.roles import assign_roles, unread_names
+from bidreplay.logs.sources import Source
+from bidreplay.logs.text.parse import Chunk
+from bidreplay.settings.columns import CONSTRAINTS, LOG_COLUMNS
+from bidreplay.settings.config import Config, Log
+from bidreplay.settings.toml_text import as_toml
+
+_KEYS = ("campaign", "period")
+
+
+def assign_constraint_roles(
+    inspected: InspectedSource, file: LogFile | None, settings: Log
+) -> Source:
+    """Find the table's columns. Each goes by the log's name for it, or else by ours."""
+    present = {*map(plain_name, inspected.source.header), *(file.partitions if file else ())}
+    mapped = {role: name for role, name in settings.columns.items() if plain_name(name) in present}
+    wanted = [WantedColumn(role, mapped.get(role, role), False) for role in (*_KEYS, *CONSTRAINTS)]
+    source = assign_roles(inspected, wanted, settings, file)
+    guessed = guesses.guess_columns(
+        {*CONSTRAINTS} - source.roles, unread_names(source), source.header
+    )
+    unread = [role for role in CONSTRAINTS if role in guessed and role not in settings.columns]
+    if unread or "campaign" not in source.roles or not source.roles & set(CONSTRAINTS):
+        raise InputError(
+            f"campaigns.paths: {source.name} needs a campaign, and a budget or a target_cpa; it "
+            f"has {abridge(source.header, 20)}. Name its columns in log.columns"
+            + "".join(f", such as {role} = {as_toml(guessed[role])}" for role in unread)
+        )
+    return source
+
+
+def read_constraints(
+    chunks: Iterable[Chunk], source: Source, config: Config
+) -> Iterator[pd.DataFrame]:
+    """Yield rows of campaign, period ("" for every period), and the constraints that are given."""
+    settings, periods = config.log, [*config.periods.calibrate, *config.periods.test]
+    spell = {
+        "campaign": campaign_name,
+        "period": lambda value: wanted_spelling(
+            period_name(value, settings.date_order, settings.time_zone), periods
+        ),
+    }
+    number_format = cells.NumberFormat(
+        source.dialect.decimal if source.dialect else ".", bool(settings.decimal)
+    )
+    for chunk in chunks:
+        for number, line in chunk.malformed:
+            raise InputError(
+                f"campaigns.paths: can't read line {number} of {source.name}: {line!r}"
+            )
+        columns: dict[str, object] = {"period": ""}
+        for role in source.roles:
+            stored = chunk.column(role, source, as_names=role in _KEYS)
+            if role in _KEYS:
+                codes, names, faults = cells.names(stored, spell[role])
+                columns[role] = np.array(names, object)[codes]
+            else:
+                values, faults = cells.numbers(stored, number_format)
+                columns[role] = values = ranges.scaled(values, settings.scale_of(LOG_COLUMNS[role]))
+                found = ranges.range_faults(values, LOG_COLUMNS[role])
+                faults += [fault for fault in found if fault.cause != ranges.EMPTY]
+            for fault in (fault for fault in faults if fault.rows.any()):
+                raise InputError(
+                    f"campaigns.paths: column {source.column_name(role)} of {source.name} "
+                    f"{fault.cause}: {stored[int(fault.rows.argmax())].as_py()!r}"
+                )
+        yield pd.DataFrame(columns)
+
+
+def apply_constraints(episodes: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the episodes with the table's constraints in place of the log's.
+
+    A row for one period outranks the row for every period.
+    """
+    episodes, keys = episodes.copy(), list(_KEYS)
+    for name in (name for name in CONSTRAINTS if name in table):
+        given = table[[*keys, name]].dropna().drop_duplicates()
+        for row in given[given.duplicated(keys)].itertuples():
+            when = f" in period {row.period}" if row.period else ""
+            raise InputError(
+                f"campaigns.paths: campaign {row.campaign} has more than one {name}{when}; "
+                "keep one row, or give the table a column period"
+            )
+        for_period, for_campaign = (
+            wanted.merge(given, "left", keys)[name]
+            for wanted in (episodes[keys], episodes[keys].assign(period=""))
+        )
+        for end in ("low", "high"):
+            episodes[f"{name}_{end}"] = for_period.fillna(for_campaign).fillna(
+                episodes[f"{name}_{end}"]
+            )
+    return episodes

@@ -1,0 +1,104 @@
+"""The problems in a scanned log that stop a run: bad rows, and missing or oversized episodes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import pandas as pd
+
+from bidreplay.errors import abridge
+from bidreplay.identifiers import natural_key
+from bidreplay.logs.quality import dropping_biases
+from bidreplay.logs.read_plan import ReadPlan
+from bidreplay.logs.rows.notes import ScanNotes
+from bidreplay.logs.sources import Source
+from bidreplay.logs.statistics import ScanStatistics
+from bidreplay.settings.columns import CONSTRAINTS
+
+_MOST_NAMED = 3
+
+
+def find_problems(
+    statistics: ScanStatistics, plan: ReadPlan, sources: Sequence[Source], skipped: set[str]
+) -> list[str]:
+    """Return every problem. `skipped` are the periods whose folders were never opened."""
+    notes = statistics.notes
+    problems = [*sorted(notes.unreadable), *_bad_rows(notes, plan.config.log.max_bad_share)]
+    if len(kinds := notes.order_kinds) > 1:
+        problems.append(
+            f"column auction holds numbers in {kinds['numbers']} and timestamps in "
+            f"{kinds['timestamps']}"
+        )
+    if not problems:
+        problems += missing_periods(
+            plan.periods or (), {*statistics.episodes["period"], *notes.other_periods, *skipped}
+        )
+    return [
+        *problems,
+        *_without_budget(statistics, plan),
+        *_changing_constraints(statistics, sources),
+        *_oversized(statistics, plan),
+    ]
+
+
+def missing_periods(wanted: Iterable[str], present: set[str]) -> list[str]:
+    others = f"; it has {abridge(sorted(present, key=natural_key), 12)}" if present else ""
+    return [
+        f"period {period} has no rows in the log{others}"
+        for period in sorted(set(wanted) - present, key=natural_key)
+    ]
+
+
+def _bad_rows(notes: ScanNotes, allowed_share: float) -> list[str]:
+    rows = notes.counts["read"] - notes.counts["other_periods"]
+    rejected = notes.counts["rejected"]
+    too_many = rejected > allowed_share * rows * (1 + 1e-12)
+    problems = [
+        notes.describe(cause) for cause in sorted(notes.bad_rows if too_many else notes.ambiguous)
+    ]
+    if too_many and allowed_share:
+        problems.append(
+            f"{rejected:,} of {rows:,} rows are bad, over log.max_bad_share = {allowed_share}"
+        )
+    elif too_many and not notes.ambiguous and rejected < rows / 2 and not dropping_biases(notes):
+        problems[-1] += f". To drop bad rows ({rejected:,} of {rows:,}), set log.max_bad_share"
+    return problems
+
+
+def _without_budget(statistics: ScanStatistics, plan: ReadPlan) -> Iterator[str]:
+    config, tested = plan.config, statistics.episodes_in(plan.config.periods.test)
+    lacking = tested[tested["budget_low"].isna()]
+    if len(lacking) and not config.campaigns.sets("budget"):
+        yield (
+            f"campaigns.paths has no budget in period {lacking['period'].iloc[0]} for campaign "
+            f"{abridge(lacking['campaign'].unique())}; add it, or leave it out with log.query"
+        )
+
+
+def _changing_constraints(statistics: ScanStatistics, sources: Sequence[Source]) -> Iterator[str]:
+    for name in CONSTRAINTS:
+        low, high = (statistics.episodes[f"{name}_{end}"] for end in ("low", "high"))
+        changing = statistics.episodes[low < high]
+        if len(changing):
+            row = changing.iloc[0]
+            first, second = (sources[int(row[f"{name}_{end}_source"])] for end in ("low", "high"))
+            others = f" (and in {len(changing) - 1:,} more episodes)" if len(changing) > 1 else ""
+            yield (
+                f"column {first.column_name(name)} changes within campaign {row.campaign}, period "
+                f"{row.period}{others}: {row[f'{name}_low']} in {first.name}, "
+                f"{row[f'{name}_high']} in {second.name}. Make it constant, or set campaigns.{name}"
+            )
+
+
+def _oversized(statistics: ScanStatistics, plan: ReadPlan) -> Iterator[str]:
+    limit, periods = plan.config.log.max_episode_rows, plan.config.periods
+    pooled = (
+        statistics.episodes_in(periods.calibrate).groupby("campaign")["rows"].sum().reset_index()
+    )
+    groups = pd.concat(
+        [statistics.episodes_in(periods.test), pooled.assign(period=" + ".join(periods.calibrate))]
+    )
+    for row in groups[groups["rows"] > limit].head(_MOST_NAMED).itertuples():
+        yield (
+            f"campaign {row.campaign}, period {row.period} has {row.rows:,} rows, over the limit "
+            f"of {limit:,} that one worker holds at once; use shorter periods, or raise "
+            "log.max_episode_rows if workers have the memory"
+        )

@@ -1,0 +1,105 @@
+"""The read plan: how every source of one log becomes records. Workers are sent this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
+
+import numpy as np
+
+from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY
+from bidreplay.logs.request import LogRequest
+from bidreplay.logs.rows.clock import nanoseconds
+from bidreplay.method.maturity import Maturity
+from bidreplay.settings.columns import LOG_COLUMNS, LOWER_PRICES, LogColumn
+from bidreplay.settings.config import Config
+
+# Auctions that tie are ordered by their other fields, in the order of the record. Outcomes come
+# last, so that the order gives none away. Any field that is not listed goes between the two.
+_FIRST_FIELDS = (
+    *("auction", "auction_rest", "pcvr", "price", *LOWER_PRICES, "auction_id", "outside_price"),
+    *("step", "field", "pctr", "sigma", "bid", "true_cvr"),
+)
+_LAST_FIELDS = ("time", "won", "conversion", "identity")
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """A request, with what schema inference found out about the log."""
+
+    request: LogRequest  # its config has the defaults that depend on the columns filled in
+    roles: frozenset[str]
+    periods: frozenset[str] | None  # None keeps them all
+    exact_auctions: bool  # every `auction` is known to be an integer or a timestamp
+    categorical: frozenset[str]  # the roles of the features that are categories
+    maturity: Maturity | None = None  # known once the log has been scanned
+
+    @property
+    def config(self) -> Config:
+        return self.request.config
+
+    @property
+    def has_delayed_feedback(self) -> bool:
+        return "conversion_time" in self.roles or bool(self.config.labels.maturity)
+
+    @property
+    def as_of(self) -> int | None:
+        """`labels.as_of`, in nanoseconds."""
+        if (moment := self.config.labels.as_of) is None:
+            return None
+        return nanoseconds(moment, self.config.log.time_zone or "UTC")
+
+    @property
+    def ordered_by_file(self) -> bool:
+        return not {"auction", "impression", "time"} & self.roles
+
+    @property
+    def slice_bits(self) -> int | None:
+        return self.request.format.slice_bits(self.config)
+
+    @property
+    def lower_prices(self) -> list[str]:
+        """The request's lower prices, as far as the log has them or its format derives them."""
+        if self.slice_bits is not None:
+            return list(self.request.lower_prices)
+        return list(takewhile(self.roles.__contains__, self.request.lower_prices))
+
+    @property
+    def identities(self) -> list[str]:
+        return sorted(role for role in self.roles if role.startswith(IDENTITY))
+
+    @cached_property
+    def layout(self) -> np.dtype:
+        """The record that holds one row between validation and the replay."""
+        types = {name: _stored_type(LOG_COLUMNS[name]) for name in self._stored_columns()}
+        if "auction" in self.roles and not self.exact_auctions:
+            types["auction_rest"] = "f8"  # see `cells.Order`
+        if any(role.startswith(FIELD) for role in self.roles):
+            types["field"] = "i8"
+        if self.identities:
+            types["identity"] = "i8"
+        for role in self.roles:
+            if role.startswith(FEATURE):
+                types[role] = "i8" if role in self.categorical else "f8"
+        middle = sorted(set(types) - {*_FIRST_FIELDS, *_LAST_FIELDS})
+        in_order = (*_FIRST_FIELDS, *middle, *_LAST_FIELDS)
+        return np.dtype([(name, types[name]) for name in in_order if name in types])
+
+    def _stored_columns(self) -> set[str]:
+        request = self.request
+        names = {role for role in self.roles if role in LOG_COLUMNS and LOG_COLUMNS[role].per_row}
+        names = names - set(LOWER_PRICES) | {"auction", "pcvr", "price", *self.lower_prices}
+        names.update(role for role in request.format.derived_roles if role in request.extra_columns)
+        if "conversion_time" in self.roles:
+            names.add("conversion")
+        if not self.has_delayed_feedback:
+            names.discard("time")
+        return names
+
+
+def _stored_type(column: LogColumn) -> str:
+    if column.type == "label":
+        return "i1"
+    if column.range is None:
+        return "i8"  # an order, a time in nanoseconds, or an identifier's hash
+    fits_int32 = column.range.whole and column.range.high < 2**31 and column.empty != "unknown"
+    return "i4" if fits_int32 else "f8"

@@ -1,0 +1,90 @@
+"""What a command wants of a log, and which of the log's columns that takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bidreplay.logs.columns import FEATURE, FIELD, WantedColumn, plain_name
+from bidreplay.logs.formats.base import Format
+from bidreplay.method.truth import SOURCE_COLUMN
+from bidreplay.settings.columns import CONSTRAINTS, LOG_COLUMNS, LOWER_PRICES
+from bidreplay.settings.config import Config
+
+
+@dataclass(frozen=True)
+class LogRequest:
+    """The periods and columns that a command reads."""
+
+    config: Config
+    format: Format
+    periods: frozenset[str] | None = None  # None reads them all
+    # Columns that are read only on request, each with why it is needed; None if it is optional.
+    extra_columns: Mapping[str, str | None] = field(default_factory=dict)
+
+    def wanted_columns(self) -> list[WantedColumn]:
+        config, names = self.config, self.format.names(self.config)
+        mapped, needed = config.log.columns, self._needed_roles(names)
+        unread = self._unread_roles(needed)
+        claimed = {plain_name(name) for name in mapped.values()}
+        wanted = []
+        for role in dict.fromkeys([*names, "period", *needed, *mapped]):
+            name = mapped.get(role, names.get(role, role))
+            may_be_elsewhere = role in CONSTRAINTS and bool(config.campaigns.paths)
+            required = role in needed or (bool(mapped.get(role)) and not may_be_elsewhere)
+            available = role in mapped or plain_name(name) not in claimed
+            if role not in unread and (required or (name and available)):
+                wanted.append(WantedColumn(role, name or role, required, needed.get(role, "")))
+        for prefix, key, listed in (
+            (FIELD, "calibration.fields", config.calibration.fields),
+            (FEATURE, "model.features", config.model.features),
+        ):
+            wanted += [
+                WantedColumn(prefix + name, name, True, f"named in {key}") for name in listed
+            ]
+        return wanted
+
+    def _needed_roles(self, names: Mapping[str, str]) -> dict[str, str]:
+        """Return the roles that the log must have, each with what to say if it lacks one."""
+        config = self.config
+        needed = dict.fromkeys(["campaign", *self.format.required_roles(config)], "")
+        if not config.campaigns.sets("budget") and not config.campaigns.paths:
+            needed["budget"] = "or set campaigns.budget, campaigns.budget_share or campaigns.paths"
+        if config.model.features:
+            needed["conversion"] = "which the model learns from"
+        else:
+            needed["pcvr"] = "or set model.features to fit one"
+        if config.auction.rule == "ecpm":
+            needed["pctr"] = 'which auction.rule = "ecpm" needs'
+        for role, why in self.extra_columns.items():
+            if why and role not in self.format.derived_roles:
+                needed[role] = why
+        if "auction_id" not in self.extra_columns:  # rows that meet in auctions price each other
+            for role in LOWER_PRICES[: len(config.auction.slots) - 1]:
+                if role in names:
+                    needed[role] = "which auction.slots needs"
+        if config.replays_logged_bids:
+            needed["bid"] = "which the strategy `logged` bids"
+        for section in ("calibration", "evaluation"):
+            if truth := getattr(config, section).truth:
+                needed[SOURCE_COLUMN[truth]] = f'which {section}.truth = "{truth}" needs'
+        return needed
+
+    def _unread_roles(self, needed: Mapping[str, str]) -> set[str]:
+        """Return the roles that the run has no use for, so that their faults can't stop it."""
+        config = self.config
+        unread = {role for role in CONSTRAINTS if config.campaigns.sets(role)}
+        unread |= set(LOWER_PRICES) - set(self.lower_prices)
+        unread |= {
+            name
+            for name, column in LOG_COLUMNS.items()
+            if column.read == "on_request" and name not in self.extra_columns
+        }
+        unread |= {"pcvr", "pctr"} - set(needed)
+        if config.calibration.truth and "true_cvr" not in needed:
+            unread.add("true_cvr")
+        return unread
+
+    @property
+    def lower_prices(self) -> tuple[str, ...]:
+        """The prices of the lower slots, and of the best rival that gets no slot."""
+        slots = len(self.config.auction.slots)
+        return LOWER_PRICES[:slots] if slots > 1 else ()

@@ -1,0 +1,112 @@
+"""Records: valid rows in a fixed binary layout, and the way from them to an episode's auctions."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bidreplay.logs.read_plan import ReadPlan
+from bidreplay.method.auctions import Auctions
+from bidreplay.settings.columns import LOG_COLUMNS
+
+NO_LABEL = -1  # how a label's one byte holds an empty cell
+
+
+class Repeats(NamedTuple):
+    """An episode's duplicates, under their names in the `episodes` table."""
+
+    repeated_rows: int  # equal to an earlier row
+    repeated_auctions: int  # of an earlier row's auction, with other values
+
+
+def to_records(columns: Mapping[str, np.ndarray], layout: np.dtype) -> np.ndarray:
+    """Return the columns as records. A field that a later stage fills in is 0 for now."""
+    records = np.empty(len(columns["auction"]), layout)
+    for name in layout.names or ():
+        values = columns.get(name, 0)
+        records[name] = np.nan_to_num(values, nan=NO_LABEL) if _is_label(name) else values
+    return records
+
+
+def to_auctions(records: np.ndarray, plan: ReadPlan) -> tuple[Auctions, Repeats]:
+    """Return one episode's records, which may come in any order, as auctions in order."""
+    order, repeats = kept_rows(records, plan)
+
+    def column(name: str) -> np.ndarray:
+        # numba would compile again for an array that is not contiguous, aligned and writable.
+        return np.require(records[name][order], requirements=["C", "A", "W"])
+
+    names = set(records.dtype.names or ())
+    plain = names & {*LOG_COLUMNS, "field"} - {"auction", "time", *plan.lower_prices}
+    columns = {name: column(name) for name in sorted(plain)}
+    for name in filter(_is_label, plain):
+        labels = columns[name]
+        columns[name] = labels == 1 if name == "won" else np.where(labels < 0, np.nan, labels)
+    if plan.lower_prices:
+        columns["lower_prices"] = np.column_stack([column(name) for name in plan.lower_prices])
+    if "auction_id" in names:  # campaigns that meet must share one order
+        columns["auction"] = column("auction")
+        if "auction_rest" in names:
+            columns["auction"] = 4 * columns["auction"] + column("auction_rest").astype(int)
+    if plan.maturity:
+        columns["maturity"] = plan.maturity.of(column("time"))
+    return Auctions.from_columns(columns), repeats
+
+
+def kept_rows(records: np.ndarray, plan: ReadPlan) -> tuple[np.ndarray | slice, Repeats]:
+    """Return the records to replay, in auction order, and the count of repeats among them all."""
+    order, tied = _auction_order(records)
+    repeated, repeated_auctions = _find_repeats(records, order, tied, plan)
+    if plan.config.log.drop_repeats and len(repeated):
+        order = np.delete(np.arange(len(records))[order], repeated)
+    return order, Repeats(len(repeated), repeated_auctions)
+
+
+def _is_label(name: str) -> bool:
+    return name in LOG_COLUMNS and LOG_COLUMNS[name].type == "label"
+
+
+def _auction_order(records: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
+    """Return the order, and the places in it of rows that are tied with another."""
+    keys = np.ascontiguousarray(records["auction"])
+    if (keys[1:] > keys[:-1]).all():
+        return slice(None), np.empty(0, np.int64)
+    names = records.dtype.names or ()
+    order = np.argsort(keys, kind="stable")
+    same = np.flatnonzero(np.diff(keys[order]) == 0)
+    if len(same) and "auction_rest" in names:
+        rest = records["auction_rest"]
+        if (rest[order[same + 1]] <= rest[order[same]]).any():
+            order = np.lexsort((rest, keys))
+        same = same[rest[order[same + 1]] == rest[order[same]]]
+    # The rows' values break ties, so that the order does not depend on files or partitions.
+    places = np.union1d(same, same + 1)
+    tied = records[order[places]]
+    order[places] = order[places][np.lexsort([tied[name] for name in reversed(names)])]
+    return order, places
+
+
+def _find_repeats(
+    records: np.ndarray, order: np.ndarray | slice, places: np.ndarray, plan: ReadPlan
+) -> tuple[np.ndarray, int]:
+    """Return the places of rows that equal an earlier one, and a count of repeated auctions."""
+    if plan.ordered_by_file and plan.config.log.drop_repeats:
+        values = records[order].copy()
+        values["auction"] = 0
+        firsts = np.unique(_as_bytes(values), return_index=True)[1]
+        return np.delete(np.arange(len(records)), firsts), 0
+    if not len(places):
+        return places, 0
+    tied = records[order[places] if isinstance(order, np.ndarray) else places]
+    equal = _as_bytes(tied)[1:] == _as_bytes(tied)[:-1]
+    same_auction = ~equal
+    for name in {"auction", "auction_rest", "pcvr"}.intersection(tied.dtype.names or ()):
+        same_auction &= tied[name][1:] == tied[name][:-1]
+    if "auction" not in plan.roles:  # two auctions may share a time; a price of 0 marks an event
+        same_auction &= tied["price"][:-1] == 0
+    return places[1:][equal], int(same_auction.sum())
+
+
+def _as_bytes(records: np.ndarray) -> np.ndarray:
+    """Return a view in which records compare by their bytes, so that NaN equals NaN."""
+    return records.view(f"V{records.itemsize}")

@@ -1,0 +1,164 @@
+"""Schema inference: one read plan for a whole log, from the headers of all its sources."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bidreplay.errors import InputError
+from bidreplay.identifiers import as_day
+from bidreplay.logs import guesses
+from bidreplay.logs.columns import FEATURE, WantedColumn, describe_missing, match_columns
+from bidreplay.logs.read_plan import ReadPlan
+from bidreplay.logs.request import LogRequest
+from bidreplay.logs.rows.cells import is_exact_order
+from bidreplay.logs.schema.inspection import LogSchema
+from bidreplay.logs.schema.roles import is_plain, unread_names, watched_columns, with_positions
+from bidreplay.logs.sources import Source
+from bidreplay.method.truth import SOURCE_COLUMN
+from bidreplay.settings.config import Config
+
+_MOST_FILES_NAMED = 5
+_PLACEHOLDER = "1"  # valid in any column
+
+
+def infer_read_plan(found: LogSchema, request: LogRequest) -> tuple[LogSchema, ReadPlan]:
+    """Return the schema with one set of columns in all its sources, and the plan to read it.
+
+    A missing column is a problem of the schema. It gets a placeholder value, so that `check` can
+    still read the other columns.
+    """
+    config = request.config
+    wanted = {column.role: column for column in request.wanted_columns()}
+    sources = [_with_fallbacks(source, wanted, request.periods) for source in found.sources]
+    expected = _expected_columns(wanted, sources, config)
+    roles = {column.role for column in expected}
+    sources = [_reading_only(source, roles) for source in sources]
+    watched = watched_columns(sources, roles, config.log.drop_repeats) if sources else []
+
+    schema = LogSchema(problems=list(found.problems), warnings=list(found.warnings))
+    described: set[tuple[str, ...]] = set()
+    for source in sources:
+        missing = [column for column in expected if column.role not in source.roles]
+        if missing and source.header not in described and len(described) < _MOST_FILES_NAMED:
+            described.add(source.header)
+            schema.problems += _describe(source, missing, sources)
+            schema.missing += [column.role for column in missing]
+        placeholders = {column.role: _PLACEHOLDER for column in missing}
+        positions = source.positions | match_columns(source.header, watched, source.name)
+        source = with_positions(source, positions)
+        schema.sources.append(replace(source, constants=source.constants | placeholders))
+    if sources and not schema.problems and "target_cpa" not in roles:
+        schema.problems += _unmapped_target(sources[0], config)
+
+    categorical = {FEATURE + name for name in config.model.categorical}
+    categorical |= {
+        role
+        for role in roles
+        if role.startswith(FEATURE) and any(role not in source.numeric for source in sources)
+    }
+    order_types = [source.types.get("auction") for source in sources]
+    return schema, ReadPlan(
+        request=replace(request, config=config.with_truth_defaults(roles)),
+        roles=frozenset(roles | {column.role for column in watched}),
+        periods=None if "period" in schema.missing else request.periods,
+        exact_auctions=all(kind is not None and is_exact_order(kind) for kind in order_types),
+        categorical=frozenset(categorical),
+    )
+
+
+def _expected_columns(
+    wanted: dict[str, WantedColumn], sources: Sequence[Source], config: Config
+) -> list[WantedColumn]:
+    """Return the columns that every source must have: the useful ones, and the required ones."""
+    wanted, mapped = dict(wanted), config.log.columns
+    present = {role for source in sources for role in source.roles}
+    used = set(present)
+
+    def require(role: str, why: str) -> None:
+        wanted[role] = WantedColumn(role, mapped.get(role) or role, True, why)
+
+    def make_optional(role: str) -> None:
+        if role in wanted and role not in mapped:
+            wanted[role] = replace(wanted[role], required=False)
+
+    if {"won", "bid"} <= used:
+        make_optional("price")
+    elif "bid" not in used and mapped.get("won"):
+        require("bid", "which won needs")
+
+    if "time" not in used and not mapped.get("conversion_time"):
+        used.discard("conversion_time")  # without the auction's time, it gives no delay
+    if "conversion_time" in used:
+        make_optional("conversion")
+    if "conversion_time" in used or config.labels.as_of or config.labels.maturity:
+        require("time", "which gives the age of a label")
+    elif "period" in used and used & {"auction", "impression"} and "time" in wanted:
+        used.discard("time")
+
+    if not used & {"period", "time"}:
+        require("period", "nor a column time or dated folders, which would give it")
+    unordered = any(source.stored not in ("text", "memory") for source in sources)
+    if unordered and not used & {"impression", "time"}:
+        require("auction", "nor time, one of which must order the rows of all but text files")
+    if not used & {*SOURCE_COLUMN.values(), "conversion_time"} and not config.calibration.truth:
+        require("conversion", "nor sigma or true_cvr, one of which must give the true rate")
+    return [
+        column
+        for role, column in wanted.items()
+        if role in used or (column.required and role not in present)
+    ]
+
+
+def _with_fallbacks(
+    source: Source, wanted: dict[str, WantedColumn], periods: frozenset[str] | None
+) -> Source:
+    """Take from the folders above the given path only what the run can't do without."""
+    needed = {role for role in wanted if wanted[role].required} | {"target_cpa"}
+    named = source.fallbacks.get("period", "")
+    if "time" not in source.roles or (named in (periods or ()) and not as_day(named)):
+        needed.add("period")
+    taken = {
+        role: source.fallbacks[role]
+        for role in needed.intersection(source.fallbacks) - source.roles
+    }
+    return replace(source, constants=source.constants | taken)
+
+
+def _reading_only(source: Source, roles: set[str]) -> Source:
+    source = with_positions(
+        source, {role: at for role, at in source.positions.items() if role in roles}
+    )
+    for role, kind in source.types.items():
+        if not is_plain(kind):
+            raise InputError(
+                f"{source.name}: column {source.column_name(role)} holds {kind}, not plain values; "
+                "log.query can unpack it"
+            )
+    return source
+
+
+def _unmapped_target(source: Source, config: Config) -> list[str]:
+    """Refuse an unread column that looks like a target, which bidders would silently exceed."""
+    if config.campaigns.sets("target_cpa") or config.campaigns.paths:
+        return []
+    guess = guesses.guess_columns([], unread_names(source), source.header).get("target_cpa")
+    if not guess or "target_cpa" in config.log.columns:
+        return []
+    return [
+        f"{source.name}: no column 'target_cpa', but {guess!r} looks like one; set "
+        f'log.columns.target_cpa to that, or to "" to run on budgets alone'
+    ]
+
+
+def _describe(source: Source, missing: list[WantedColumn], sources: list[Source]) -> list[str]:
+    problems = []
+    for column in (column for column in missing if not column.required):
+        other = next(other for other in sources if column.role in other.roles)
+        problems.append(
+            f"{source.name}: no column {column.name!r}, which {other.name} has; add it, "
+            f'or leave it unread with log.columns.{column.role} = ""'
+        )
+    if required := [column for column in missing if column.required]:
+        problems += describe_missing(
+            source.name, required, source.header, source.positions.values()
+        )
+    return problems

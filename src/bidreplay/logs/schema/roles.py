@@ -1,0 +1,135 @@
+"""Giving the columns of one source their roles."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from bidreplay.logs import guesses
+from bidreplay.logs.columns import (
+    FEATURE,
+    IDENTITY,
+    SPARE_TIME,
+    WantedColumn,
+    match_columns,
+    plain_name,
+)
+from bidreplay.logs.schema.files import LogFile, folder_day
+from bidreplay.logs.schema.headers import InspectedSource
+from bidreplay.logs.sources import Source
+from bidreplay.logs.text import dialect
+from bidreplay.settings.columns import LOG_COLUMNS
+from bidreplay.settings.config import Log
+
+_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+_SAMPLE_CELLS = 300
+
+
+def is_plain(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or pa.types.is_time(kind) or pa.types.is_duration(kind))
+
+
+def assign_roles(
+    inspected: InspectedSource,
+    wanted: Sequence[WantedColumn],
+    settings: Log,
+    file: LogFile | None = None,
+) -> Source:
+    """Return the source with the place of each wanted column, in its header or its folders."""
+    source, rows = inspected
+    positions = match_columns(source.header, wanted, source.name)
+    source = with_positions(source, positions)
+    if source.leaves:
+        kinds = {role: source.leaves[position].kind for role, position in positions.items()}
+        numeric = [role for role in kinds if any(test(kinds[role]) for test in _NUMERIC)]
+    else:
+        assert source.dialect is not None
+        cells = {role: [row[at] for row in rows if len(row) > at] for role, at in positions.items()}
+        numeric = [
+            role
+            for role in cells
+            if role.startswith(FEATURE) and dialect.looks_numeric(cells[role])
+        ]
+        numbers = [role for role in cells if role in LOG_COLUMNS and LOG_COLUMNS[role].range]
+        amounts = (cell for role in numbers for cell in cells[role][:_SAMPLE_CELLS])
+        decimal = settings.decimal or dialect.detect_decimal(amounts, source.name)
+        source = replace(source, dialect=replace(source.dialect, decimal=decimal))
+    if file:
+        day, day_above = folder_day(file.partitions), folder_day(file.above)
+        source = replace(
+            source,
+            folders=tuple(key for key in file.partitions if key != "day" or not day),
+            constants=_from_folders(file.partitions, wanted, positions),
+            fallbacks=({"period": day_above.isoformat()} if day_above else {})
+            | _from_folders(file.above, wanted, positions)
+            | ({"period": day.isoformat()} if day else {}),
+        )
+    return replace(source, numeric=frozenset(numeric))
+
+
+def with_positions(source: Source, positions: dict[str, int]) -> Source:
+    typed = source.dialect is None
+    types = {role: source.leaves[position].kind for role, position in positions.items() if typed}
+    return replace(source, positions=positions, types=types)
+
+
+def _from_folders(
+    partitions: Mapping[str, str], wanted: Iterable[WantedColumn], taken: Iterable[str]
+) -> dict[str, str]:
+    names = {column.role: plain_name(column.name) for column in wanted if column.role not in taken}
+    return {role: partitions[name] for role, name in names.items() if name in partitions}
+
+
+def unread_names(source: Source) -> list[str]:
+    """Return the names of the columns that the run takes no values from."""
+    watched = (SPARE_TIME, IDENTITY)
+    used = {at for role, at in source.positions.items() if not role.startswith(watched)}
+    return [name for position, name in enumerate(source.header) if position not in used]
+
+
+def watched_columns(
+    sources: Sequence[Source], roles: set[str], drop_repeats: bool
+) -> list[WantedColumn]:
+    """Return columns that every source has, and that are read only to check the others."""
+    headers = [
+        [
+            plain_name(name)
+            for position, name in enumerate(source.header)
+            if not source.leaves or is_plain(source.leaves[position].kind)
+        ]
+        for source in {source.header: source for source in sources}.values()
+    ]
+    common = [
+        name
+        for name in unread_names(sources[0])
+        if name.strip() and all(header.count(plain_name(name)) == 1 for header in headers)
+    ]
+    watched = []
+    if not roles & {"impression"} and ("auction" in roles or "time" not in roles):
+        watched += [
+            WantedColumn(SPARE_TIME, name, False)
+            for name in common
+            if guesses.looks_like_time(name)
+        ][:1]
+    if drop_repeats:
+        ordered = roles & {"auction", "time", "impression"}
+        distinguishing = [name for name in common if guesses.looks_like_id(name) or not ordered]
+        watched += [WantedColumn(IDENTITY + name, name, False) for name in distinguishing]
+    return watched
+
+
+def assign_every_column(inspected: InspectedSource, file: LogFile, settings: Log) -> Source:
+    """Return the source as an input of `log.query`, with each column's name as its role."""
+    names = [name for name in inspected.source.header if name.strip()]
+    source = assign_roles(
+        inspected, [WantedColumn(plain_name(name), name, True) for name in names], settings
+    )
+    if source.dialect and source.dialect.delimiter != ",":
+        cells = (cell for row in inspected.sample[:100] for cell in row)
+        decimal = settings.decimal or dialect.detect_decimal(cells, source.name)
+        source = replace(source, dialect=replace(source.dialect, decimal=decimal))
+    folders = file.partitions
+    return replace(
+        source,
+        constants={key: value for key, value in folders.items() if key not in source.positions},
+    )

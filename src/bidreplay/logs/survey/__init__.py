@@ -1,1 +1,0 @@
-"""On the driver: which files and columns a log has, before any row is read."""

@@ -1,0 +1,76 @@
+"""Result batches: the rows that workers make, packed as Arrow on their way to the driver."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bidreplay.engines.base import Blocks, Output
+from bidreplay.logs.rows.blocks import Kind
+from bidreplay.results import tables
+from bidreplay.settings.config import Config
+
+Parts = dict[str, list[pa.Table]]  # of each table, in any order
+# A table's name with one of its rows; or, for the tables below, with several rows as columns.
+NamedRow = tuple[str, Mapping[str, Any]]
+_GIVEN_AS_COLUMNS = ("bins", "traces", "prices")
+_BATCH_ROWS = 100_000
+_DICT_ROW_WEIGHT = 4  # a row as a dict takes more memory than one in columns
+
+
+def to_batches(made: Iterable[NamedRow | Output], config: Config) -> Iterator[Output]:
+    """On a worker: pack the rows into batches. Anything that is an output already passes as is."""
+    held: dict[str, list[Mapping[str, Any]]] = defaultdict(list)
+    size = 0
+    for item in made:
+        if isinstance(item, Output):
+            yield item
+            continue
+        name, row = item
+        held[name].append(row)
+        size += _row_count(name, row) if name in _GIVEN_AS_COLUMNS else _DICT_ROW_WEIGHT
+        if size >= _BATCH_ROWS:
+            yield from (_pack(name, rows, config) for name, rows in held.items())
+            held, size = defaultdict(list), 0
+    yield from (_pack(name, rows, config) for name, rows in held.items())
+
+
+def collect_parts(blocks: Blocks) -> Parts:
+    """On the driver: unpack the batches among these blocks."""
+    parts = defaultdict(list)
+    for output in blocks.of_kind(Kind.RESULTS).collect():
+        parts[output.key].append(pa.ipc.open_stream(output.payload).read_all())
+    return parts
+
+
+def _row_count(name: str, columns: Mapping[str, Any]) -> int:
+    return len(columns[tables.KEYS[name][-1]])
+
+
+def _pack(name: str, rows: list[Mapping[str, Any]], config: Config) -> Output:
+    schema = tables.schema(name, config)
+    if name == "scores":
+        schema = schema.append(pa.field("seconds", pa.float64()))  # for `timings`
+    if name in _GIVEN_AS_COLUMNS:
+        table = _stack(rows, [_row_count(name, columns) for columns in rows], schema)
+    else:
+        table = pa.Table.from_pylist(rows, schema)
+    stream, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
+    with pa.ipc.new_stream(stream, schema, options=options) as writer:
+        writer.write_table(table)
+    return Output(Kind.RESULTS, name, stream.getvalue().to_pybytes())
+
+
+def _stack(parts: list[Mapping[str, Any]], lengths: list[int], schema: pa.Schema) -> pa.Table:
+    """Join parts whose columns are arrays, or single values that hold for the whole part."""
+    part_of_row = np.repeat(np.arange(len(parts)), lengths)
+    columns = []
+    for field in schema:
+        values = [part[field.name] for part in parts]
+        if isinstance(values[0], np.ndarray):
+            columns.append(pa.array(np.concatenate(values), field.type, from_pandas=True))
+        else:
+            columns.append(pa.array(values, field.type).take(part_of_row))
+    return pa.Table.from_arrays(columns, schema=schema)

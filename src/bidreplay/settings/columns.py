@@ -1,0 +1,250 @@
+"""The table of log columns, from which settings, validation, guesses and arrays all follow.
+
+To add an optional column, declare it here. A run then finds it by name, lets the config rename
+and scale it, checks its range, and hands it to the code as `Auctions.other[name]`.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bidreplay import limits
+
+LARGEST_NUMBER = 1e100
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a numeric column may hold."""
+
+    low: float
+    high: float
+    complaint: str  # about a value outside it
+    whole: bool = False
+
+
+RATE = Range(0, 1, "is outside [0, 1]")
+AMOUNT = Range(0, LARGEST_NUMBER, "is negative")
+LABEL = Range(0, 1, "is not 0, 1 or empty", whole=True)
+COUNT = Range(0, 2**31 - 1, "is not a whole number from 0", whole=True)
+
+
+@dataclass(frozen=True)
+class LogColumn:
+    """One column that a log may have."""
+
+    name: str
+    type: Literal["identifier", "order", "time", "number", "label"]
+    meaning: str
+    range: Range | None = None  # of a number or a label
+    # What logs also call it, in lower case and without separators. `check` guesses by these.
+    other_names: tuple[str, ...] = ()
+    suggest_if_unread: bool = False  # guess it even though the run could do without it
+    empty: Literal["bad", "unknown", "zero"] = "bad"  # what an empty cell is
+    scaled_with: str | None = None  # whose `log.scale` it takes, if it is not given its own
+    per_row: bool = True  # false if it is constant in an episode, or used up in validation
+    read: Literal[
+        "by_name",
+        "if_mapped",  # only if `log.columns` names it
+        "on_request",  # only by a command that asks for it
+        "in_format",  # only in a format that has it
+    ] = "by_name"
+
+    @property
+    def is_scalable(self) -> bool:
+        return self.range is not None and not self.range.whole
+
+
+LOWER_PRICES = tuple(f"price_{rank}" for rank in range(2, limits.SLOTS + 2))
+CONSTRAINTS = ("budget", "target_cpa")
+
+_COLUMNS = (
+    LogColumn(
+        "campaign",
+        "identifier",
+        "the campaign that could bid",
+        other_names=(
+            *("campaignid", "advertiser", "advertiserid", "adgroup", "adgroupid"),
+            *("lineitem", "lineitemid", "cid"),
+        ),
+        per_row=False,
+    ),
+    LogColumn(
+        "period",
+        "identifier",
+        "the span that one budget covers, usually a day",
+        other_names=("date", "day", "dt", "ds", "eventdate", "logdate", "week"),
+        per_row=False,
+    ),
+    LogColumn(
+        "time",
+        "time",
+        "when the auction took place",
+        other_names=(
+            *("timestamp", "ts", "eventtime", "datetime", "bidtime", "requesttime"),
+            *("auctiontime", "createdat"),
+        ),
+        suggest_if_unread=True,
+    ),
+    LogColumn(
+        "auction",
+        "order",
+        "a number or timestamp that orders an episode's auctions",
+        # Ids of auctions and requests are usually random, so none is taken for the order.
+        other_names=("seq", "sequence", "rownumber"),
+    ),
+    LogColumn(
+        "pcvr",
+        "number",
+        "the predicted conversion rate",
+        RATE,
+        ("predictedcvr", "predcvr", "cvrpred", "pconv", "pvalue", "prediction", "predictedrate"),
+    ),
+    LogColumn(
+        "price",
+        "number",
+        "the least bid that wins; under `ecpm`, the best rival eCPM",
+        AMOUNT,
+        (
+            *("marketprice", "winprice", "winningprice", "clearingprice", "payprice", "cost"),
+            "minbidtowin",
+        ),
+    ),
+    LogColumn(
+        "budget",
+        "number",
+        "the most that the campaign may spend in the period",
+        AMOUNT,
+        ("dailybudget", "campaignbudget"),
+        per_row=False,
+    ),
+    LogColumn(
+        "target_cpa",
+        "number",
+        "the most that the campaign wants to pay for a conversion",
+        Range(1 / LARGEST_NUMBER, LARGEST_NUMBER, "is not above 0 (leave it empty for no target)"),
+        ("tcpa", "cpa", "cpatarget", "cpagoal", "cpaconstraint"),
+        suggest_if_unread=True,
+        empty="unknown",
+        per_row=False,
+    ),
+    LogColumn(
+        "conversion",
+        "label",
+        "whether the auction led to a conversion",
+        LABEL,
+        ("converted", "conv", "label", "isconversion", "purchase", "click"),
+        suggest_if_unread=True,
+        empty="unknown",
+    ),
+    LogColumn(
+        "won",
+        "label",
+        "whether the logged bid won",
+        LABEL,
+        ("win", "iswin", "iswon", "isimpression"),
+        suggest_if_unread=True,
+        empty="unknown",
+    ),
+    LogColumn(
+        "bid",
+        "number",
+        "the logged bid, which the strategy `logged` bids again",
+        AMOUNT,
+        ("bidprice", "bidamount"),
+        suggest_if_unread=True,
+        empty="zero",
+    ),
+    LogColumn(
+        "conversion_time",
+        "time",
+        "when the conversion arrived",
+        other_names=("conversiontimestamp", "conversionts", "convertedat"),
+        suggest_if_unread=True,
+        empty="unknown",
+        per_row=False,
+    ),
+    LogColumn(
+        "sigma",
+        "number",
+        "the standard deviation of `pcvr`",
+        AMOUNT,
+        ("std", "stddev", "pcvrstd", "pvaluesigma"),
+    ),
+    LogColumn(
+        "pctr", "number", "the predicted click rate", RATE, ("predictedctr", "predctr", "ctr")
+    ),
+    LogColumn("true_cvr", "number", "the true conversion rate, which a simulator knows", RATE),
+    LogColumn("step", "number", "the tick, for bidders that act once a tick", COUNT),
+    LogColumn(
+        "category",
+        "number",
+        "the advertiser's category, for AuctionNet agents",
+        COUNT,
+        per_row=False,
+        read="if_mapped",  # logs use this name for many other things
+    ),
+    LogColumn(
+        "auction_id",
+        "identifier",
+        "the same on all campaigns' rows of one auction",
+        read="on_request",
+    ),
+    LogColumn(
+        "outside_price",
+        "number",
+        "the best bid of any rival that is not in the log",
+        AMOUNT,
+        empty="zero",
+        scaled_with="price",
+        read="on_request",
+    ),
+    *(
+        LogColumn(
+            name,
+            "number",
+            "the next lower rival bid, for several slots",
+            AMOUNT,
+            empty="zero",
+            scaled_with="price",
+        )
+        for name in LOWER_PRICES
+    ),
+    LogColumn(
+        "impression",
+        "number",
+        "in AuctionNet's logs, the auction's number within its tick",
+        Range(0, 2**32 - 1, "is not a whole number from 0 to 2^32", whole=True),
+        per_row=False,
+        read="in_format",
+    ),
+    LogColumn(
+        "exposed",
+        "label",
+        "in AuctionNet's logs, whether the slot that was won was seen",
+        LABEL,
+        empty="unknown",
+        per_row=False,
+        read="in_format",
+    ),
+    LogColumn(
+        "maturity",
+        "number",
+        "in plain arrays, the share of its conversions that the row has had time to show",
+        Range(1 / LARGEST_NUMBER, 1, "is outside (0, 1]"),
+        read="in_format",
+    ),
+)
+LOG_COLUMNS = {column.name: column for column in _COLUMNS}
+
+FEATURE_COLUMN = LogColumn(
+    "feature",
+    "number",
+    "any numeric column of `model.features`",
+    Range(-LARGEST_NUMBER, LARGEST_NUMBER, "is not a finite number"),
+    empty="unknown",
+)
+
+
+def configurable_columns() -> list[LogColumn]:
+    """Return the columns that `log.columns` may name."""
+    return [column for column in LOG_COLUMNS.values() if column.read != "in_format"]

@@ -1,1 +1,0 @@
-"""All that knows Spark's insides: the session, Java, workers, scans and grouping."""
