@@ -50,7 +50,7 @@ class InputError(BidreplayError):
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest choice, then all of them."""
+    """Return the end of a message about an unknown name: the nearest choice, then all of them."""
     choices = list(choices)
     nearest = get_close_matches(word, choices, n=1)
     guess = f"did you mean {nearest[0]!r}? " if nearest else ""
@@ -58,7 +58,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def abridge(names: Iterable[object], most: int = 8) -> str:
-    """A list short enough for a message.
+    """List the first few names, for a message.
 
     >>> abridge("abcd", most=2)
     'a, b and 2 more'

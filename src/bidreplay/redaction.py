@@ -14,7 +14,8 @@ _PATTERNS = (
 
 
 def redact(text: str) -> str:
-    """
+    """Replace the credentials in a text with asterisks.
+
     >>> redact("s3a://AKIA:se/cret@bucket/log.csv and https://host/x?sig=abc")
     's3a://***@bucket/log.csv and https://host/x?***'
     """
@@ -36,5 +37,5 @@ def redact_all(value: Any) -> Any:
 
 
 def printable(text: str) -> str:
-    """A name from a log must not be able to steer the terminal."""
+    """Escape control codes, so that a name from a log can't steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -22,8 +22,8 @@ def test_the_league_is_ranked_by_falling_ratio(run):
 def test_intervals_are_paired(run):
     pair = run.differences.query("strategy == 'twin' and baseline == 'linear'").iloc[0]
     assert (pair.difference_low, pair.difference_high) == (0, 0)
-    own = run.ratios.set_index("strategy").loc["twin"]
-    assert own.ratio_low + 0.01 < own.ratio < own.ratio_high - 0.01
+    twin = run.ratios.set_index("strategy").loc["twin"]
+    assert twin.ratio_low + 0.01 < twin.ratio < twin.ratio_high - 0.01
 
 
 def test_ratios_and_shares_are_means_over_campaigns(run):

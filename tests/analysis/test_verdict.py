@@ -36,7 +36,7 @@ def test_a_lead_must_hold_over_every_contender_and_not_only_the_next():
     ("values", "words"),
     [
         ({"a": BASE[:9] * 2, "b": BASE[:9]}, "too few campaigns"),
-        ({"a": BASE, "b": BASE}, "unlikely to part them"),
+        ({"a": BASE, "b": BASE}, "unlikely to separate them"),
         ({"a": BASE + 1 + 4 * WOBBLE, "b": BASE}, "About 82"),
         ({"a": BASE, "true": BASE}, "the only contender"),
         ({"true": BASE}, "No strategy to rank"),
@@ -57,7 +57,7 @@ def test_the_lead_must_hold_under_flat_and_shaped_rates(reading):
     run = runs.of_values({"a": 2 * BASE, "b": BASE}, {"evaluation.truth": "shaped"}, **columns)
     verdict = decide(run)
     assert verdict.winner == (None if reading else "a")
-    assert (f"under {reading} rates b is ahead" in verdict.text) == bool(reading)
+    assert (f"With {reading} rates b is ahead" in verdict.text) == bool(reading)
 
 
 @pytest.mark.parametrize(

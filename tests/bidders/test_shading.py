@@ -48,7 +48,9 @@ def test_the_planner_adapts_to_dearer_prices_from_its_wins_alone(rule):
     ("campaign", "floors"), [("1458", (0.96, 0.935)), ("2997", (0.875, 0.765))]
 )
 def test_the_planner_shades_on_real_auctions(campaign, floors, shared):
-    past, log = (partial.ipinyou(campaign, own, shared / "ipinyou") for own in ("train", "test"))
+    past, log = (
+        partial.ipinyou(campaign, period, shared / "ipinyou") for period in ("train", "test")
+    )
     terms = {"target_cpa": past["price"].sum() / past["pcvr"].sum(), "strategies": ["planner"]}
     terms["calibration"] = calibrate_arrays(past, {"auction.rule": "first_price"})
     for share, floor in zip((32, 8), floors, strict=True):

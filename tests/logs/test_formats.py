@@ -63,5 +63,5 @@ def test_the_rival_price_is_the_best_bid_of_another_advertiser(seed):
         others = (
             bids[(auctions == auction) & (advertisers == a)] for a in {0, 1, 2, 3} - {advertiser}
         )
-        plain.append(sorted((max(own, default=0) for own in others), reverse=True)[:2])
+        plain.append(sorted((max(bids, default=0) for bids in others), reverse=True)[:2])
     assert other_bids(auctions, advertisers, bids.astype(float), 2).tolist() == plain

@@ -31,7 +31,7 @@ def test_a_day_of_hourly_files_becomes_one_block_for_each_episode(spilled, tmp_p
     note = blocks.json_blocks(blocks.Kind.NOTES, [{}], source=0)
     hours = [batch for number in reversed(range(HOURS)) for batch in (hour(number), note)]
     found = finished(hours, scratch=Scratch(str(tmp_path)) if spilled else None)
-    assert [own["payload"] for own in found[:HOURS]] == [b"{}"] * HOURS
+    assert [block["payload"] for block in found[:HOURS]] == [b"{}"] * HOURS
     assert len(found[HOURS:]) == CAMPAIGNS
     for block in found[HOURS:]:
         payload, campaign = block["payload"], int(block["campaign"])
@@ -46,7 +46,7 @@ def test_a_day_of_hourly_files_becomes_one_block_for_each_episode(spilled, tmp_p
 
 def test_a_budget_that_changes_keeps_its_file():
     found = finished([hour(0), hour(1), hour(2, budget=2.0)])
-    assert {(own["source"], own["budget_low"], own["rows"]) for own in found} == {
+    assert {(block["source"], block["budget_low"], block["rows"]) for block in found} == {
         (0, 1, 4),
         (2, 2, 2),
     }
@@ -54,10 +54,10 @@ def test_a_budget_that_changes_keeps_its_file():
 
 def test_a_block_stays_within_its_slice_of_auctions_and_near_its_size():
     found = finished([hour(number, bits=9) for number in range(HOURS)], bits=9, block_bytes=128)
-    records = [np.frombuffer(own["payload"], LAYOUT) for own in found]
+    records = [np.frombuffer(block["payload"], LAYOUT) for block in found]
     assert sum(map(len, records)) == HOURS * ROWS
-    assert all(len(set(own["auction"] >> 9)) == 1 for own in records)
-    assert 128 <= max(own.nbytes for own in records) <= 128 + 32
+    assert all(len(set(block["auction"] >> 9)) == 1 for block in records)
+    assert 128 <= max(block.nbytes for block in records) <= 128 + 32
 
 
 def test_what_is_held_is_bounded(monkeypatch):

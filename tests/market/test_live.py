@@ -46,10 +46,10 @@ def market(campaigns, settings, budget=90):
     config = load_config(settings).with_truth_defaults({"true_cvr"})
     plan, episodes = schedule(campaigns)
     logged = (
-        LoggedEpisode(name, "2", own, None, config, LoggedConstraints(budget, 40))
-        for name, own in zip(campaigns, episodes, strict=True)
+        LoggedEpisode(name, "2", auctions, None, config, LoggedConstraints(budget, 40))
+        for name, auctions in zip(campaigns, episodes, strict=True)
     )
-    return LiveMarket(plan, [Replay(EpisodeSample(own)) for own in logged])
+    return LiveMarket(plan, [Replay(EpisodeSample(auctions)) for auctions in logged])
 
 
 def plain(campaigns, slots, reserve, budget=90):
@@ -57,10 +57,10 @@ def plain(campaigns, slots, reserve, budget=90):
     left, wins = dict.fromkeys(campaigns, budget), {name: [] for name in campaigns}
     for auction in range(400):
         bids = []
-        for name, own in campaigns.items():
-            for row in np.flatnonzero(own.other["auction"] == auction):
-                bids.append((min(own.pcvr[row] * 40, left[name]), name, row))
-                outside = (own.other["outside_price"][row], None, None)
+        for name, auctions in campaigns.items():
+            for row in np.flatnonzero(auctions.other["auction"] == auction):
+                bids.append((min(auctions.pcvr[row] * 40, left[name]), name, row))
+                outside = (auctions.other["outside_price"][row], None, None)
         ranked = sorted((b for b in [*bids, outside] if b[0] >= reserve), key=lambda b: -b[0])
         for slot, (_, name, row) in enumerate(ranked[: len(slots)]):
             if name:
@@ -96,11 +96,16 @@ def test_any_forms_clear_as_the_plain_rules_say(forms):
     ],
 )
 def test_a_lone_campaign_against_the_outside_price_equals_its_replay(name, rule):
-    own, scale = rows(1), 400 if rule == "ecpm" else 1
-    own = replace(
-        own, price=own.price * scale, other=own.other | {"outside_price": own.price * scale}
+    auctions, scale = rows(1), 400 if rule == "ecpm" else 1
+    auctions = replace(
+        auctions,
+        price=auctions.price * scale,
+        other=auctions.other | {"outside_price": auctions.price * scale},
     )
-    live, chosen = market({"a": own}, {"auction": {"rule": rule, "reserve": 0.3}}), strategy(name)
+    live, chosen = (
+        market({"a": auctions}, {"auction": {"rule": rule, "reserve": 0.3}}),
+        strategy(name),
+    )
     [ledger], alone = (
         live.run(chosen, chosen, [False]),
         live.replays[0].run(chosen).ledger,
@@ -122,8 +127,8 @@ def test_adopters_are_nested_and_differ_between_repetitions():
     names = list(map(str, range(20)))
     adoption = Adoption(names, [0.1, 0.5, 1], 2, 0)
     few, half, again = (
-        np.array(adoption.adopted(Simulation(1, *own), names))
-        for own in ((0.1, 0), (0.5, 0), (0.5, 1))
+        np.array(adoption.adopted(Simulation(1, *case), names))
+        for case in ((0.1, 0), (0.5, 0), (0.5, 1))
     )
     assert (few.sum(), half.sum(), (few & half).sum()) == (2, 10, 2)
     assert (half != again).any()

@@ -106,6 +106,8 @@ def test_the_generated_log_runs_with_its_config(rule, rows, command_on_engine):
     assert logged["wins"].to_dict() == log.groupby("campaign")["won"].sum().to_dict()
     assert run.prices.groupby("campaign")["win_chance"].is_monotonic_increasing.all()
     details = campaign_data(run, decide(run))["details"]
-    shades = [chart["unknown"] for own in details for chart in own["charts"] if "unknown" in chart]
+    shades = [
+        chart["unknown"] for detail in details for chart in detail["charts"] if "unknown" in chart
+    ]
     assert shades
     assert all(shade[0] == 0 < shade[-1] and shade == sorted(shade) for shade in shades)

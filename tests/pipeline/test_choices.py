@@ -30,10 +30,10 @@ def test_parameters_are_chosen_on_the_calibration_periods_alone(evaluate):
     score = run.scores.pivot(index="campaign", columns="strategy", values="score")
     assert list(score["overall"]) == list(score["swept[multiplier=1.0]"])
     assert list(score["campaign"]) == [score["swept[multiplier=0.4]"]["a"], *score["overall"][1:]]
-    assert "best of a sweep on these very periods" in decide(run).facts
+    assert "best of a sweep on the test periods themselves" in decide(run).facts
 
 
-def test_a_what_if_row_equals_a_separate_run_with_those_terms(evaluate):
+def test_a_what_if_row_equals_a_separate_run_with_those_constraints(evaluate):
     log = LOG.query("campaign != 'c' or period == 2")
     settings = {"evaluation.strategies": ["pred", "planner", "ucb"]}
     run = evaluate(log, settings | {"what_if": {"budget": [2], "target_cpa": [0.5]}})

@@ -32,8 +32,8 @@ def figures(run):
         "coverage": run.coverage["coverage"][0],
         **scores[["optimum", "ceiling"]].iloc[0],
     }
-    for campaign, own in scores.groupby("campaign"):
-        found[f"campaign {campaign}"] = own.set_index("strategy").to_dict("index")
+    for campaign, rows in scores.groupby("campaign"):
+        found[f"campaign {campaign}"] = rows.set_index("strategy").to_dict("index")
     return found | found[f"campaign {scores['campaign'][0]}"]
 
 

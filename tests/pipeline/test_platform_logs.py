@@ -222,11 +222,13 @@ def test_an_unlikely_log_gets_a_warning(log, message, evaluate, clean_run):
 def test_a_campaign_with_no_target_runs_on_its_budget(evaluate, tmp_path):
     log = LOG.assign(target_cpa=LOG["target_cpa"].where(LOG["campaign"] != "b"))
     run = evaluate(log, output=tmp_path)
-    own = run.scores.query("campaign == 'b'")
-    assert own["target_cpa"].isna().all()
-    assert list(own["score"]) == list(own["conversions"])
-    assert list(own["value"]) == pytest.approx(list(own["conversions"] * 60 / own["ceiling"]))
-    assert own["spend"].between(50, 60).all()
+    scores = run.scores.query("campaign == 'b'")
+    assert scores["target_cpa"].isna().all()
+    assert list(scores["score"]) == list(scores["conversions"])
+    assert list(scores["value"]) == pytest.approx(
+        list(scores["conversions"] * 60 / scores["ceiling"])
+    )
+    assert scores["spend"].between(50, 60).all()
     assert any("1 campaign has no target CPA" in warning for warning in run.warnings)
 
 

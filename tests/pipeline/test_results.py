@@ -26,10 +26,14 @@ def test_ratios_and_differences_are_means_over_campaigns(clean_run):
     scores = clean_run.scores.pivot(index="campaign", columns="strategy", values="score")
     ratios = scores.div(scores["true"], axis=0)
     for row in clean_run.ratios.itertuples():
-        own = ratios[row.strategy]
-        assert (row.ratio, row.ratio_sd) == pytest.approx((own.mean(), own.std()))
+        values = ratios[row.strategy]
+        assert (row.ratio, row.ratio_sd) == pytest.approx((values.mean(), values.std()))
         assert (
-            own.min() - 1e-12 <= row.ratio_low <= row.ratio <= row.ratio_high <= own.max() + 1e-12
+            values.min() - 1e-12
+            <= row.ratio_low
+            <= row.ratio
+            <= row.ratio_high
+            <= values.max() + 1e-12
         )
     assert len(clean_run.differences) == 6
     for row in clean_run.differences.itertuples():

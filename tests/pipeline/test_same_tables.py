@@ -122,8 +122,8 @@ def test_a_campaign_alone_fares_as_it_does_with_others(evaluate):
     log = LOG.assign(sigma=LOG["pcvr"] / 5)
     together, alone = (evaluate(rows) for rows in (log, log.query("campaign == 'b'")))
     for name in ("bins", "scores", "coverage", "guarantees"):
-        own = together.table(name).query("campaign == 'b'").reset_index(drop=True)
-        pd.testing.assert_frame_equal(own, alone.table(name), check_exact=True)
+        rows = together.table(name).query("campaign == 'b'").reset_index(drop=True)
+        pd.testing.assert_frame_equal(rows, alone.table(name), check_exact=True)
 
 
 def test_an_unused_column_is_never_read(evaluate, clean_run, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 
 from bidreplay import Run
 from bidreplay.analysis import what_if
-from bidreplay.analysis.belief import judge_replay
+from bidreplay.analysis.fidelity import replay_fidelity
 from bidreplay.analysis.verdict import decide
 from bidreplay.report import export, terminal
 from bidreplay.report.page import render_page
@@ -69,13 +69,15 @@ def test_the_page_stays_small_with_50000_campaigns(clean_run):
 
 
 def test_the_logged_bids_are_set_beside_what_happened():
-    log = samples.log(rows=3000).assign(bid=2.0, budget=1e6, true_cvr=lambda own: own["pcvr"] / 1.2)
+    log = samples.log(rows=3000).assign(
+        bid=2.0, budget=1e6, true_cvr=lambda rows: rows["pcvr"] / 1.2
+    )
     log.loc[log["campaign"] == "b", "budget"] = 100
     log.loc[log["campaign"] == "c", "conversion"] = 0
-    belief = judge_replay(runs.of_log(log))
+    fidelity = replay_fidelity(runs.of_log(log))
     won = log.query("campaign == 'a' and period == 2 and price <= 2")
-    row = belief.rows.set_index("campaign").loc["a"]
-    assert sorted(belief.parted) == ["b", "c"]
+    row = fidelity.rows.set_index("campaign").loc["a"]
+    assert sorted(fidelity.differing_campaigns) == ["b", "c"]
     assert (row.wins, row.actual_wins, row.actual_conversions) == (
         len(won),
         len(won),
@@ -87,7 +89,7 @@ def test_the_logged_bids_are_set_beside_what_happened():
 @pytest.mark.parametrize(
     ("budget", "words"),
     [
-        (100, "by its budget. With more, the next conversion costs about 20."),
+        (100, "by its budget. With a higher budget, the next conversion costs about 20."),
         (500, "by its target."),
     ],
 )

@@ -76,7 +76,7 @@ def test_s3_for_input_output_nights_reports_and_pruning(bucket, spark, command, 
     assert command("report", "s3a://ads/out", "--html", "page.html")[0] == 0
     assert newest.id in Path("page.html").read_text()
     assert "Removed" in command("prune", "s3a://ads/out", "--keep", 1)[1]
-    assert {own.key.split("/")[2] for own in bucket.objects.filter(Prefix="out/runs/2")} == {
+    assert {stored.key.split("/")[2] for stored in bucket.objects.filter(Prefix="out/runs/2")} == {
         newest.id
     }
 

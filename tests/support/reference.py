@@ -73,8 +73,8 @@ def largest_multiplier(curves, path, logs, budget, surplus):
     buckets = np.arange(len(logs))
     for position in np.arange(0, len(logs) - 1, 0.05):
         value, cost = sum(
-            own[:2] * [np.interp(position + own[2], buckets, column) for column in curve.T]
-            for curve, own in zip(curves, path, strict=True)
+            factors[:2] * [np.interp(position + factors[2], buckets, column) for column in curve.T]
+            for curve, factors in zip(curves, path, strict=True)
         )
         multiplier = math.exp(np.interp(position, buckets, logs))
         if cost > budget or (multiplier > 1 and surplus + value < cost):

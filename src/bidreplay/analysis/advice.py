@@ -1,4 +1,4 @@
-"""What a run counts and warns about, each warning with the setting that helps."""
+"""A run's warnings, each with the setting that helps, and its counts of unusual campaigns."""
 
 from collections.abc import Iterator, Mapping
 
@@ -14,12 +14,14 @@ from bidreplay.settings.config import LOGGED, Config
 
 _FEW_CONVERSIONS = 10  # a bin's mean is then off by a third
 _COVERAGE_SHORTFALL = 0.05
-_FAR_BELOW = 0.8
-_THIN_VALUE = 0.1
-_MOSTLY = 0.9
+_INCOMPLETE_LABELS = 0.8  # a period's conversions, as a share of those expected
+_MAX_THINLY_LABELLED = 0.1  # of a strategy's value
+_MAX_MISSING_PRICES = 0.9  # of the tested rows
 
 
 class Advice:
+    """Reads a run's tables for signs that its results may mislead."""
+
     def __init__(self, tables: Mapping[str, pa.Table], config: Config) -> None:
         self.config, self.tables = config, tables
         self.episodes = tables["episodes"].to_pandas()
@@ -35,7 +37,7 @@ class Advice:
         )
 
     def counts(self) -> dict[str, int]:
-        """Campaigns, and those among them that are edge cases."""
+        """Return how many campaigns there are, and how many are in each edge case."""
         return {name: len(campaigns) for name, campaigns in self._campaigns().items()}
 
     def _campaigns(self) -> dict[str, list[str]]:
@@ -53,7 +55,7 @@ class Advice:
                 .select(["campaign", "period", "strategy", "score", "budget"])
                 .to_pandas()
             )
-            true = (
+            oracle = (
                 scores[scores["strategy"] == "true"]
                 .groupby(["campaign", "period"], as_index=False, sort=False)[["score", "budget"]]
                 .max()
@@ -66,8 +68,8 @@ class Advice:
                 "only_in_calibration": calibrated["campaign"][
                     ~calibrated["campaign"].isin(tested["campaign"])
                 ],
-                "without_budget": true["campaign"][true["budget"] == 0],
-                "without_ratio": true["campaign"][true["score"] == 0],
+                "without_budget": oracle["campaign"][oracle["budget"] == 0],
+                "without_ratio": oracle["campaign"][oracle["score"] == 0],
             }
         return {name: list(campaigns.unique()) for name, campaigns in groups.items()}
 
@@ -76,7 +78,7 @@ class Advice:
         return [
             *self._campaign_warnings(),
             *self._label_warnings(),
-            *self._partial_log_warnings(),
+            *self._missing_outcome_warnings(),
             *self._bin_warnings(horizons),
             *replayed,
         ]
@@ -115,7 +117,7 @@ class Advice:
                 "conversion empty on rows with no click"
             )
 
-    def _partial_log_warnings(self) -> Iterator[str]:
+    def _missing_outcome_warnings(self) -> Iterator[str]:
         episodes = self.episodes
         if is_won_only(episodes):
             yield (
@@ -123,7 +125,7 @@ class Advice:
                 "and no winner is named. Log the lost auctions too, with the columns bid and won"
             )
         if "maturity" in episodes and not (episodes["maturity"] < 1).any():
-            yield from self._young_days()
+            yield from self._incomplete_label_warnings()
         if "scores" not in self.tables:
             return
         names = ["strategy", "value", "thinly_labelled", "unsupported"]
@@ -133,7 +135,7 @@ class Advice:
             .groupby("strategy")
             .sum()
         )
-        if len(thin := sums[sums["thin"] > _THIN_VALUE * sums["value"]]):
+        if len(thin := sums[sums["thin"] > _MAX_THINLY_LABELLED * sums["value"]]):
             shares = abridge(
                 f"{row.thin / row.value:.0%} for {row.Index}" for row in thin.itertuples()
             )
@@ -141,33 +143,32 @@ class Advice:
                 f"part of the value comes from bins with next to no labels ({shares}), so it rests "
                 "on pcvr or on chance. Use fewer calibration.bins, or bid on more of those auctions"
             )
-        if len(leaning := sums["unsupported"][sums["unsupported"] > 0]):
-            shares = abridge(f"{count:,} for {name}" for name, count in leaning.items())
+        if len(unsupported := sums["unsupported"][sums["unsupported"] > 0]):
+            counts = abridge(f"{count:,} for {name}" for name, count in unsupported.items())
             yield (
-                f"some scores are marked unsupported ({shares}), since over a tenth of their "
-                "outcomes hang on bids outside the logged ones. The intervals allow for it, and "
-                "exploratory high bids would narrow them"
+                f"some scores are marked unsupported ({counts}), because over a tenth of their "
+                "outcomes are extrapolated from bids outside the logged range. The confidence "
+                "intervals allow for it, and exploratory high bids would narrow them"
             )
 
-    def _young_days(self) -> Iterator[str]:
-        days = self.episodes.groupby(["role", "period"])[
-            ["conversions", "predicted_conversions"]
-        ].sum()
-        if not {"calibrate", "test"} <= set(days.index.get_level_values("role")):
+    def _incomplete_label_warnings(self) -> Iterator[str]:
+        """Warn of test periods with far fewer conversions than the calibration periods suggest."""
+        amounts = ["conversions", "predicted_conversions"]
+        periods = self.episodes.groupby(["role", "period"])[amounts].sum()
+        if not {"calibrate", "test"} <= set(periods.index.get_level_values("role")):
             return
-        seen, predicted = days.loc["calibrate"].sum()
-        for period, (own, own_predicted) in (
-            days.loc["test"].iterrows() if seen and predicted else ()
-        ):
-            expected = own_predicted * seen / predicted
-            if own < min(
-                _FAR_BELOW * expected, expected - 3 * (expected + expected**2 / seen) ** 0.5
-            ):
+        past_observed, past_predicted = periods.loc["calibrate"].sum()
+        if not (past_observed and past_predicted):
+            return
+        for period, (observed, predicted) in periods.loc["test"].iterrows():
+            expected = predicted * past_observed / past_predicted
+            standard_error = (expected + expected**2 / past_observed) ** 0.5
+            if observed < min(_INCOMPLETE_LABELS * expected, expected - 3 * standard_error):
                 yield (
-                    f"period {period} has {own / expected:.0%} of the conversions that calibration "
-                    "leads one to expect, so its labels may be incomplete and every value too low. "
-                    "If conversions come late, add the column conversion_time, or set "
-                    "labels.maturity"
+                    f"period {period} has {observed / expected:.0%} of the conversions that "
+                    "calibration leads one to expect, so its labels may be incomplete and every "
+                    "value too low. If conversions come late, add the column conversion_time, or "
+                    "set labels.maturity"
                 )
 
     def _bin_warnings(self, horizons: Mapping[str, int]) -> Iterator[str]:
@@ -179,12 +180,14 @@ class Advice:
             remedy = (
                 'calibration.guarantee = "marginal"' if horizon > 1 else "fewer calibration.bins"
             )
+            rows = f"up to {needed:,}" if horizon > 1 else f"{needed:,}"
+            if settings.decay < 1:
+                rows += " of full weight"
             yield (
                 f"{short:,} of {len(self.bins):,} bins have too few rows for a finite guarantee, "
-                "which takes "
-                f"{'up to ' * (horizon > 1)}{needed:,}{' of full weight' * (settings.decay < 1)} "
-                "in a bin; there the upper bound is only the largest error seen, which affects "
-                f"adjusted values alone. Use more calibration periods, or {remedy}"
+                f"which takes {rows} in a bin. In those bins the upper bound is only the largest "
+                "error seen, which affects only strategies on adjusted values. Use more "
+                f"calibration periods, or {remedy}"
             )
         if (
             settings.sampling_error
@@ -262,19 +265,21 @@ class Advice:
             yield from self._shading_warnings(lineup)
 
     def _shading_warnings(self, lineup: Lineup) -> Iterator[str]:
-        bidding = [own for own in lineup.strategies if own.values != LOGGED]
-        shading = [own.name for own in bidding if own.shade or own.declarations.shades]
-        if truthful := [own.name for own in bidding if own.name not in shading]:
+        bidding = [strategy for strategy in lineup.strategies if strategy.values != LOGGED]
+        shading = [
+            strategy.name for strategy in bidding if strategy.shade or strategy.declarations.shades
+        ]
+        if truthful := [strategy.name for strategy in bidding if strategy.name not in shading]:
             yield (
                 "at first price a winner pays its bid, but these bid as if the auction were "
                 f'truthful: {abridge(truthful)}. To let one shade, set shade = "learnt" in its '
                 "table under [bidders]"
             )
         tested = self.episodes[self.episodes["role"] == "test"]
-        if shading and tested["missing_prices"].sum() > _MOSTLY * tested["rows"].sum():
+        if shading and tested["missing_prices"].sum() > _MAX_MISSING_PRICES * tested["rows"].sum():
             yield (
                 "the log shows who won but next to no prices, which blurs floors and other common "
                 f"prices. Strategies that shade to them ({abridge(shading)}) may be undervalued by "
-                "about a tenth, which the intervals do not allow for. Log the exchange's least bid "
-                "to win as price"
+                "about a tenth, which the intervals do not allow for. Log the exchange's minimum "
+                "bid to win as price"
             )

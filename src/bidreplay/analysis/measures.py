@@ -8,7 +8,7 @@ FAR_OVER_TARGET = 0.05
 
 
 class Run(Protocol):
-    """What analysis asks of a run, stored or not."""
+    """The part of a run that analysis reads, whether or not the run is stored."""
 
     @property
     def manifest(self) -> dict[str, Any]: ...
@@ -17,23 +17,26 @@ class Run(Protocol):
 
 
 def campaign_ratios(scores: pd.DataFrame) -> pd.DataFrame:
-    """Mean score over that of `true`, by campaign and strategy. Leaves out a `true` of 0."""
+    """Return each strategy's mean score as a ratio to that of `true`, for each campaign.
+
+    Campaigns in which `true` scored 0 are left out.
+    """
     means = _mean_scores(scores)
     return _divide(means, means["true"])
 
 
 def campaign_shares(scores: pd.DataFrame) -> pd.DataFrame:
-    """The same over the ceiling."""
+    """Return each strategy's mean score as a share of the hindsight oracle's, by campaign."""
     return _divide(_mean_scores(scores), scores.groupby("campaign")["ceiling"].mean())
 
 
 def over_target(scores: pd.DataFrame, tolerance: float) -> pd.Series:
-    """Whether each episode's CPA is above its target by more than that share."""
+    """Return whether each episode's CPA exceeds its target by more than the share `tolerance`."""
     return scores["spend"] > (1 + tolerance + 1e-12) * scores["target_cpa"] * scores["conversions"]
 
 
 def is_won_only(episodes: pd.DataFrame) -> bool:
-    """Whether most of the tested rows are in episodes that show no lost auction."""
+    """Return whether most of the tested rows are in episodes that show no lost auction."""
     tested = episodes[episodes["role"] == "test"]
     if "logged_wins" not in tested:
         return False
@@ -46,5 +49,5 @@ def _mean_scores(scores: pd.DataFrame) -> pd.DataFrame:
     return scores.groupby(["campaign", "strategy"])["score"].mean().unstack()
 
 
-def _divide(means: pd.DataFrame, yardstick: pd.Series) -> pd.DataFrame:
-    return means[yardstick > 0].div(yardstick[yardstick > 0], axis=0)
+def _divide(means: pd.DataFrame, baseline: pd.Series) -> pd.DataFrame:
+    return means[baseline > 0].div(baseline[baseline > 0], axis=0)

@@ -26,36 +26,41 @@ _ALL_PAIRS_UP_TO = 40  # strategies; beyond that, each is compared with `true` a
 
 
 def summarise(scores: pd.DataFrame, lineup: Lineup, config: Config) -> dict[str, list[Row]]:
-    """`ratios`, `differences` and `timings` by period and design cell; `league` over them all."""
+    """Return the rows of `ratios`, `differences`, `timings` and `league`.
+
+    The first three have rows for each period and design cell. The league pools them all.
+    """
     cell_keys = ["period", *(key for key in config.design.key_columns if key != "repetition")]
     cells = scores[cell_keys].drop_duplicates().itertuples(index=False)
     by_cell = scores.groupby(cell_keys if len(cell_keys) > 1 else cell_keys[0]).indices
     rows: dict[str, list[Row]] = {"ratios": [], "differences": [], "timings": []}
     ratios, shares = [], []
     for cell in sorted(cells, key=lambda cell: [natural_key(str(part)) for part in cell]):
-        where = dict(zip(cell_keys, cell, strict=True))
-        own = scores.iloc[by_cell[tuple(cell) if len(cell) > 1 else cell[0]]]
-        ratios.append(campaign_ratios(own))
-        shares.append(campaign_shares(own))
-        standing = _Standing(own, ratios[-1], shares[-1], lineup, config, str(cell[0]))
-        rows["ratios"] += [where | row for row in standing.rows()]
-        rows["differences"] += [where | row for row in standing.differences()]
-        totals = own.groupby("strategy")[["seconds", "auctions"]].mean()
+        cell_columns = dict(zip(cell_keys, cell, strict=True))
+        cell_scores = scores.iloc[by_cell[tuple(cell) if len(cell) > 1 else cell[0]]]
+        ratios.append(campaign_ratios(cell_scores))
+        shares.append(campaign_shares(cell_scores))
+        comparison = _Comparison(cell_scores, ratios[-1], shares[-1], lineup, config, str(cell[0]))
+        rows["ratios"] += [cell_columns | row for row in comparison.rows()]
+        rows["differences"] += [cell_columns | row for row in comparison.differences()]
+        totals = cell_scores.groupby("strategy")[["seconds", "auctions"]].mean()
         for name in lineup.names:
             seconds, auctions = totals.loc[name]
             rows["timings"].append(
-                where
+                cell_columns
                 | {"strategy": name, "seconds": seconds, "ns_per_auction": 1e9 * seconds / auctions}
             )
 
     # A campaign's periods are not independent, so it enters the league once, with its mean.
-    overall = (pd.concat(parts).groupby(level=0).mean() for parts in (ratios, shares))
-    rows["league"] = _Standing(scores, next(overall), next(overall), lineup, config, "").league()
+    mean_ratios, mean_shares = (
+        pd.concat(parts).groupby(level=0).mean() for parts in (ratios, shares)
+    )
+    rows["league"] = _Comparison(scores, mean_ratios, mean_shares, lineup, config, "").league()
     return rows
 
 
 class _Estimate:
-    """The mean over campaigns of one measure, for each strategy."""
+    """The mean over campaigns of one measure for each strategy, with its bootstrap resamples."""
 
     def __init__(
         self, values: pd.DataFrame, confidence: float, random: np.random.Generator
@@ -69,7 +74,7 @@ class _Estimate:
         )
 
     def columns(self, name: str, column: int, minus: int | None = None) -> Row:
-        """The mean, or the paired difference of two, and its interval."""
+        """Return a strategy's mean, or its paired difference from `minus`, with the interval."""
         mean, resampled = self.means[column], self.resampled[:, column]
         if minus is not None:
             mean, resampled = mean - self.means[minus], resampled - self.resampled[:, minus]
@@ -81,7 +86,9 @@ class _Estimate:
         }
 
 
-class _Standing:
+class _Comparison:
+    """Compares the strategies on one set of episodes."""
+
     def __init__(
         self,
         scores: pd.DataFrame,
@@ -156,8 +163,13 @@ class _Standing:
         return sorted(rows, key=lambda row: row.get("rank", np.inf))
 
     def _ranking(self) -> list[int]:
-        """By ratio. Strategies fed the true values are yardsticks that no one can run."""
-        rivals = [
-            c for c, s in enumerate(self.strategies) if s.fed != "true" and len(self.ratio.values)
+        """Return the strategies' positions, the highest ratio first.
+
+        Strategies that are given the true rates are left out, since nobody can run them.
+        """
+        if not len(self.ratio.values):
+            return []
+        contenders = [
+            column for column, strategy in enumerate(self.strategies) if strategy.fed != "true"
         ]
-        return sorted(rivals, key=lambda column: -self.ratio.means[column])
+        return sorted(contenders, key=lambda column: -self.ratio.means[column])

@@ -1,10 +1,11 @@
-"""Numbers as people read them."""
+"""Formats numbers for messages and tables."""
 
 import math
 
 
 def amount(value: float) -> str:
-    """
+    """Format money or a count: whole from 100 up, and to three digits below.
+
     >>> amount(232148.4), amount(12.34), amount(0.01234)
     ('232,148', '12.3', '0.0123')
     """

@@ -19,7 +19,7 @@ def is_agent(candidate: object) -> bool:
 
 
 def facts_needed(build: Callable[..., Any]) -> list[str]:
-    """Those that it can't be built without. The others are set once it is."""
+    """Return the facts that the agent's constructor requires. The others are set afterwards."""
     accepted = inspect.signature(build).parameters
     return [n for n in FACTS if n in accepted and accepted[n].default is inspect.Parameter.empty]
 
@@ -33,27 +33,31 @@ def seed_globals(seed: int) -> None:
 
 @contextmanager
 def restoring_global_generators() -> Iterator[None]:
-    """Agents draw from the global generators, which the caller gets back as they were."""
+    """Restore the global random generators on exit, since agents seed them and draw from them."""
     torch = sys.modules.get("torch")
-    before = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    torch_state = torch.get_rng_state() if torch else None
     try:
         yield
     finally:
-        random.setstate(before[0])
-        np.random.set_state(before[1])
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
         if torch:
-            torch.set_rng_state(before[2])
+            torch.set_rng_state(torch_state)
 
 
 def build_seeded(build: Callable[[], Any], seed: int) -> Any:
     had_torch = "torch" in sys.modules
     seed_globals(seed)
     built = build()
-    # It imported torch itself, too late to be seeded.
-    return built if had_torch or "torch" not in sys.modules else build_seeded(build, seed)
+    if not had_torch and "torch" in sys.modules:  # it imported torch, too late to be seeded
+        return build_seeded(build, seed)
+    return built
 
 
 class AuctionNetAgent(TickBidder):
+    """Adapts an AuctionNet agent to the interface of a tick bidder."""
+
     feedback = ("payments", "prices", "conversions")  # what its histories hold
 
     def __init__(self, build: Callable[..., Any], configured: Collection[str] = ()) -> None:
@@ -69,29 +73,29 @@ class AuctionNetAgent(TickBidder):
             if name not in self.configured or "budget" in name:
                 setattr(self.agent, name, fact)
         self.agent.reset()
-        self.histories: list[list[np.ndarray]] = [[], [], [], [], []]
+        self.histories: list[list[np.ndarray]] = [[], [], [], [], []]  # as `observe` fills them
 
     def bid(self, tick: Tick) -> np.ndarray:
         # As in AuctionNet, a NumPy float: agents divide by it, and at 0 that must not raise.
         self.agent.remaining_budget = np.float64(tick.remaining)
         with np.errstate(divide="ignore", invalid="ignore"):
             bids = self.agent.bidding(tick.number, tick.rates.copy(), tick.sigmas, *self.histories)
-        self.given = np.array(bids)
-        return self.given
+        self.last_bids = np.array(bids)
+        return self.last_bids
 
     def observe(self, tick: Tick, outcome: TickOutcome) -> None:
         costs = outcome.paid / np.where(outcome.won, outcome.exposures, 1)
-        least = outcome.prices
+        least_winning_costs = outcome.prices
         if len(self.episode.slots) > 1:  # the best bid left with no slot, which may be its own
-            lost = np.maximum(outcome.next_bids, np.minimum(outcome.bids, least))
-            least = np.where(outcome.won, least, lost)
+            lost = np.maximum(outcome.next_bids, np.minimum(outcome.bids, least_winning_costs))
+            least_winning_costs = np.where(outcome.won, least_winning_costs, lost)
         latest = (
             np.column_stack([tick.rates, tick.sigmas]),
-            self.given.astype(float),
+            self.last_bids.astype(float),
             np.column_stack([outcome.won, outcome.slots, costs]),
             np.column_stack([outcome.seen, outcome.converted]).astype(float),
             # A price above all that the log saw is infinite, which no agent expects.
-            np.where(np.isinf(least), 2 * outcome.bids, least),
+            np.where(np.isinf(least_winning_costs), 2 * outcome.bids, least_winning_costs),
         )
         for history, entry in zip(self.histories, latest, strict=True):
             history.append(entry)

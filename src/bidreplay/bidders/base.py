@@ -1,4 +1,4 @@
-"""What a bidder is, and what it is told."""
+"""The base classes of bidders, and the information that a bidder is given."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Past:
     """An even sample of the calibration periods' auctions. Empty if there were none."""
 
     values: np.ndarray
-    prices: np.ndarray  # the least winning bids
+    prices: np.ndarray  # the minimum bids to win
     click_rates: np.ndarray
     progress: np.ndarray  # the share of its period's auctions that came before each one
     clock: np.ndarray  # the same, counted in ticks
@@ -105,19 +105,19 @@ class TickOutcome:
 
 
 class Bidder:
-    """Each episode is replayed by a fresh bidder, so no state passes between episodes."""
+    """The base of all bidders. Each episode gets a fresh one, so no state passes between them."""
 
     feedback: ClassVar[tuple[str, ...]] = ("payments",)
     uses_values: ClassVar[bool] = True
-    shades: ClassVar[bool] = False  # it allows for paying its own bid
+    shades: ClassVar[bool] = False  # whether it shades its bids at first price by itself
 
 
 class AuctionBidder(Bidder, ABC):
-    """Acts once an auction. numba compiles `bid` and `observe` into the replay loop."""
+    """A bidder that acts once an auction. numba compiles `bid` and `observe` into the loop."""
 
     @abstractmethod
     def start(self, episode: Episode) -> Any:
-        """The state that `bid` and `observe` share: see `new_state`."""
+        """Return the state that `bid` and `observe` share: see `new_state`."""
 
     @staticmethod
     @abstractmethod
@@ -128,7 +128,7 @@ class AuctionBidder(Bidder, ABC):
 
 
 class TickBidder(Bidder, ABC):
-    """Acts once a tick, in plain NumPy."""
+    """A bidder that acts once a tick, in plain NumPy."""
 
     episode: Episode  # the loop sets it too, so overriding `start` can't lose it
 
@@ -137,13 +137,13 @@ class TickBidder(Bidder, ABC):
 
     @abstractmethod
     def bid(self, tick: Tick) -> np.ndarray:
-        """One bid for each of the tick's auctions."""
+        """Return one bid for each of the tick's auctions."""
 
     def observe(self, tick: Tick, outcome: TickOutcome) -> None: ...
 
 
 def new_state(**fields: Any) -> Any:
-    """A record whose fields compiled code reads and writes as attributes.
+    """Return a record whose fields compiled code reads and writes as attributes.
 
     Each field keeps the type and shape that it starts with, so write 0.0 for an amount of money.
     Fields named `ros_dual` and `budget_dual` appear in the `traces` table.

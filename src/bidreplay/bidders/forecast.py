@@ -1,10 +1,14 @@
-"""The planner's forecast and its plan.
+"""The planner's forecast of the rest of an episode, and the multiplier that it plans from it.
 
-Each hour of calibration gives a curve of value and cost by log(multiplier). Today's hours are
-those curves at levels of value and price that are uncertain: near the levels just seen at first,
-and less so later. The plan is solved on several paths of those levels, and their duals are
-averaged, which keeps the bidder from running up a CPA debt that only a cheap evening could repay.
-How far the paths spread is learnt between periods of calibration, and then as the day goes.
+An episode is cut into time slices. For each slice, the calibration periods give a curve of value
+and cost against log(multiplier). Today's curves have the same shape, at levels of value and price
+that are uncertain: close to the levels just seen for the next slices, and less certain for later
+ones.
+
+The plan is solved on several simulated paths of those levels, and the paths' dual variables are
+averaged. That keeps the bidder from running so far over its target CPA that only a cheap evening
+could bring it back. How far the paths spread is learnt from the differences between calibration
+periods, and updated as the day goes.
 """
 
 import math
@@ -21,12 +25,16 @@ from bidreplay.method.jit import kernel
 from bidreplay.method.levels import REPEATS, SLICE_WEIGHT, SLICES, SPREADS
 from bidreplay.method.scores import ZETA
 
-BUCKETS, PLANS, PATHS = 160, 250, 12
-VALUE, COST = 0, 1
-PRICE = 1  # beside VALUE, among levels
+BUCKETS = 160  # of log(price / value), along a curve
+PLANS = 250  # in an episode
+PATHS = 12
+# Compiled code keeps its numbers in arrays, and these name the positions.
+VALUE, COST, SHIFT = 0, 1, 2  # of a curve, and of a path
+PRICE = 1  # of levels, beside VALUE
+TOTAL, COUNT = 0, 1  # of a running sum
 PERSISTENCE = 0.88  # of a level's surprise, from one slice to the next
 MEMORY_SHARE, LEAST_MEMORY = 0.005, 20.0  # how long "lately" is: a share, and in auctions
-OWN_WEIGHT = 0.03  # of the episode's own curve against calibration's, by its end
+TODAY_WEIGHT = 0.03  # of this episode's curve against calibration's, by its end
 GREATEST_ROS_DUAL = 8.0  # higher gives up score, and lower ends over target more often
 _LASTING = 0.1  # the share of a level's variance that holds for the whole period
 _SETTLING = 200.0  # in slices: how slowly the period's mean level is believed
@@ -38,7 +46,7 @@ _WIDEST_SPAN = (-12.0, 3.5)  # of log(price / value), when calibration gives non
 
 @cache
 def _shocks() -> np.ndarray:
-    """Standard paths of the two levels, from 0 now, by slices ahead. Each has its mirror image."""
+    """Return standardised random paths of the two levels, by slices ahead, in antithetic pairs."""
     ahead = np.arange(SLICES) + 0.5
     passing = PERSISTENCE ** np.abs(ahead - ahead[:, None]) - PERSISTENCE ** (
         ahead + ahead[:, None]
@@ -52,12 +60,15 @@ def _shocks() -> np.ndarray:
 
 
 def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
-    """`ladder` is what reaching each slot cost in the auctions of `episode.history`."""
+    """Return the planner's state at the start of an episode.
+
+    `ladder` holds what each slot cost in the auctions of `episode.history`.
+    """
     past = episode.history
     assert past is not None
-    found = levels.levels_of(past.values, ladder[:, -1], past.progress, past.clock)
-    hours = np.array([levels.pattern(own) for own in found])
-    curves, lowest, width = _usual_day(episode, ladder, found, hours)
+    past_levels = levels.levels_of(past.values, ladder[:, -1], past.progress, past.clock)
+    hours = np.array([levels.pattern(of_kind) for of_kind in past_levels])
+    curves, lowest, width = _usual_day(episode, ladder, past_levels, hours)
     starts = np.append(episode.tick_starts, episode.auctions)
     ticks = levels.slices_of(np.arange(episode.ticks) / episode.ticks)
     every = max(episode.auctions // PLANS, 1)
@@ -70,20 +81,22 @@ def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
         width=width,
         curves=curves,
         traffic=np.bincount(levels.slices_of(past.clock), None, SLICES) / max(len(past.clock), 1),
-        ends=starts[np.searchsorted(ticks, np.arange(SLICES), side="right")],  # tell the hour
+        ends=starts[np.searchsorted(ticks, np.arange(SLICES), side="right")],  # of the slices
         hours=hours,
-        odds=[levels.log_odds(*own) for own in zip(found, past.spreads, (0.5, 1), strict=True)],
+        odds=[
+            levels.log_odds(past_levels.values, past.spreads[VALUE], usual_repeat=0.5),
+            levels.log_odds(past_levels.prices, past.spreads[PRICE], usual_repeat=1),
+        ],
         shocks=_shocks(),
         forecast=hours,
         spreads=np.zeros(2),
         today=np.full((2, SLICES), np.nan),
-        sums=np.zeros(
-            (2, 2)
-        ),  # of values and of log prices, with their counts: since the last plan,
-        in_slice=np.zeros((2, 2)),  # in this slice,
-        lately=np.zeros((2, 2)),  # and fading, as departures from the forecast
-        slice=-1,
-        began=0,
+        # Running sums of values and of log prices.
+        since_plan=np.zeros((2, 2)),
+        in_slice=np.zeros((2, 2)),  # in the current slice
+        lately=np.zeros((2, 2)),  # of their departures from the forecast, with exponential decay
+        slice=0,
+        slice_start=0,
         seen=np.zeros((BUCKETS + 1, 2)),
         fade=math.exp(-every / max(MEMORY_SHARE * episode.auctions, LEAST_MEMORY)),
         every=every,
@@ -97,11 +110,12 @@ def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
 
 
 def _usual_day(
-    episode: Episode, ladder: np.ndarray, found: levels.Levels, hours: np.ndarray
+    episode: Episode, ladder: np.ndarray, past_levels: levels.Levels, hours: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
-    """Each slice's value and cost an auction up to each bucket; the lowest log ratio; a width.
+    """Return the curves of a usual day, and the lower end and the width of their buckets.
 
-    One more slice is left for the episode so far.
+    A slice's curve holds the value and the cost per auction of winning up to each bucket of
+    log(price / value). One more curve is left empty, for the episode so far.
     """
     past, curves = episode.history, np.zeros((SLICES + 1, BUCKETS + 1, 2))
     assert past is not None
@@ -111,9 +125,9 @@ def _usual_day(
         return curves, lowest, (highest - lowest) / BUCKETS
     slices = levels.slices_of(past.clock)
     cells = levels.periods_of(past.progress)[rows], slices[rows]
-    # Each period is brought to the usual level of its hour. The paths put the doubt back.
-    values = past.values[rows] * np.exp(hours[VALUE] - found.values)[cells]
-    ladder = ladder[rows] * np.exp(np.nan_to_num(hours[PRICE] - found.prices))[cells][:, None]
+    # Each period is brought to the usual level of its hour. The paths restore the variation.
+    values = past.values[rows] * np.exp(hours[VALUE] - past_levels.values)[cells]
+    ladder = ladder[rows] * np.exp(np.nan_to_num(hours[PRICE] - past_levels.prices))[cells][:, None]
     with np.errstate(divide="ignore"):
         log_ratios = np.log(ladder / values[:, None])
     priced = log_ratios[np.isfinite(log_ratios)]
@@ -123,9 +137,9 @@ def _usual_day(
     places = (slices[rows, None] * (BUCKETS + 1) + buckets).ravel()
     exposures, payments = slot_steps(ladder, episode.slots)
     counts = np.maximum(np.bincount(slices, None, SLICES), 1)[:, None]
-    for kind, own in enumerate((exposures * values[:, None], payments)):
+    for kind, amounts in enumerate((exposures * values[:, None], payments)):
         sums = np.bincount(
-            places, (past.click_rates[rows, None] * own).ravel(), SLICES * (BUCKETS + 1)
+            places, (past.click_rates[rows, None] * amounts).ravel(), SLICES * (BUCKETS + 1)
         )
         smooth = gaussian_filter(sums.reshape(SLICES, -1)[:, :-1], (0, min(_SMOOTHING / width, 8)))
         curves[:-1, 1:, kind] = np.cumsum(smooth / counts, axis=1)
@@ -134,15 +148,15 @@ def _usual_day(
 
 @kernel
 def record(state: Any, value: float, click_rate: float, ladder: Any) -> None:
-    """An auction that has passed, when its number reaches `next_record`."""
+    """Add a finished auction to the running sums. Call it when its number is `next_record`."""
     state.next_record += state.stride
     if not value > 0:
         return
-    state.sums[VALUE, 0] += value
-    state.sums[VALUE, 1] += 1
+    state.since_plan[VALUE, TOTAL] += value
+    state.since_plan[VALUE, COUNT] += 1
     if 0 < ladder[-1] < np.inf:
-        state.sums[PRICE, 0] += math.log(ladder[-1])
-        state.sums[PRICE, 1] += 1
+        state.since_plan[PRICE, TOTAL] += math.log(ladder[-1])
+        state.since_plan[PRICE, COUNT] += 1
     below = 0.0
     for slot in range(len(ladder) - 1, -1, -1):
         position = (math.log(ladder[slot] / value) - state.lowest) / state.width
@@ -158,7 +172,7 @@ def record(state: Any, value: float, click_rate: float, ladder: Any) -> None:
 
 @kernel
 def replan(state: Any, number: int, remaining: float) -> None:
-    """When `number` reaches `next_plan`."""
+    """Update the forecast and the multiplier. Call it when `number` is `next_plan`."""
     _follow_levels(state, number)
     state.next_plan = min(number + state.every, state.ends[state.slice])
     # With nothing to forecast from yet, the value itself is the safe bid.
@@ -174,29 +188,29 @@ def _level(kind: int, total: float, count: float) -> float:
 @kernel
 def _follow_levels(state: Any, number: int) -> None:
     for kind in (VALUE, PRICE):
-        total, count = state.sums[kind, 0], state.sums[kind, 1]
+        total, count = state.since_plan[kind, TOTAL], state.since_plan[kind, COUNT]
         if count:
             usual = state.forecast[kind, state.slice]
-            off = total * math.exp(-usual) if kind == VALUE else total - count * usual
-            state.lately[kind, 0] = state.fade * state.lately[kind, 0] + off
-            state.lately[kind, 1] = state.fade * state.lately[kind, 1] + count
-            state.in_slice[kind, 0] += total
-            state.in_slice[kind, 1] += count
-    state.sums[:] = 0
-    if state.slice < 0 or number == state.ends[state.slice]:
+            departure = total * math.exp(-usual) if kind == VALUE else total - count * usual
+            state.lately[kind, TOTAL] = state.fade * state.lately[kind, TOTAL] + departure
+            state.lately[kind, COUNT] = state.fade * state.lately[kind, COUNT] + count
+            state.in_slice[kind, TOTAL] += total
+            state.in_slice[kind, COUNT] += count
+    state.since_plan[:] = 0
+    if number == 0 or number == state.ends[state.slice]:
         _learn_from_slice(state)
-        state.slice, state.began = np.searchsorted(state.ends, number, side="right"), number
+        state.slice, state.slice_start = np.searchsorted(state.ends, number, side="right"), number
 
 
 @kernel
 def _learn_from_slice(state: Any) -> None:
-    """Weighs each repeat and spread by how well it would have forecast the slice just ended."""
+    """Reweight each repeat and spread by how well it would have forecast the slice just ended."""
     for kind in (VALUE, PRICE):
         hours, odds = state.hours[kind], state.odds[kind]
         mean = hours.mean()
-        if state.in_slice[kind, 1]:
+        if state.in_slice[kind, COUNT]:
             state.today[kind, state.slice] = level = _level(
-                kind, state.in_slice[kind, 0], state.in_slice[kind, 1]
+                kind, state.in_slice[kind, TOTAL], state.in_slice[kind, COUNT]
             )
             for repeat in range(len(REPEATS)):
                 miss = level - mean - REPEATS[repeat] * (hours[state.slice] - mean)
@@ -212,15 +226,17 @@ def _learn_from_slice(state: Any) -> None:
 
 @kernel
 def _plan(state: Any, number: int, remaining: float) -> float:
-    """The multiplier (1 + λ) / (μ + λ), with each dual averaged over the paths."""
+    """Return the multiplier (1 + λ) / (μ + λ), with each dual averaged over the paths."""
     now, left = state.slice, state.auctions - number
     to_come = np.append(state.traffic, 0.0)
     to_come[:now] = 0
     usual = state.traffic[now] * state.auctions
-    to_come[now] *= max(1 - (number - state.began) / usual, 0.25) if usual else 0.0
-    own = OWN_WEIGHT * number / state.auctions if state.calibrated and to_come.any() else 1.0
-    to_come *= (1 - own) * left / max(to_come.sum(), 1e-300)
-    to_come[SLICES] = own * left * state.stride / max(state.next_record, 1)
+    to_come[now] *= max(1 - (number - state.slice_start) / usual, 0.25) if usual else 0.0
+    today_weight = (
+        TODAY_WEIGHT * number / state.auctions if state.calibrated and to_come.any() else 1.0
+    )
+    to_come *= (1 - today_weight) * left / max(to_come.sum(), 1e-300)
+    to_come[SLICES] = today_weight * left * state.stride / max(state.next_record, 1)
     for bucket in range(1, BUCKETS + 1):
         for kind in (VALUE, COST):
             state.curves[SLICES, bucket, kind] = (
@@ -229,32 +245,32 @@ def _plan(state: Any, number: int, remaining: float) -> float:
 
     expected = np.zeros((2, SLICES + 1))
     for kind in (VALUE, PRICE):
-        count = state.lately[kind, 1]
-        off = _level(kind, state.lately[kind, 0], count) if count else 0.0
+        count = state.lately[kind, COUNT]
+        departure = _level(kind, state.lately[kind, TOTAL], count) if count else 0.0
         variance = state.spreads[kind] ** 2
-        off *= variance / (variance + _ROW_VARIANCE / max(count, 1e-9))
-        for part in range(now, SLICES):
-            expected[kind, part] = state.forecast[kind, part] - state.hours[kind, part] + off
-            off *= PERSISTENCE
+        departure *= variance / (variance + _ROW_VARIANCE / max(count, 1e-9))
+        for time_slice in range(now, SLICES):
+            expected[kind, time_slice] = (
+                state.forecast[kind, time_slice] - state.hours[kind, time_slice] + departure
+            )
+            departure *= PERSISTENCE
 
     path = np.zeros((SLICES + 1, 3))
-    path[SLICES, :2] = to_come[SLICES]
+    path[SLICES, :SHIFT] = to_come[SLICES]
     ros_duals = budget_duals = 0.0
     for index in range(PATHS):
-        for part in range(now, SLICES):
+        for time_slice in range(now, SLICES):
             value = (
-                expected[VALUE, part]
-                + state.spreads[VALUE] * state.shocks[VALUE, index, part - now]
+                expected[VALUE, time_slice]
+                + state.spreads[VALUE] * state.shocks[VALUE, index, time_slice - now]
             )
             price = (
-                expected[PRICE, part]
-                + state.spreads[PRICE] * state.shocks[PRICE, index, part - now]
+                expected[PRICE, time_slice]
+                + state.spreads[PRICE] * state.shocks[PRICE, index, time_slice - now]
             )
-            path[part, VALUE], path[part, COST] = (
-                to_come[part] * math.exp(value),
-                to_come[part] * math.exp(price),
-            )
-            path[part, 2] = (value - price) / state.width
+            path[time_slice, VALUE] = to_come[time_slice] * math.exp(value)
+            path[time_slice, COST] = to_come[time_slice] * math.exp(price)
+            path[time_slice, SHIFT] = (value - price) / state.width
         multiplier, cpa_binds = largest_multiplier(state, path, now, remaining)
         if cpa_binds:
             ros_duals += 1 / max(multiplier - 1, 1 / GREATEST_ROS_DUAL)
@@ -267,28 +283,33 @@ def _plan(state: Any, number: int, remaining: float) -> float:
 def largest_multiplier(
     state: Any, path: np.ndarray, now: int, remaining: float
 ) -> tuple[float, bool]:
-    """By bisection; and whether the target, not the budget, is what stops it.
+    """Find by bisection the largest multiplier that keeps both constraints on one path.
 
-    A row of `path` has a slice's factors on value and on cost, and its shift in buckets.
+    Also return whether the target CPA, and not the budget, is what limits it. A row of `path` has a
+    slice's factors on value and on cost, and its shift in buckets.
     """
     low, high, cpa_binds = 0.0, float(BUCKETS), False
     for _ in range(10):
         middle, value, cost = (low + high) / 2, 0.0, 0.0
-        for part in range(now, SLICES + 1):
-            position = min(max(middle + path[part, 2], 0.0), BUCKETS - 1e-9)
+        for time_slice in range(now, SLICES + 1):
+            position = min(max(middle + path[time_slice, SHIFT], 0.0), BUCKETS - 1e-9)
             bucket = np.uint64(position)
-            into, curves = position - bucket, state.curves
+            fraction, curves = position - bucket, state.curves
             above = bucket + np.uint64(1)
-            value += path[part, VALUE] * (
-                (1 - into) * curves[part, bucket, VALUE] + into * curves[part, above, VALUE]
+            value += path[time_slice, VALUE] * (
+                (1 - fraction) * curves[time_slice, bucket, VALUE]
+                + fraction * curves[time_slice, above, VALUE]
             )
-            cost += path[part, COST] * (
-                (1 - into) * curves[part, bucket, COST] + into * curves[part, above, COST]
+            cost += path[time_slice, COST] * (
+                (1 - fraction) * curves[time_slice, bucket, COST]
+                + fraction * curves[time_slice, above, COST]
             )
         gained, spent = state.gained + value, state.spent + cost
         log_multiplier = state.lowest + state.width * middle
         over = log_multiplier > 0 and spent > gained
-        if over and not state.keeps_target:  # the score rises while more is cheap beside the mean
+        if (
+            over and not state.keeps_target
+        ):  # going over raises the score while marginal cost is low
             over = ZETA * math.exp(log_multiplier) * gained > (1 + ZETA) * spent
         if over or cost > remaining:
             high, cpa_binds = middle, cost <= remaining

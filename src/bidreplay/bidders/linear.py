@@ -1,4 +1,4 @@
-"""Bids a fixed multiple of the value."""
+"""The linear bidding baseline."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,8 @@ from bidreplay.settings.config import NonNegative
 
 @dataclass
 class Linear(AuctionBidder):
+    """Bids a fixed multiple of the value."""
+
     multiplier: NonNegative = 1.0
 
     feedback = ()

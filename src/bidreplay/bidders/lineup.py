@@ -36,7 +36,7 @@ class Strategy:
 
     @property
     def declarations(self) -> Any:
-        """Where the bidder's declarations are."""
+        """The class or object that declares the bidder's `feedback`, `uses_values` and `shades`."""
         return AuctionNetAgent if is_agent(self.source) else self.source
 
     @property
@@ -45,12 +45,15 @@ class Strategy:
 
     @cached_property
     def feedback(self) -> tuple[str, ...]:
-        # Ours may learn less by a parameter, and cost nothing to build.
-        own = tuple((self.build() if self.is_built_in else self.declarations).feedback)
-        return (*own, "history") if self.shade == "learnt" and "history" not in own else own
+        # A built-in's feedback may depend on its parameters, and building one costs nothing.
+        declared = tuple((self.build() if self.is_built_in else self.declarations).feedback)
+        if self.shade == "learnt" and "history" not in declared:
+            return (*declared, "history")
+        return declared
 
     @property
     def fed(self) -> str:
+        """The kind of values that it bids on, or "none" if it ignores them."""
         return self.values if self.declarations.uses_values else "none"
 
     def for_campaign(self, campaign: str) -> "Strategy":
@@ -59,7 +62,7 @@ class Strategy:
         return replace(self.candidates[self.by_campaign[campaign]], name=self.name)
 
     def build(self) -> Bidder:
-        """A bidder that has seen nothing."""
+        """Return a new bidder, which has seen no auction."""
         original = self.source if self.prototype is None else self.prototype
         make: Any = (
             partial(original, **copy.deepcopy(self.parameters))
@@ -69,9 +72,14 @@ class Strategy:
         return AuctionNetAgent(make, self.parameters) if is_agent(self.source) else make()
 
     def built_once(self, seed: int) -> "Strategy":
-        """So that a fault shows before the scan, and the files that it loads travel within it."""
+        """Build a user's bidder on the driver, and return the strategy to send to workers.
+
+        A faulty bidder then fails before the log is read, and any weights that it loads from files
+        travel to the workers inside it.
+        """
         if self.candidates:
-            return replace(self, candidates=tuple(own.built_once(seed) for own in self.candidates))
+            built = tuple(candidate.built_once(seed) for candidate in self.candidates)
+            return replace(self, candidates=built)
         if not isinstance(self.source, type) or self.is_built_in:
             return self
         make = partial(self.source, **copy.deepcopy(self.parameters))
@@ -90,6 +98,8 @@ LOGGED_BIDS = Strategy(LOGGED, LOGGED, LOGGED, BUILT_IN["linear"], {})
 
 @dataclass(frozen=True)
 class Lineup:
+    """The strategies that a run replays."""
+
     strategies: list[Strategy]  # `true` first
     adjust: Strategy  # the theorems are about this one, whether or not it is listed
 

@@ -12,7 +12,10 @@ from bidreplay.settings.config import NonNegative
 
 @dataclass
 class MirrorDescent(AuctionBidder):
-    """`ros_dual` is the paper's λ, `budget_dual` μ, `ros_step` φ and `budget_step` η."""
+    """Bids (1 + λ) / (μ + λ) times the value, and updates both duals after each auction.
+
+    `ros_dual` is the paper's λ, `budget_dual` μ, `ros_step` φ and `budget_step` η.
+    """
 
     unit: Unit = "auto"
     stop_below: NonNegative = 0.0

@@ -1,4 +1,4 @@
-"""The online LP baseline: spend what is left as the calibration period would have allowed."""
+"""The online linear programming (LP) baseline."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,11 @@ from bidreplay.settings.config import Positive
 
 @dataclass
 class OnlineLp(TickBidder):
+    """Bids the multiplier that would have spent the remaining budget in calibration.
+
+    It solves that linear program again at each tick, over the time of day still to come.
+    """
+
     cap: Positive = 1.5
 
     feedback = ("payments", "history")
@@ -19,7 +24,8 @@ class OnlineLp(TickBidder):
         past = episode.history
         assert past is not None
         shape = past.ladder.shape
-        values, clock = (np.broadcast_to(own[:, None], shape) for own in (past.values, past.clock))
+        values = np.broadcast_to(past.values[:, None], shape)
+        clock = np.broadcast_to(past.clock[:, None], shape)
         # The forecast is of an episode as long as this one.
         weights = past.click_rates * past.weights * episode.auctions / (past.weights.sum() or 1)
         with np.errstate(invalid="ignore"):  # an infinite price with no chance of a click
@@ -27,11 +33,8 @@ class OnlineLp(TickBidder):
         within = past.ladder < self.cap * values
         ratios = past.ladder[within] / values[within]
         order = np.argsort(ratios)
-        self.ratios, self.costs, self.clock = (
-            ratios[order],
-            costs[within][order],
-            clock[within][order],
-        )
+        self.ratios = ratios[order]
+        self.costs, self.clock = costs[within][order], clock[within][order]
         self.share_at_cap = 0.0
         self.ticks = episode.ticks
         self.calibrated = len(past.prices) > 0
@@ -41,9 +44,8 @@ class OnlineLp(TickBidder):
             return min(1.0, self.cap) * tick.values
         to_come = self.clock >= tick.number / self.ticks
         last = np.searchsorted(np.cumsum(self.costs * to_come), tick.remaining)
-        self.share_at_cap += (
-            (last == len(self.ratios) and tick.remaining > 0)
-            * len(tick.values)
-            / self.episode.auctions
-        )
-        return (self.ratios[last] if last < len(self.ratios) else self.cap) * tick.values
+        if last < len(self.ratios):
+            return self.ratios[last] * tick.values
+        if tick.remaining > 0:
+            self.share_at_cap += len(tick.values) / self.episode.auctions
+        return self.cap * tick.values

@@ -10,7 +10,7 @@ from bidreplay.settings.config import Positive
 
 
 def pacing_factor(last_spend: float, ticks_left: int, remaining: float) -> float:
-    """How to move the multiplier, given what the last tick's spend would use if kept up."""
+    """Return the factor on the multiplier, given what the last tick's pace would spend."""
     if last_spend * ticks_left < 0.7 * remaining:
         return 1.2
     return 0.7 if last_spend * ticks_left > 1.1 * remaining else 1.0
@@ -18,7 +18,7 @@ def pacing_factor(last_spend: float, ticks_left: int, remaining: float) -> float
 
 @dataclass
 class Pacer(TickBidder):
-    """Paces the budget and pays no heed to the target CPA."""
+    """Paces the budget, and ignores the target CPA."""
 
     multiplier: Positive = 1.0  # in the first tick
 

@@ -9,17 +9,20 @@ from bidreplay.bidders.base import Episode, Tick, TickBidder, TickOutcome
 from bidreplay.settings.config import NonNegative
 
 _WIDEST_LOG_MULTIPLIER = 10.0
-_IDLE_LEAD = 0.5
+_IDLE_LEAD = 0.5  # how far the idle loop's integral may be above the log multiplier
 
 
-def _room(limit: float, spend: float) -> float:
-    """From −1 to 1, and in no currency."""
+def _headroom(limit: float, spend: float) -> float:
+    """Return how far `spend` is under `limit`, on a scale from −1 to 1."""
     return (limit - spend) / (max(limit, spend) or 1)
 
 
 @dataclass
 class Pid(TickBidder):
-    """Each tick follows the loop that asks for less. Arrays hold pace, then CPA."""
+    """Runs both loops, and in each tick follows the one that asks for the lower bid.
+
+    Its arrays hold the pace loop first, and then the CPA loop.
+    """
 
     proportional: NonNegative = 0.1
     integral: NonNegative = 0.3
@@ -34,15 +37,13 @@ class Pid(TickBidder):
         return math.exp(self.log_multiplier) * tick.values
 
     def observe(self, tick: Tick, outcome: TickOutcome) -> None:
-        spend, value = (
-            float(outcome.paid.sum()),
-            float((tick.values * outcome.exposures)[outcome.won].sum()),
-        )
+        spend = float(outcome.paid.sum())
+        value = float((tick.values * outcome.exposures)[outcome.won].sum())
         allowance = tick.remaining * len(tick.values) / self.auctions_left
         self.auctions_left -= len(tick.values)
         # With no wins, all that is known of CPA is that bids up to the value keep the target.
-        cpa_error = _room(value, spend) if value else max(1 - math.exp(self.log_multiplier), 0)
-        errors = np.array([_room(allowance, spend), cpa_error])
+        cpa_error = _headroom(value, spend) if value else max(1 - math.exp(self.log_multiplier), 0)
+        errors = np.array([_headroom(allowance, spend), cpa_error])
         self.integrals += self.integral * errors
         asked = (
             self.proportional * errors

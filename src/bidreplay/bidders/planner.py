@@ -1,6 +1,6 @@
-"""Our own bidder: forecast the rest of the episode, and bid what keeps both constraints.
+"""The planner: it forecasts the rest of the episode, and bids what keeps both constraints.
 
-At first price it plans on virtual prices, on which the auction is a truthful one, and then shades.
+At first price it plans on virtual prices, on which the auction is truthful, and then shades.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,12 @@ compiled = numba.njit(error_model="numpy")
 
 @dataclass
 class Planner(AuctionBidder):
-    """Has nothing to tune, and no unit of money."""
+    """A model predictive bidder. It has nothing to tune, and needs no unit of money.
+
+    When it sees every price of a second-price auction, its state is the plan alone. Otherwise its
+    state is the plan and a bid landscape that it learns, and it swaps in the kernels that take
+    both.
+    """
 
     goal: Literal["target", "score"] = "target"  # keep the target CPA, or break it where that pays
     learns: Literal["prices", "wins"] = "prices"
@@ -35,17 +40,17 @@ class Planner(AuctionBidder):
         assert past is not None
         if not episode.first_price and self.learns == "prices":
             return forecast.start_plan(episode, past.ladder, keeps_target)
-        prices, ladder = shading.start_learning(episode), past.ladder
+        landscape, ladder = shading.start_learning(episode), past.ladder
         if episode.first_price:
-            bands = np.searchsorted(prices.edges, past.values)[:, None]
-            ladder = prices.virtual[bands, np.searchsorted(prices.grid, ladder)]
-        vars(self).update(_WITH_PRICE_MODEL[episode.first_price, self.learns])
-        return forecast.start_plan(episode, ladder, keeps_target), prices
+            bands = np.searchsorted(landscape.edges, past.values)[:, None]
+            ladder = landscape.virtual[bands, np.searchsorted(landscape.grid, ladder)]
+        vars(self).update(_WITH_LANDSCAPE[episode.first_price, self.learns])
+        return forecast.start_plan(episode, ladder, keeps_target), landscape
 
     @staticmethod
     @compiled
     def bid(state: Any, auction: Auction) -> float:
-        return _willing(state, auction)
+        return _willingness_to_pay(state, auction)
 
     @staticmethod
     @compiled
@@ -54,7 +59,7 @@ class Planner(AuctionBidder):
 
 
 @compiled
-def _willing(plan: Any, auction: Auction) -> float:
+def _willingness_to_pay(plan: Any, auction: Auction) -> float:
     if auction.number == plan.next_plan:
         forecast.replan(plan, auction.number, auction.remaining)
     return plan.multiplier * auction.value
@@ -70,47 +75,51 @@ def _account(plan: Any, auction: Auction, outcome: Outcome, ladder: Any) -> None
 
 @compiled
 def _plain_bid(state: Any, auction: Auction) -> float:
-    return _willing(state[0], auction)
+    plan, _ = state
+    return _willingness_to_pay(plan, auction)
 
 
 @compiled
 def _shaded_bid(state: Any, auction: Auction) -> float:
-    return shading.best_bid(state[1], auction.value, _plain_bid(state, auction))
+    plan, landscape = state
+    return shading.best_bid(landscape, auction.value, _willingness_to_pay(plan, auction))
 
 
 @compiled
 def _observe_virtual(state: Any, auction: Auction, outcome: Outcome) -> None:
-    prices, ladder = state[1], outcome.ladder
-    shading.learn_prices(prices, auction.value, outcome.bid, outcome.won, ladder)
-    virtual = prices.virtual[shading.band_of(prices, auction.value)]
+    plan, landscape = state
+    ladder = outcome.ladder
+    shading.learn_prices(landscape, auction.value, outcome.bid, outcome.won, ladder)
+    virtual = landscape.virtual[shading.band_of(landscape, auction.value)]
     for slot in range(len(ladder)):
-        ladder = tuple_setitem(ladder, slot, virtual[np.searchsorted(prices.grid, ladder[slot])])
-    _account(state[0], auction, outcome, ladder)
+        ladder = tuple_setitem(ladder, slot, virtual[np.searchsorted(landscape.grid, ladder[slot])])
+    _account(plan, auction, outcome, ladder)
 
 
 @compiled
 def _observe_first_price_wins(state: Any, auction: Auction, outcome: Outcome) -> None:
-    prices = state[1]
-    point = shading.learn_prices(prices, auction.value, outcome.bid, outcome.won, (np.nan,))
-    _account(
-        state[0], auction, outcome, (prices.virtual[shading.band_of(prices, auction.value), point],)
-    )
+    plan, landscape = state
+    point = shading.learn_prices(landscape, auction.value, outcome.bid, outcome.won, (np.nan,))
+    virtual_price = landscape.virtual[shading.band_of(landscape, auction.value), point]
+    _account(plan, auction, outcome, (virtual_price,))
 
 
 @compiled
 def _observe_second_price_wins(state: Any, auction: Auction, outcome: Outcome) -> None:
-    prices, price = state[1], outcome.paid / outcome.exposure if outcome.won else np.nan
+    plan, landscape = state
+    price = outcome.paid / outcome.exposure if outcome.won else np.nan
     # Under ecpm a bid that wins with no click looks lost, so nothing is learnt from losing.
     beaten = outcome.bid if auction.click_rate == 1 else 0.0
     if outcome.won and auction.click_rate < 1:
         price = np.nan
-    point = shading.learn_prices(prices, auction.value, beaten, False, (price,))
+    point = shading.learn_prices(landscape, auction.value, beaten, False, (price,))
     if np.isnan(price):
-        price = prices.grid[point] if point < shading.GRID else np.inf
-    _account(state[0], auction, outcome, (price,))
+        price = landscape.grid[point] if point < shading.GRID else np.inf
+    _account(plan, auction, outcome, (price,))
 
 
-_WITH_PRICE_MODEL = {
+# By whether the auction is first price, and by the parameter `learns`.
+_WITH_LANDSCAPE = {
     (True, "prices"): {"bid": _shaded_bid, "observe": _observe_virtual},
     (True, "wins"): {"bid": _shaded_bid, "observe": _observe_first_price_wins},
     (False, "wins"): {"bid": _plain_bid, "observe": _observe_second_price_wins},

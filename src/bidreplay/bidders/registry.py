@@ -1,4 +1,4 @@
-"""Finding a bidder by name: ours, an installed entry point's, or an import path's."""
+"""Finds a bidder by name: a built-in, an installed entry point, or an import path."""
 
 import importlib
 import os
@@ -35,7 +35,7 @@ def known_names() -> list[str]:
 
 
 def find(name: str) -> Any | None:
-    """The bidder of that name, or None."""
+    """Return the built-in or installed bidder of that name, or None."""
     paths = {entry.value for entry in entry_points(group=ENTRY_POINT_GROUP, name=name)}
     if len(paths) + (name in BUILT_IN) > 1:
         raise InputError(
@@ -46,7 +46,7 @@ def find(name: str) -> Any | None:
 
 
 def import_object(path: str) -> Any:
-    """`module:name` or `module.name`, also from the working directory."""
+    """Import `module:name` or `module.name`. The module may be in the working directory."""
     module, _, name = path.rpartition(":" if ":" in path else ".")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())

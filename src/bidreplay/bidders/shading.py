@@ -1,6 +1,6 @@
-"""Shading at first price: from what a bidder is willing to pay to what it should bid.
+"""Bid shading at first price: from what a bidder is willing to pay to what it should bid.
 
-With F(b) the chance that b wins, the best bid maximises (willing − b) F(b). Along the concave hull
+With F(b) the win rate of a bid b, the best bid maximises (willing − b) F(b). Along the concave hull
 of the points (b F, F), each step has a *virtual price*, Δ(b F) / ΔF. The best bid is the highest
 whose virtual price is at most what the bidder is willing to pay.
 """
@@ -13,19 +13,23 @@ import numpy as np
 
 from bidreplay.bidders.base import Episode, new_state
 from bidreplay.method.jit import kernel
+from bidreplay.method.streams import LEHMER_MODULUS, LEHMER_MULTIPLIER
 
-BANDS, GRID = 20, 128
-_BAND_ROWS = 200
+BANDS = 20  # of value, each with its own win rates
+GRID = 128  # the bids that the shader chooses among
+_BAND_ROWS = 200  # the fewest in calibration for each band
 _REFITS, _LEAST_BETWEEN = 4000, 20  # in an episode, and the auctions between two
 _PAST_WEIGHT = 0.25  # of calibration, in episodes
 _POOLED_ROWS = 10.0  # that each band borrows from all bands
 _MEMORY_SHARE, _LEAST_MEMORY = 0.004, 50.0  # how long the recent past is: a share, and in auctions
 _STEADY_ROWS = 30.0  # at each price, that pull the recent past toward the usual
-_LEHMER_MULTIPLIER, _LEHMER_MODULUS = 48_271, 2**31 - 1
 
 
 def start_learning(episode: Episode) -> Any:
-    """Counts of prices by band of value. The last column is for those above every bid."""
+    """Return the state of the learnt shader, which starts from calibration's prices.
+
+    It counts prices by band of value. The last column counts those above every bid on the grid.
+    """
     past = episode.history
     assert past is not None
     prices = past.ladder[np.isfinite(past.ladder) & (past.ladder > 0)]
@@ -50,12 +54,12 @@ def start_learning(episode: Episode) -> Any:
         counts=counts,
         recent=np.zeros(GRID + 1),
         recent_bands=np.zeros(BANDS),
-        chances=np.zeros((BANDS, GRID + 1)),
+        win_rates=np.zeros((BANDS, GRID + 1)),
         virtual=np.zeros((BANDS, GRID + 1)),
         fade=math.exp(-every / max(_MEMORY_SHARE * episode.auctions, _LEAST_MEMORY)),
         every=every,
-        left=every,
-        random=int(episode.random.integers(1, _LEHMER_MODULUS)),
+        until_refit=every,
+        random=int(episode.random.integers(1, LEHMER_MODULUS)),
     )
     refit(state)
     return state
@@ -63,7 +67,7 @@ def start_learning(episode: Episode) -> Any:
 
 @kernel
 def refit(state: Any) -> None:
-    """Each band's F: its usual prices, reweighted by how recent ones differ from the usual."""
+    """Estimate each band's win rates: its usual prices, reweighted toward the recent ones."""
     pooled = state.counts.sum(axis=0) / state.counts.sum()
     usual, expected = np.empty((BANDS, GRID + 1)), np.zeros(GRID + 1)
     for band in range(BANDS):
@@ -79,25 +83,25 @@ def refit(state: Any) -> None:
             expected[point] + _STEADY_ROWS
         )
     for band in range(BANDS):
-        chances, total = state.chances[band], 0.0
+        win_rates, total = state.win_rates[band], 0.0
         for point in range(GRID + 1):
             total += usual[band, point] * tilt[point]
-            chances[point] = total
-        chances /= total
-        iron(state.grid, chances, state.virtual[band])
+            win_rates[point] = total
+        win_rates /= total
+        iron(state.grid, win_rates, state.virtual[band])
     state.recent[:] *= state.fade
     state.recent_bands[:] *= state.fade
 
 
 @kernel
-def iron(bids: np.ndarray, chances: np.ndarray, virtual: np.ndarray) -> None:
-    """Fills in each bid's virtual price, which never falls."""
+def iron(bids: np.ndarray, win_rates: np.ndarray, virtual: np.ndarray) -> None:
+    """Fill in each bid's virtual price, ironed (in Myerson's sense) so that it never falls."""
     ends, slopes, top = np.empty(len(bids), np.int64), np.empty(len(bids)), 0
     for point in range(len(bids)):
         while True:
-            below = chances[ends[top - 1]] if top else 0.0
-            cost = bids[point] * chances[point] - (bids[ends[top - 1]] * below if top else 0.0)
-            slope = cost / (chances[point] - below) if chances[point] > below else np.inf
+            below = win_rates[ends[top - 1]] if top else 0.0
+            cost = bids[point] * win_rates[point] - (bids[ends[top - 1]] * below if top else 0.0)
+            slope = cost / (win_rates[point] - below) if win_rates[point] > below else np.inf
             if not top or slope > slopes[top - 1]:
                 break
             top -= 1
@@ -120,26 +124,28 @@ def best_bid(state: Any, value: float, willing: float) -> float:
 
 @kernel
 def learn_prices(state: Any, value: float, bid: float, won: bool, ladder: Any) -> int:
-    """Returns the least price's place on the grid. For NaN, one that fits the outcome is drawn."""
+    """Count an auction's prices, and return the grid position of the lowest.
+
+    A price of NaN is censored, and is imputed from the win rates, given the bid and its outcome.
+    """
     band, point = band_of(state, value), 0
-    known = not math.isnan(ladder[0])
-    if not known:
-        chances, reached = state.chances[band], np.searchsorted(state.grid, bid, side="right")
-        chance = chances[reached - 1] if reached else 0.0
-        state.random = state.random * _LEHMER_MULTIPLIER % _LEHMER_MODULUS
-        uniform = state.random / _LEHMER_MODULUS
-        point = np.searchsorted(
-            chances[:GRID], chance * uniform if won else chance + (1 - chance) * uniform
-        )
+    price_is_known = not math.isnan(ladder[0])
+    if not price_is_known:
+        win_rates, reached = state.win_rates[band], np.searchsorted(state.grid, bid, side="right")
+        win_rate = win_rates[reached - 1] if reached else 0.0
+        state.random = state.random * LEHMER_MULTIPLIER % LEHMER_MODULUS
+        uniform = state.random / LEHMER_MODULUS
+        quantile = win_rate * uniform if won else win_rate + (1 - win_rate) * uniform
+        point = np.searchsorted(win_rates[:GRID], quantile)
     for slot in range(len(ladder)):
-        point = np.searchsorted(state.grid, ladder[slot]) if known else point
-        weight = state.steps[slot] if known else 1.0
+        point = np.searchsorted(state.grid, ladder[slot]) if price_is_known else point
+        weight = state.steps[slot] if price_is_known else 1.0
         state.counts[band, point] += weight
         state.recent[point] += weight
     state.recent_bands[band] += 1
-    state.left -= 1
-    if not state.left:
-        state.left = state.every
+    state.until_refit -= 1
+    if not state.until_refit:
+        state.until_refit = state.every
         refit(state)
     return point
 
@@ -161,7 +167,7 @@ def factor_bid(state: Any, value: float, willing: float) -> float:
 
 @kernel
 def learn_factor(state: Any, value: float, bid: float, won: bool, ladder: Any) -> int:
-    """Bids a little above and below the factor in turn, and moves to the side with more surplus."""
+    """Move the factor toward more surplus, as measured by bidding above and below it in turn."""
     if won and math.isfinite(state.willing):
         state.surplus[state.number % 2] += state.willing - bid
     state.number += 1
@@ -175,6 +181,8 @@ def learn_factor(state: Any, value: float, bid: float, won: bool, ladder: Any) -
 
 
 class Shader(NamedTuple):
+    """The functions of one bid shading method, which wraps any bidder."""
+
     start: Callable[[Episode], Any]
     bid: Callable[..., float]
     observe: Callable[..., int]

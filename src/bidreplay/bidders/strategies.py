@@ -1,4 +1,4 @@
-"""From the names in the config to the strategies that are replayed."""
+"""Turns the names in the config into the strategies that are replayed."""
 
 import inspect
 import math
@@ -34,14 +34,16 @@ def lineup_for(config: Config, objects: Mapping[str, Any] | None = None) -> Line
 
 
 def rollout_lineup(config: Config, lineup: Lineup) -> Lineup:
-    """The incumbent, and then the challengers. `true` plays only if it is asked for."""
+    """Return the incumbent and then the challengers. `true` plays only if it is asked for."""
     evaluation = config.evaluation
     incumbent = choose_incumbent(evaluation.incumbent, lineup.contenders)
     asked = (
         "true" in evaluation.strategies and evaluation.strategies != Config().evaluation.strategies
     )
     playing = [
-        own for own in lineup.strategies if own.name != "true" or asked or incumbent == "true"
+        strategy
+        for strategy in lineup.strategies
+        if strategy.name != "true" or asked or incumbent == "true"
     ]
     if len(playing) < 2 or not any(config.rollout.shares):
         raise InputError(
@@ -50,7 +52,9 @@ def rollout_lineup(config: Config, lineup: Lineup) -> Lineup:
         )
     if config.design.key_columns:
         raise InputError("a rollout plays whole periods, so it takes no [design]")
-    return replace(lineup, strategies=sorted(playing, key=lambda own: own.name != incumbent))
+    return replace(
+        lineup, strategies=sorted(playing, key=lambda strategy: strategy.name != incumbent)
+    )
 
 
 def resolve(
@@ -59,7 +63,7 @@ def resolve(
     objects: Mapping[str, Any] | None = None,
     incumbent: str | None = None,
 ) -> Lineup:
-    """Check every name and parameter, and spell out the sweeps. The incumbent is always in."""
+    """Check every name and parameter, and expand the sweeps. The incumbent is always included."""
     problems: list[str] = []
     catalogue = _Catalogue(tables, objects or {})
     strategies: list[Strategy] = []
@@ -117,7 +121,7 @@ class _Catalogue:
             sweep.append(
                 Strategy(full_name, bidder_name, values, source, parameters, extras.get("shade"))
             )
-        if name == "true":  # every ratio needs the same yardstick, so it is never swept
+        if name == "true":  # every ratio needs the same baseline, so it is never swept
             yield replace(sweep[0], name=name)
         elif "tune" in extras:
             yield replace(sweep[0], name=name, tune=extras["tune"], candidates=tuple(sweep))
@@ -165,15 +169,18 @@ class _Catalogue:
             return registry.import_object(wanted)
         if (source := registry.find(wanted)) is not None:
             return source
-        own = [key for key, table in self.tables.items() if "use" in table and key != name]
-        choices = [*PAPER_STRATEGIES, LOGGED, *registry.known_names(), *self.objects, *own]
+        configured = [key for key, table in self.tables.items() if "use" in table and key != name]
+        choices = [*PAPER_STRATEGIES, LOGGED, *registry.known_names(), *self.objects, *configured]
         if wanted in PAPER_STRATEGIES:
             raise InputError(f"{wanted!r} is a strategy; its bidder is mirror_descent")
         raise InputError(f"unknown strategy or bidder {wanted!r}; {suggest(wanted, choices)}")
 
 
 def _is_sweep(value: Any, parameter: inspect.Parameter | None) -> bool:
-    """A parameter that takes a list, by its annotation or its default, sweeps on a list of them."""
+    """Return whether the value is a list of values to try.
+
+    A parameter that itself takes a list, by its annotation or its default, needs a list of lists.
+    """
     takes_list = parameter is not None and (
         isinstance(parameter.default, list | tuple)
         or re.search(r"(?i)\b(list|tuple|sequence|ndarray)\b", str(parameter.annotation))
@@ -209,7 +216,7 @@ def _parameter_problems(name: str, source: Any, options: dict[str, list[Any]]) -
             yield f"bidders.{name}: an object takes no parameters; pass its class to set them"
         return
     accepted = inspect.signature(source).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     hints = (
         get_type_hints(source, include_extras=True) if source in registry.BUILT_IN.values() else {}
     )
@@ -227,10 +234,10 @@ def _parameter_problems(name: str, source: Any, options: dict[str, list[Any]]) -
                 except ValidationError as error:
                     yield from describe(error, where)
     given = {*options, *(FACTS if is_agent(source) else ())}
-    for key, p in accepted.items():
+    for key, parameter in accepted.items():
         if (
-            p.default is p.empty
-            and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+            parameter.default is parameter.empty
+            and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
             and key not in given
         ):
             yield f"bidders.{name}.{key}: this parameter has no default, so it must be set"

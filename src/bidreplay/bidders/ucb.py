@@ -8,9 +8,9 @@ import numpy as np
 
 from bidreplay.bidders.base import Auction, AuctionBidder, Episode, Outcome, new_state
 from bidreplay.method.jit import kernel
+from bidreplay.method.streams import LEHMER_MODULUS, LEHMER_MULTIPLIER
 
 GRID = 50
-LEHMER_MULTIPLIER, LEHMER_MODULUS = 48_271, 2**31 - 1
 
 
 @kernel
@@ -55,7 +55,7 @@ def best_mixture(
 
 @dataclass
 class Ucb(AuctionBidder):
-    """Optimistic about win rates, payments and its conversion rate; blind to pcvr."""
+    """Bids on optimistic estimates of win rates, payments and its conversion rate. Ignores pcvr."""
 
     feedback = ("payments", "prices", "clicks", "conversions")
     uses_values = False
@@ -104,9 +104,9 @@ class Ucb(AuctionBidder):
             first_price = state.first_price
             exposure = payment = 0.0
             for slot in range(len(outcome.ladder) - 1, -1, -1):
-                price, own = outcome.ladder[slot], state.slots[slot]
-                more_seen, more_paid = own - exposure, own * price - payment
-                exposure, payment = own, own * price
+                price, slot_exposure = outcome.ladder[slot], state.slots[slot]
+                more_seen, more_paid = slot_exposure - exposure, slot_exposure * price - payment
+                exposure, payment = slot_exposure, slot_exposure * price
                 for point in range(1, GRID):
                     bid = state.grid[point]
                     wins = bid >= price

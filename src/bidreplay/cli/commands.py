@@ -157,7 +157,10 @@ def _results(options: Namespace) -> Results:
 
 
 def _folder(location: str) -> Results:
-    """A path means what it does to `evaluate`. Spark is started only for a remote one."""
+    """Open a folder of results, reading the path as `evaluate` would.
+
+    Spark is started only for a remote path.
+    """
     reason = why_remote([location]) or why_default_file_system([location])
     return Results.at(location, start_spark(reason) if reason else None)
 

@@ -36,7 +36,7 @@ def pack_lineup(lineup: Lineup, cloudpickle: Any) -> bytes:
 
 @lru_cache(maxsize=4)
 def unpack_lineup(packed: bytes) -> Lineup:
-    """Cached, so that a worker's tasks share the same functions and each compiles once."""
+    """Unpickle the lineup once in each worker, so that its bidders are compiled only once."""
     try:
         lineup: Lineup = pickle.loads(packed)
     except ImportError as error:
@@ -71,7 +71,7 @@ def _portable(strategy: Strategy, cloudpickle: Any) -> Strategy:
 
 
 def _dumps(value: Any, cloudpickle: Any) -> bytes:
-    class Pickler(cloudpickle.CloudPickler):
+    class _Pickler(cloudpickle.CloudPickler):
         def reducer_override(self, part: Any) -> Any:
             # A TorchScript model refuses to be pickled, but it can save itself.
             torch = sys.modules.get("torch")
@@ -80,7 +80,7 @@ def _dumps(value: Any, cloudpickle: Any) -> bytes:
                 return _load_torch_script, (saved.getvalue(),)
             return super().reducer_override(part)
 
-    Pickler(file := io.BytesIO()).dump(value)
+    _Pickler(file := io.BytesIO()).dump(value)
     return file.getvalue()
 
 

@@ -31,5 +31,5 @@ class BlockMaker:
         return merge_small_blocks(batches, self.block_bytes, self.plan.slice_bits)
 
     def from_table(self, table: pa.Table, source: Source) -> Iterator[pa.RecordBatch]:
-        """A log that is in memory is validated on the driver, where it already is."""
+        """Validate a log that is in memory on the driver, where it already is."""
         return self.from_chunks([(source, table_chunks(table.to_batches(), source))])

@@ -120,7 +120,7 @@ class LiveMarket:
 
 
 def _stack_states(states: list[Any]) -> Any:
-    """Records go in one array, since a list of large records is very slow to compile."""
+    """Put records in one array, since a list of large records is very slow to compile."""
     if is_pair(states[0]):
         return tuple(_stack_states(list(parts)) for parts in zip(*states, strict=True))
     if isinstance(states[0], np.void):

@@ -43,7 +43,10 @@ def choose_parameters(lineup: Lineup, scores: pd.DataFrame) -> tuple[Lineup, lis
 
 
 def _choose(strategy: Strategy, values: pd.DataFrame) -> Strategy:
-    """A campaign takes the overall choice if it was not calibrated, or if all candidates tie."""
+    """Return the strategy with the candidates that earned the most value.
+
+    A campaign takes the overall choice if it was not calibrated, or if all candidates tie.
+    """
     values = values[[candidate.name for candidate in strategy.candidates]]
     overall, by_campaign = strategy.candidates[int(values.sum().argmax())], {}
     if strategy.tune == "campaign":

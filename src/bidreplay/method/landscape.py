@@ -92,7 +92,7 @@ class BidLandscape:
     overall: censoring.Distribution  # of all bands together, which reaches higher
 
     def impute(self, random: np.random.Generator) -> Auctions:
-        """Return the auctions with each censored price drawn from within its interval."""
+        """Return the auctions with each censored price imputed from within its interval."""
         price, support_limit = self.auctions.price.copy(), np.full(len(self.bands), np.nan)
         censored = np.flatnonzero(np.isnan(price))
         uniform, bands = random.random(len(censored)), self.bands[censored]

@@ -1,4 +1,4 @@
-"""How the level of values and prices at each hour moves from one period to the next."""
+"""How the level of values and prices in each time slice varies from one period to the next."""
 
 from typing import NamedTuple
 

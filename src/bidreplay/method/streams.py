@@ -5,6 +5,9 @@ import json
 
 import numpy as np
 
+# Park and Miller's generator, for compiled bidders: its whole state is one integer.
+LEHMER_MULTIPLIER, LEHMER_MODULUS = 48_271, 2**31 - 1
+
 
 def stable_hash(*parts: str | int | None) -> int:
     """Return 63 bits that are the same in every process and version of Python."""

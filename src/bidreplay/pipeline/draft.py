@@ -66,7 +66,7 @@ class Draft:
             self.add("rejected", pa.Table.from_batches([rows]))
 
     def add_report(self, earlier: list[Run]) -> None:
-        """`earlier` are the nights before this one, oldest first."""
+        """Write the summary and the page. `earlier` holds the previous nights, oldest first."""
         if self.job.results:
             from bidreplay.report.page import render_page  # matplotlib is slow to import
 

@@ -109,7 +109,10 @@ def _read_episodes(
 def _checked_auctions(
     member: Member, listed: Mapping[str, Any], plan: ReadPlan
 ) -> tuple[Auctions, Repeats]:
-    """Spark reads the source again if it loses its cache, and may then find other rows."""
+    """Return the episode's auctions, and fail if they are not those that the scan counted.
+
+    Spark reads the source again if it loses its cache, and may then find other rows.
+    """
     records = member.read().view(plan.layout)
     if not len(records) or digests(records, np.zeros(1, np.int64))[0] != listed["digest"]:
         raise _log_changed()

@@ -33,7 +33,7 @@ class Inputs:
         return self._config.log.model_copy(update=layout)
 
     def list_files(self, key: str, paths: Sequence[str], folders: FolderFilter) -> Listing:
-        """`key` is the setting that gave the paths, for messages."""
+        """List the files at these paths. `key` names the setting that gave them, for messages."""
         self._listings.append(Listing(key, paths, folders, self.engine.storage))
         return self._listings[-1]
 

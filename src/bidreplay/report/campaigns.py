@@ -1,4 +1,4 @@
-"""What the page's script needs: a row for each campaign, and charts for those that matter most."""
+"""The data for the page's script: a row for each campaign, and charts for the most affected."""
 
 import json
 from collections.abc import Iterator
@@ -33,14 +33,14 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
     value, conversions, spend = totals.value, totals.of("conversions"), totals.of("spend")
     change = value[names[0]] - value[base]
     # The largest losses, the largest campaigns and the largest gains take turns.
-    ranks = [own.rank(method="first") for own in (change, -value[base], -change)]
+    ranks = [key.rank(method="first") for key in (change, -value[base], -change)]
     order = pd.concat(ranks, axis=1).min(axis=1).sort_values(kind="stable").index
     sizes = [len(json.dumps(name)) + _NUMBER_BYTES * (4 + 3 * len(names)) for name in order]
     kept = order[np.cumsum(sizes) <= _TABLE_BYTES]
 
     def amounts(name: str, **more: pd.Series) -> Json:
         columns = {"conversions": conversions[name], "spend": spend[name], **more}
-        return {"name": name} | {key: _numbers(own[kept]) for key, own in columns.items()}
+        return {"name": name} | {key: _numbers(column[kept]) for key, column in columns.items()}
 
     details = _details(run, list(kept[:_MOST_CHARTED]), list(dict.fromkeys([base, *names])))
     left_out = {
@@ -49,56 +49,69 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
         "campaigns' charts": len(kept) - len(details),
     }
     left = ", ".join(f"{count:,} {what}" for what, count in left_out.items() if count)
+    detail_note = "In its last test period."
+    if "traces" not in run.tables:
+        detail_note += " To see the course of the day, set evaluation.traces = true."
     return {
         "names": list(kept),
         "targets": _numbers(totals.scores.groupby("campaign")["target_cpa"].mean()[kept]),
         "incumbent": amounts(base, value=value[base]),
         "strategies": [amounts(name, change=value[name] - value[base]) for name in names],
         "details": details,
-        "detail_note": "In its last test period."
-        + " To see the course of the day, set evaluation.traces = true."
-        * ("traces" not in run.tables),
+        "detail_note": detail_note,
         "left_out": f"Left to the run's tables: {left}." if left else "",
     }
 
 
 def _numbers(values: Any) -> list[float | None]:
-    """To four digits, which is as much as the page shows of a difference."""
+    """Round to four digits, which is as much as the page shows. What is not finite becomes null."""
     floats = np.asarray(values, float).tolist()
     return [
-        float(f"{own:.4g}") if abs(own) < 1e3 else round(own) if np.isfinite(own) else None
-        for own in floats
+        float(f"{number:.4g}")
+        if abs(number) < 1e3
+        else round(number)
+        if np.isfinite(number)
+        else None
+        for number in floats
     ]
 
 
 def _details(run: Run, campaigns: list[str], strategies: list[str]) -> list[Json]:
-    tables = {}
-    for name in (name for name in _DETAILED if name in run.tables):
-        table = run._read(name)
-        own = table.filter(pc.is_in(table["campaign"], pa.array(campaigns))).to_pandas()
-        for key in (key for key in _TRIAL if key in own):
-            own = own[own[key] == (0 if key == "repetition" else own[key].max())]
-        tables[name] = own, own.groupby("campaign").indices
+    """Return the charts of each campaign's last test period, as far as the page has room."""
+    tables = {name: _first_trial(run, name, campaigns) for name in _DETAILED if name in run.tables}
+    positions = {name: table.groupby("campaign").indices for name, table in tables.items()}
     details, size = [], 0
     for campaign in campaigns:
-        rows = {
-            name: own.iloc[at[campaign]] for name, (own, at) in tables.items() if campaign in at
-        }
-        last = oldest_first(rows["scores"]["period"].unique())[-1]
-        rows = {
-            name: own[own["period"] == last] if "period" in own else own
-            for name, own in rows.items()
-        }
-        detail = _Detail(
-            {name: own for name, own in rows.items() if len(own)}, strategies
-        ).as_json()
-        if (size := size + len(json.dumps(detail))) > _CHART_BYTES:
+        periods = tables["scores"]["period"].iloc[positions["scores"][campaign]].unique()
+        last_period = oldest_first(periods)[-1]
+        campaign_tables = {}
+        for name, table in tables.items():
+            rows = table.iloc[positions[name].get(campaign, [])]
+            if "period" in rows:
+                rows = rows[rows["period"] == last_period]
+            if len(rows):
+                campaign_tables[name] = rows
+        detail = _Detail(campaign_tables, strategies).as_json()
+        size += len(json.dumps(detail))
+        if size > _CHART_BYTES:
             break
         details.append(detail)
     return details
 
 
+def _first_trial(run: Run, name: str, campaigns: list[str]) -> pd.DataFrame:
+    """Return the campaigns' rows. Of a sampled design, keep the largest cell's first repetition."""
+    table = run._read(name)
+    rows = table.filter(pc.is_in(table["campaign"], pa.array(campaigns))).to_pandas()
+    for key in _TRIAL:
+        if key in rows:
+            rows = rows[rows[key] == (0 if key == "repetition" else rows[key].max())]
+    return rows
+
+
 class _Detail:
+    """The charts of one campaign's period."""
+
     def __init__(self, rows: dict[str, pd.DataFrame], strategies: list[str]) -> None:
         self.rows, self.colours = rows, dict(zip(strategies, COLOURS, strict=False))
         self.scores = rows["scores"].set_index("strategy")
@@ -111,9 +124,14 @@ class _Detail:
             "what_if": self._what_if,
         }
         charts = [
-            c for name, draw in drawers.items() if name in self.rows for c in draw(self.rows[name])
+            chart
+            for name, draw in drawers.items()
+            if name in self.rows
+            for chart in draw(self.rows[name])
         ]
-        limits = [what_if.in_words(name, own) for name, own in self._each(self.rows.get("what_if"))]
+        limits = [
+            what_if.in_words(name, points) for name, points in self._each(self.rows.get("what_if"))
+        ]
         return {"charts": charts, "limits": limits}
 
     def _each(self, table: pd.DataFrame | None) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -124,21 +142,24 @@ class _Detail:
 
     def _day(self, traces: pd.DataFrame) -> Iterator[Json]:
         lines: dict[str, list[Json]] = {"Spend so far": [], "CPA so far": [], "Bid over value": []}
-        for name, own in self._each(traces):
-            spend, value = np.cumsum(own["spend"].to_numpy()), np.cumsum(own["value"].to_numpy())
+        for name, ticks in self._each(traces):
+            spend, value = (
+                np.cumsum(ticks["spend"].to_numpy()),
+                np.cumsum(ticks["value"].to_numpy()),
+            )
             conversions = value * self.scores["conversions"][name] / (value[-1] or 1)
             cpa = spend / np.where(conversions > 0, conversions, np.nan)
-            for title, y in zip(lines, (spend, cpa, own["multiplier"]), strict=True):
+            for title, y in zip(lines, (spend, cpa, ticks["multiplier"]), strict=True):
                 lines[title].append(_line(name, y, self.colours[name]))
-        done = np.cumsum(own["auctions"].to_numpy())
+        done = np.cumsum(ticks["auctions"].to_numpy())
         for title, column, name in (
             ("Spend so far", "budget", "budget"),
             ("CPA so far", "target_cpa", "target"),
         ):
             limit = np.full(len(done), self.scores[column].iloc[0], float)
             lines[title].append(_line(name, limit, GREY, dashed=True))
-        for title, drawn in lines.items():
-            yield _chart(title, "% of auctions", 100 * done / done[-1], drawn)
+        for title, chart_lines in lines.items():
+            yield _chart(title, "% of auctions", 100 * done / done[-1], chart_lines)
 
     def _rates(self, bins: pd.DataFrame) -> Iterator[Json]:
         weights = np.maximum(bins["rows"].to_numpy(), 1)
@@ -161,35 +182,34 @@ class _Detail:
         unknown = (1 - prices["supported"]).round(6)
         shading = {
             "unknown": _numbers(unknown),
-            "caption": "Shaded where the log has no bid this high, and says nothing: the darker, "
-            "the more of the auctions.",
+            "caption": "Shading marks bids above any that were logged, where the win rate is "
+            "extrapolated. The darker it is, the more auctions that applies to.",
         }
-        chart = _chart("Chance of winning, %", "bid", prices["bid"], lines)
+        chart = _chart("Bid landscape: win rate, %", "bid", prices["bid"], lines)
         yield chart | shading if unknown.max() > 0 else chart
 
     def _what_if(self, points: pd.DataFrame) -> Iterator[Json]:
-        for term, (factor, other) in what_if.TERMS.items():
-            along = points[points[other] == 1]
-            for measure, title in (
-                ("conversions", "Conversions"),
-                ("spend", "Spend"),
-                ("cpa", "CPA"),
-            ):
-                lines = [
-                    _line(name, own[measure], self.colours[name])
-                    | {
-                        "marked": np.flatnonzero(
-                            own["beyond_log"] > MAX_EXTRAPOLATED_SHARE
-                        ).tolist()
-                    }
-                    for name, own in self._each(along)
-                ]
-                if len(x := along[factor].unique()) > 1:
-                    ringed = any(line["marked"] for line in lines)
-                    chart = _chart(
-                        f"{title} with another {term}", f"{term}, times today's", x, lines
-                    )
-                    yield chart | {"caption": "Ringed: it leans on prices beyond the log." * ringed}
+        titles = {"conversions": "Conversions", "spend": "Spend", "cpa": "CPA"}
+        for constraint, axis in what_if.AXES.items():
+            along = points[points[axis.fixed] == 1]
+            factors = along[axis.varied].unique()
+            if len(factors) < 2:
+                continue
+            for measure, title in titles.items():
+                lines = []
+                for name, strategy_points in self._each(along):
+                    line = _line(name, strategy_points[measure], self.colours[name])
+                    extrapolated = strategy_points["beyond_log"] > MAX_EXTRAPOLATED_SHARE
+                    lines.append(line | {"marked": np.flatnonzero(extrapolated).tolist()})
+                chart = _chart(
+                    f"{title} with another {constraint}",
+                    f"{constraint}, times today's",
+                    factors,
+                    lines,
+                )
+                if any(line["marked"] for line in lines):
+                    chart["caption"] = "Ringed points depend on extrapolated prices."
+                yield chart
 
 
 def _line(name: str, y: Any, colour: str, dashed: bool = False) -> Json:

@@ -41,6 +41,8 @@ _STYLE: Any = {
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure of the page, as SVG."""
+
     title: str
     caption: str
     svg: bytes
@@ -82,7 +84,7 @@ def label_positions(axes: Axes, labels: list[str], name: str) -> None:
     axes.set_xticks(
         range(0, len(labels), step),
         shown,
-        rotation=40 * slanted,
+        rotation=40 if slanted else 0,
         ha="right" if slanted else "center",
     )
     axes.set(xlim=(-0.5, len(labels) - 0.5), xlabel=None if slanted else name)

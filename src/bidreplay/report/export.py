@@ -9,7 +9,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """Text that a spreadsheet would run gets a leading apostrophe. Numbers are left alone."""
+    """Return the table as CSV, with an apostrophe before text that a spreadsheet would run."""
     text_columns = [name for name in table if table[name].dtype.kind == "O"]
     safe = table.assign(
         **{name: table[name].map(_as_text, na_action="ignore") for name in text_columns}

@@ -1,4 +1,4 @@
-"""The figures of the paper's measures. None grows with the campaigns."""
+"""Figures of the paper's measures. Their size does not depend on the number of campaigns."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -33,8 +33,8 @@ def _colours(run: Run) -> tuple[dict[str, str], str]:
 def trend(run: Run, earlier: list[Run]) -> Iterator[Picture]:
     if earlier:
         colours, cut = _colours(run)
-        drawn = render(partial(_trend, [*earlier, run], colours))
-        yield Picture("Trend over nights", "Each night's ratio, and its interval." + cut, drawn)
+        svg = render(partial(_trend, [*earlier, run], colours))
+        yield Picture("Trend over nights", "Each night's ratio, and its interval." + cut, svg)
 
 
 def pictures(run: Run) -> Iterator[Picture]:
@@ -47,7 +47,7 @@ def pictures(run: Run) -> Iterator[Picture]:
         ),
         (
             "Share of the ceiling",
-            "Score over the best that hindsight allows, and its interval." + cut,
+            "Score over the hindsight oracle's, and its interval." + cut,
             partial(_shares, run, colours),
         ),
         (
@@ -90,12 +90,15 @@ def _ratio_marks(
     )
     rivals = [name for name in colours if name != "true"]
     for index, name in enumerate(rivals):
-        own = table[table["strategy"] == name]
-        errors = np.array([own["ratio"] - own["ratio_low"], own["ratio_high"] - own["ratio"]])
-        nudge = (index - (len(rivals) - 1) / 2) * min(0.12, 0.7 / len(rivals)) * (not joined)
+        points = table[table["strategy"] == name]
+        errors = np.array(
+            [points["ratio"] - points["ratio_low"], points["ratio_high"] - points["ratio"]]
+        )
+        spacing = 0 if joined else min(0.12, 0.7 / len(rivals))
+        nudge = (index - (len(rivals) - 1) / 2) * spacing
         axes.errorbar(
-            own["position"] + nudge,
-            own["ratio"],
+            points["position"] + nudge,
+            points["ratio"],
             np.nan_to_num(errors),
             fmt="o-" if joined else "o",
             markersize=4,
@@ -245,8 +248,8 @@ def _pacing(run: Run, colours: dict[str, str], axes: Axes) -> None:
     grid = np.linspace(0, 1, 41)
     strategies = traces["strategy"].take(starts).to_numpy()
     for name, colour in colours.items():
-        if len(own := np.flatnonzero((strategies == name) & (budgets > 0))):
-            curves = np.interp(2 * own[:, None] + grid, places, spent)
+        if len(episodes := np.flatnonzero((strategies == name) & (budgets > 0))):
+            curves = np.interp(2 * episodes[:, None] + grid, places, spent)
             axes.plot(100 * grid, 100 * curves.mean(axis=0), color=colour, label=short(name))
     axes.plot([0, 100], [0, 100], color=GREY, linestyle="--", linewidth=1)
     axes.set(xlabel="% of auctions", ylabel="% of budget spent")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bidreplay.analysis.belief import MEASURES, Belief
+from bidreplay.analysis.fidelity import MEASURES, Fidelity
 from bidreplay.analysis.rollout import with_interval
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.analysis.wording import amount, change, change_span, counted
@@ -18,6 +18,8 @@ _DESIGN_LETTERS = {"calibration_size": "n", "horizon": "T"}
 
 
 class Grid(NamedTuple):
+    """A table whose cells are formatted as text."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -58,24 +60,18 @@ def lift_grid(verdict: Verdict) -> Grid:
     return Grid(title, header, rows)
 
 
-def belief_grid(belief: Belief, most: int = 20) -> Grid:
-    rows = belief.rows
-    amounts = [f"{kind}{name}" for name in MEASURES for kind in ("actual_", "")]
-    named = {"all campaigns": rows} | {
-        name: rows[rows["campaign"] == name] for name in belief.parted[:most]
-    }
-    cells = [
-        [
-            name,
-            *(
-                amount(own[column].sum()) if own[column].notna().any() else "–"
-                for column in amounts
-            ),
-        ]
-        for name, own in named.items()
-    ]
+def fidelity_grid(fidelity: Fidelity, most: int = 20) -> Grid:
+    episodes = fidelity.rows
+    groups = {"all campaigns": episodes}
+    for campaign in fidelity.differing_campaigns[:most]:
+        groups[campaign] = episodes[episodes["campaign"] == campaign]
+    columns = [column for name in MEASURES for column in (f"actual_{name}", name)]
+    rows = []
+    for name, group in groups.items():
+        totals = group[columns].astype(float).sum(min_count=1)
+        rows.append([name, *(amount(total) if pd.notna(total) else "–" for total in totals)])
     header = [f"{kind} {name}" for name in MEASURES for kind in ("real", "replayed")]
-    return Grid("The logged bids, really and replayed", ["", *header], cells)
+    return Grid("The logged bids: real and replayed results", ["", *header], rows)
 
 
 def what_if_grid(run: Run, verdict: Verdict) -> Grid | None:
@@ -84,29 +80,34 @@ def what_if_grid(run: Run, verdict: Verdict) -> Grid | None:
     name, points = verdict.leader or verdict.incumbent, run.what_if
     points = points[points["strategy"] == name]
     points = points.assign(
-        leaning=points["spend"] * (points["beyond_log"] > MAX_EXTRAPOLATED_SHARE)
+        extrapolated_spend=points["spend"] * (points["beyond_log"] > MAX_EXTRAPOLATED_SHARE)
     )
-    factors, amounts = ["budget_factor", "target_factor"], ["conversions", "spend", "leaning"]
+    factors, amounts = (
+        ["budget_factor", "target_factor"],
+        ["conversions", "spend", "extrapolated_spend"],
+    )
     sums = points.groupby([*factors, "campaign", "period"])[amounts].mean().groupby(factors).sum()
     today, rows = sums.loc[1.0, 1.0], []
     for (budget, target), row in sums.iterrows():
-        more = row - today
+        extra = row - today
         rows.append(
             [
                 f"budget × {budget:g}, target × {target:g}",
                 *map(amount, (row.conversions, row.spend)),
                 amount(row.spend / row.conversions) if row.conversions else "–",
-                amount(more.spend / more.conversions) if more.spend * more.conversions > 0 else "–",
-                number(row.leaning / row.spend, ".0%") if row.leaning else "",
+                amount(extra.spend / extra.conversions)
+                if extra.spend * extra.conversions > 0
+                else "–",
+                number(row.extrapolated_spend / row.spend, ".0%") if row.extrapolated_spend else "",
             ]
         )
     header = [
-        "terms",
+        "constraints",
         "conversions",
         "spend",
         "CPA",
-        "cost of each conversion more",
-        "beyond the log",
+        "marginal CPA",
+        "extrapolated",
     ]
     return Grid(f"What if: {name} with other budgets and targets", header, rows)
 
@@ -115,9 +116,11 @@ def tuning_grid(run: Run) -> Grid | None:
     if "tuning" not in run.tables:
         return None
     rows = []
-    for (strategy, parameters), own in run.tuning.groupby(["strategy", "parameters"], sort=False):
-        where = ["overall"] * int(own["campaign"].isna().any())
-        if count := own["campaign"].count():
+    for (strategy, parameters), choices in run.tuning.groupby(
+        ["strategy", "parameters"], sort=False
+    ):
+        where = ["overall"] if choices["campaign"].isna().any() else []
+        if count := choices["campaign"].count():
             where.append(counted(count, "campaign", "campaigns"))
         chosen = ", ".join(f"{key} = {value}" for key, value in json.loads(parameters).items())
         rows.append([strategy, chosen, ", and for ".join(where)])
@@ -126,11 +129,11 @@ def tuning_grid(run: Run) -> Grid | None:
 
 def rollout_grid(run: Run) -> Grid:
     rows = []
-    for (strategy, share), own in run.rollout.groupby(["strategy", "share"], sort=False):
-        groups = {row.group: row for row in own.itertuples()}
+    for (strategy, share), scenario in run.rollout.groupby(["strategy", "share"], sort=False):
+        groups = {row.group: row for row in scenario.itertuples()}
         lifts = [
-            with_interval(groups[g], "lift") if g in groups else "–"
-            for g in ("adopters", "others", "all")
+            with_interval(groups[group], "lift") if group in groups else "–"
+            for group in ("adopters", "others", "all")
         ]
         rows.append(
             [strategy, f"{100 * share:g}%", *lifts, with_interval(groups["all"], "spend_lift")]
@@ -140,7 +143,7 @@ def rollout_grid(run: Run) -> Grid:
 
 
 def cell_labels(table: pd.DataFrame) -> pd.Series:
-    """Each row's period, and its cell of a sampled design."""
+    """Return a label for each row: its period, and its cell of a sampled design."""
     used = [key for key in _DESIGN_LETTERS if key in table]
     parts = [_DESIGN_LETTERS[key] + "=" + table[key].astype(str) for key in used]
     if not used or table["period"].nunique() > 1:
@@ -149,7 +152,7 @@ def cell_labels(table: pd.DataFrame) -> pd.Series:
 
 
 def _by_period(title: str, table: pd.DataFrame, text: Callable[[Any], str]) -> Grid:
-    """Strategies down and periods across, or the other way round if that is much narrower."""
+    """Arrange strategies down and periods across, or the reverse if that is much narrower."""
     labels = cell_labels(table)
     cells = {
         (row.strategy, label): text(row)
@@ -186,12 +189,12 @@ def timing_grid(run: Run) -> Grid:
 
 def league_grid(run: Run, wide: bool = False) -> Grid:
     confidence = run.manifest["config"]["evaluation"]["confidence"]
-    estimated = "prices" in run.tables
+    ceiling = "estimated ceiling" if "prices" in run.tables else "ceiling"
     columns: dict[str, Callable[[Any], str]] = {
         "strategy": lambda row: row.strategy,
         "ratio": lambda row: number(row.ratio),
         f"{100 * confidence:g}% interval": lambda row: span(row.ratio_low, row.ratio_high),
-        f"of {'estimated ' * estimated}ceiling": lambda row: number(row.share_of_ceiling),
+        f"of {ceiling}": lambda row: number(row.share_of_ceiling),
         "spent": lambda row: number(row.budget_spent, ".0%"),
         "CPA >5% over": lambda row: number(row.share_far_over_target, ".0%"),
     }
@@ -224,12 +227,12 @@ def difference_grid(run: Run, most: int = 60) -> Grid:
 def period_grid(episodes: pd.DataFrame, most: int = 40) -> Grid:
     rows = []
     for period in sorted(episodes["period"].unique(), key=natural_key):
-        own = episodes[episodes["period"] == period]
-        rows.append([period, f"{len(own):,}", f"{own['rows'].sum():,}"])
-        if "mean_pcvr" in own:
-            rows[-1].append(number(own["conversions"].sum(min_count=1), ",.0f"))
+        of_period = episodes[episodes["period"] == period]
+        rows.append([period, f"{len(of_period):,}", f"{of_period['rows'].sum():,}"])
+        if "mean_pcvr" in of_period:
+            rows[-1].append(number(of_period["conversions"].sum(min_count=1), ",.0f"))
             rows[-1] += [
-                amount((own[mean] * own["rows"]).sum() / own["rows"].sum())
+                amount((of_period[mean] * of_period["rows"]).sum() / of_period["rows"].sum())
                 for mean in ("mean_price", "mean_pcvr")
             ]
     header = ["period", "campaigns", "rows", "conversions", "mean price", "mean pcvr"]
@@ -239,7 +242,7 @@ def period_grid(episodes: pd.DataFrame, most: int = 40) -> Grid:
 
 
 def calibration_grid(bins: pd.DataFrame, most: int = 20) -> Grid:
-    """Of a sampled design, the first trial: conversions come from the whole days anyway."""
+    """Summarise each campaign's bins. Of a sampled design, only the first trial is shown."""
     bins = bins.drop_duplicates([key for key in ("campaign", "field", "bin") if key in bins])
     totals = bins.groupby("campaign", sort=False).agg(
         bins=("bin", "size"),

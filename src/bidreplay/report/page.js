@@ -19,16 +19,16 @@ const signed = x => (x > 0 ? "+" : "") + amount(x);
 const percent = x => Number.isFinite(x) ? `${x > 0 ? "+" : ""}${(100 * x).toFixed(1)}%` : "–";
 
 function columns() {
-  const own = data.strategies[choice.value], base = data.incumbent;
+  const challenger = data.strategies[choice.value], base = data.incumbent;
   return [
     ["campaign", i => data.names[i]],
-    ["change in value", i => own.change[i], signed],
-    ["lift", i => own.change[i] / base.value[i], percent],
-    ["conversions", i => own.conversions[i], amount],
+    ["change in value", i => challenger.change[i], signed],
+    ["lift", i => challenger.change[i] / base.value[i], percent],
+    ["conversions", i => challenger.conversions[i], amount],
     ["before", i => base.conversions[i], amount],
-    ["spend", i => own.spend[i], amount],
+    ["spend", i => challenger.spend[i], amount],
     ["before", i => base.spend[i], amount],
-    ["CPA", i => own.spend[i] / own.conversions[i], amount],
+    ["CPA", i => challenger.spend[i] / challenger.conversions[i], amount],
     ["target", i => data.targets[i], amount],
   ];
 }
@@ -105,7 +105,7 @@ function openCampaign(i) {
   for (const sentence of detail?.limits ?? []) add(limits, "p", sentence);
 }
 
-data.strategies.forEach((own, at) => add(choice, "option", own.name).value = at);
+data.strategies.forEach((challenger, at) => add(choice, "option", challenger.name).value = at);
 columns().forEach(([name], at) => add(add(table.tHead.rows[0], "th"), "button", name).onclick = () => {
   Object.assign(view, { column: at, sign: view.column === at ? -view.sign : 1 });
   drawTable();

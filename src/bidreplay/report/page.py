@@ -8,40 +8,40 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from bidreplay.analysis.belief import judge_replay
+from bidreplay.analysis.fidelity import replay_fidelity
 from bidreplay.analysis.rollout import decide_rollout
 from bidreplay.analysis.verdict import decide
 from bidreplay.errors import InputError
-from bidreplay.report import figures, layout, story_figures
+from bidreplay.report import delay_figures, figures, layout, rollout_figures
 from bidreplay.report.campaigns import campaign_data
 from bidreplay.report.summary import failed_gates
 from bidreplay.results.runs import Run
 
 
 def render_page(run: Run, earlier: list[Run]) -> str:
-    """`earlier` are the nights before this one, oldest first."""
+    """Return the HTML of the report. `earlier` holds the previous nights, oldest first."""
     if "rollout" in run.tables:
         return _render(
             "rollout.html.j2",
             run,
             verdict=decide_rollout(run.rollout),
             table=layout.rollout_grid(run),
-            pictures=list(story_figures.rollout(run)),
+            pictures=list(rollout_figures.pictures(run)),
         )
     if "ratios" not in run.tables:
         raise InputError(f"run {run.id} only calibrated, so it has nothing to report")
-    verdict, belief = decide(run), judge_replay(run)
+    verdict, fidelity = decide(run), replay_fidelity(run)
     return _render(
         "page.html.j2",
         run,
         verdict=verdict,
         lifts=layout.lift_grid(verdict),
-        belief=belief,
-        beliefs=belief and layout.belief_grid(belief),
+        fidelity=fidelity,
+        fidelity_table=fidelity and layout.fidelity_grid(fidelity),
         campaigns=campaign_data(run, verdict),
         what_if=layout.what_if_grid(run, verdict),
         tuning=layout.tuning_grid(run),
-        label_pictures=list(story_figures.late_labels(run)),
+        label_pictures=list(delay_figures.pictures(run)),
         trend=list(figures.trend(run, earlier)),
         gates=layout.gate_grid(run) if run.manifest["tables"].get("gates") else None,
         failed=failed_gates(run),
@@ -58,16 +58,16 @@ def _asset(name: str) -> str:
 
 
 def _render(template: str, run: Run, **parts: Any) -> str:
-    engine = jinja2.Environment(
+    templates = jinja2.Environment(
         loader=jinja2.FunctionLoader(_asset),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    engine.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    engine.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return engine.get_template(template).render(
+    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return templates.get_template(template).render(
         run=run,
         manifest=run.manifest,
         config=json.dumps(run.manifest["config"], indent=2, ensure_ascii=False),

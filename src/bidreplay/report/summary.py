@@ -1,4 +1,4 @@
-"""The answer of a run as JSON."""
+"""A run's verdict and main tables, as JSON."""
 
 import math
 from typing import Any
@@ -13,14 +13,14 @@ def failed_gates(run: Run) -> list[dict[str, Any]]:
 
 
 def summary(run: Run) -> dict[str, Any]:
-    """For schedulers and alerts."""
+    """Return the contents of `summary.json`, which schedulers and alerts read."""
     shared = {"run_id": run.id, "date": run.manifest["date"], "passed": not failed_gates(run)}
     shared |= {"campaigns": run.manifest["campaigns"], "warnings": run.warnings}
     if "rollout" in run.tables:
-        live = decide_rollout(run.rollout)
+        rollout_verdict = decide_rollout(run.rollout)
         return shared | {
-            "verdict": live.text,
-            "doubts": live.doubts,
+            "verdict": rollout_verdict.text,
+            "doubts": rollout_verdict.caveats,
             "rollout": _records(run, "rollout"),
         }
     verdict = decide(run)
@@ -29,7 +29,7 @@ def summary(run: Run) -> dict[str, Any]:
         "leader": verdict.leader,
         "winner": verdict.winner,
         "verdict": verdict.text,
-        "doubts": verdict.doubts,
+        "doubts": verdict.caveats,
         "lifts": _records(run, "lifts"),
         "gates": _records(run, "gates"),
         "league": _records(run, "league"),
@@ -37,6 +37,6 @@ def summary(run: Run) -> dict[str, Any]:
 
 
 def _records(run: Run, table: str) -> list[dict[str, Any]]:
-    """JSON has no infinity, so that is null too."""
+    """Return a table's rows for JSON. JSON has no infinity, so that becomes null."""
     rows = run._read(table).to_pylist() if table in run.tables else []
     return [{key: None if cell == math.inf else cell for key, cell in row.items()} for row in rows]

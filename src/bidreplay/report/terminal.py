@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bidreplay.analysis.belief import judge_replay
+from bidreplay.analysis.fidelity import replay_fidelity
 from bidreplay.analysis.rollout import decide_rollout
 from bidreplay.analysis.verdict import decide
 from bidreplay.redaction import printable, redact
@@ -38,9 +38,9 @@ def show_run(run: Run) -> None:
     if origin := run.manifest["config"]["log"]["origin"]:
         say(f"\nThe data is {origin}.")
     if "rollout" in run.tables:
-        live = decide_rollout(run.rollout)
-        say(f"\n{live.headline}.", "bold")
-        for paragraph in (*live.facts, *live.doubts):
+        rollout_verdict = decide_rollout(run.rollout)
+        say(f"\n{rollout_verdict.headline}.", "bold")
+        for paragraph in (*rollout_verdict.facts, *rollout_verdict.caveats):
             say(paragraph)
         show_grid(layout.rollout_grid(run))
     elif "ratios" not in run.tables:
@@ -48,10 +48,10 @@ def show_run(run: Run) -> None:
     else:
         verdict = decide(run)
         say(f"\n{verdict.headline}.", "bold")
-        for paragraph in (verdict.facts, *verdict.doubts):
+        for paragraph in (verdict.facts, *verdict.caveats):
             say(paragraph)
-        if belief := judge_replay(run):
-            say(belief.text)
+        if fidelity := replay_fidelity(run):
+            say(fidelity.text)
         for part in (
             layout.lift_grid(verdict),
             layout.what_if_grid(run, verdict),

@@ -21,7 +21,7 @@ _DICT_ROW_WEIGHT = 4  # a row as a dict takes more memory than one in columns
 
 
 def to_batches(made: Iterable[NamedRow | Output], config: Config) -> Iterator[Output]:
-    """On a worker: pack the rows into batches. Anything that is an output already passes as is."""
+    """Pack rows into batches, on a worker. An item that is already an output passes as it is."""
     held: dict[str, list[Mapping[str, Any]]] = defaultdict(list)
     size = 0
     for item in made:
@@ -38,7 +38,7 @@ def to_batches(made: Iterable[NamedRow | Output], config: Config) -> Iterator[Ou
 
 
 def collect_parts(blocks: Blocks) -> Parts:
-    """On the driver: unpack the batches among these blocks."""
+    """Unpack the batches among these blocks, on the driver."""
     parts = defaultdict(list)
     for output in blocks.of_kind(Kind.RESULTS).collect():
         parts[output.key].append(pa.ipc.open_stream(output.payload).read_all())

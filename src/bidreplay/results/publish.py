@@ -120,7 +120,7 @@ def prune(
 
 
 def _remove(results: Results, run_id: str) -> None:
-    """The manifest goes first, so that a half-removed run never passes for a complete one."""
+    """Remove a run, the manifest first, so that a half-removed run never looks complete."""
     folder = results.run_folder(run_id)
     results.storage.delete(f"{folder}/{MANIFEST}")
     results.storage.delete(folder)

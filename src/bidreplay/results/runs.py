@@ -1,4 +1,4 @@
-"""ReadPlan runs back."""
+"""Reads stored runs back."""
 
 import html
 import json
@@ -53,7 +53,7 @@ class Run:
         return self._read(name).to_pandas()
 
     def _repr_html_(self) -> str:
-        """For a notebook: the verdict and the totals."""
+        """Show the verdict and the totals in a notebook."""
         if "rollout" in self.tables:
             text, totals = (
                 decide_rollout(self.rollout).text,

@@ -105,7 +105,7 @@ _COLUMNS = {
 
 
 def keys(table: str, config: Config) -> list[str]:
-    """The columns that name a row. A design and fields add theirs only where they are in use."""
+    """Return the columns that identify a row, with those of a design or of fields if in use."""
     unused = set(_TRIAL) - set(config.design.key_columns)
     if not config.calibration.fields:
         unused.add("field")

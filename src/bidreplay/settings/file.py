@@ -23,7 +23,8 @@ ConfigSource = Config | Mapping[str, Any] | str | PathLike[str] | None
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """
+    """Split a `--set` argument into its key and its value.
+
     >>> parse_override("calibration.bins=10"), parse_override("calibration.bins=auto")
     (('calibration.bins', 10), ('calibration.bins', 'auto'))
     """
@@ -42,7 +43,7 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def merge(source: ConfigSource, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Nested settings, not yet checked. Keys of a dict and of `overrides` may be dotted."""
+    """Return nested settings, not yet checked. Keys of a dict and of `overrides` may be dotted."""
     if isinstance(source, Config):
         source = source.model_dump()
     elif isinstance(source, str | PathLike):
@@ -67,7 +68,7 @@ def validate(settings: dict[str, Any]) -> Config:
 
 
 def describe(error: ValidationError, prefix: str = "") -> list[str]:
-    """One line for each key that is wrong."""
+    """Yield one line for each key that is wrong."""
     expectations: dict[str, list[str]] = defaultdict(list)
     arrived = {}
     for detail in error.errors():

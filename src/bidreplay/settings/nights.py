@@ -8,7 +8,10 @@ from bidreplay.settings.config import Config
 
 
 def nights(first: date | None, last: date | None, time_zone: str, now: datetime) -> list[date]:
-    """From `first` to `last`. Each defaults to yesterday in the time zone."""
+    """Return the days from `first` to `last`.
+
+    `last` defaults to yesterday in the time zone, and `first` to `last`.
+    """
     yesterday = now.astimezone(ZoneInfo(time_zone)).date() - timedelta(1)
     last = last or yesterday
     first = first or last

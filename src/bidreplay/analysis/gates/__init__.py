@@ -1,4 +1,4 @@
-"""Checks that decide whether a night needs a person."""
+"""Gates: the checks that decide whether a nightly run needs a person's attention."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.analysis.gates import conversions, drops
-from bidreplay.analysis.gates.finding import Row, finding
+from bidreplay.analysis.gates.rows import Row, judged
 from bidreplay.analysis.measures import Run, campaign_ratios, campaign_shares, over_target
 from bidreplay.errors import InputError, suggest
 from bidreplay.settings.config import Gates
@@ -24,7 +24,7 @@ def check_strategies(gates: Gates, strategies: Sequence[str]) -> None:
 
 
 def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
-    """A row of the `gates` table for each gate that is set. `earlier` is oldest first."""
+    """Yield a row of the `gates` table for each gate that is set. `earlier` is oldest first."""
     scores = run.table("scores")
     ratios = campaign_ratios(scores)
     for name, floor in gates.min_ratio.items():
@@ -60,7 +60,7 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
 
 def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor: float) -> Row:
     mean = values.mean()
-    return finding(
+    return judged(
         gate,
         strategy,
         mean >= floor,
@@ -78,7 +78,7 @@ def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: f
         f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over their target CPA, and "
         f"{limit:.0%} may be"
     )
-    return finding(
+    return judged(
         "max_over_target",
         strategy,
         over.mean() <= limit,
@@ -95,10 +95,10 @@ def _row_change(episodes: pd.DataFrame, limit: float) -> Row:
     tonight, usual = rows["test"].sum(), rows["calibrate"].sum()
     change = tonight / usual - 1
     detail = (
-        f"{tonight:,.0f} rows is {change:+.0%} on the calibration days' {usual:,.0f}, and the "
-        f"limit is ±{limit:.0%}"
+        f"{tonight:,.0f} rows is {change:+.0%} against {usual:,.0f} on a calibration day, and "
+        f"the limit is ±{limit:.0%}"
     )
-    return finding(
+    return judged(
         "max_row_change",
         None,
         abs(change) <= limit,
@@ -117,4 +117,4 @@ def _pcvr_shift(episodes: pd.DataFrame, limit: float) -> Row:
         f"the distribution of pcvr is {shift:.3f} from the calibration days', and the limit is "
         f"{limit:.3f}"
     )
-    return finding("max_pcvr_shift", None, shift <= limit, shift, limit, detail, moved)
+    return judged("max_pcvr_shift", None, shift <= limit, shift, limit, detail, moved)

@@ -1,6 +1,7 @@
-"""`no_drop`: has a strategy's ratio fallen, against each campaign's own earlier nights?
+"""The `no_drop` gate: whether a strategy's ratio has fallen against its earlier nights.
 
-Chance is measured on the earlier nights alone, so a wild night can't excuse itself.
+Normal variation is measured on the earlier nights alone, so an extreme night can't widen its own
+margin.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from bidreplay.analysis.gates.conversions import GATES as CONVERSION_GATES
-from bidreplay.analysis.gates.finding import Row, finding, skipped
+from bidreplay.analysis.gates.rows import Row, judged, skipped
 from bidreplay.analysis.measures import Run, campaign_ratios
 from bidreplay.settings.config import Gates
 
@@ -21,16 +22,16 @@ _COLLAPSE = 0.5  # of a campaign's usual ratio
 
 
 def baseline(strategy: str, earlier: Sequence[Run], gates: Gates) -> list[pd.Series]:
-    """The campaigns' ratios on the latest nights that were normal."""
+    """Return the campaigns' ratios on each of the latest normal nights."""
     nights: list[pd.Series] = []
     for night in reversed(earlier):
-        if len(nights) == gates.trailing_nights or night.manifest["date"] < (
-            gates.accept_from or ""
-        ):
+        too_early = gates.accept_from and night.manifest["date"] < gates.accept_from
+        if too_early or len(nights) == gates.trailing_nights:
             break
         if _was_normal(night, strategy, gates):
             ratios = campaign_ratios(night.table("scores"))
-            nights += [ratios[strategy]] if strategy in ratios else []
+            if strategy in ratios:
+                nights.append(ratios[strategy])
     return nights
 
 
@@ -41,8 +42,10 @@ def _was_normal(night: Run, strategy: str, gates: Gates) -> bool:
     ):
         return True  # it was judged against the level that has since been given up
     table = night.table("gates")
-    own = (table["gate"] == "no_drop") & (table["strategy"] == strategy)
-    return not (table["status"][own | table["gate"].isin(CONVERSION_GATES)] == "failed").any()
+    is_this_gate = (table["gate"] == "no_drop") & (table["strategy"] == strategy)
+    return not (
+        table["status"][is_this_gate | table["gate"].isin(CONVERSION_GATES)] == "failed"
+    ).any()
 
 
 def no_drop(strategy: str, tonight: pd.Series, trailing: list[pd.Series]) -> Row:
@@ -68,14 +71,13 @@ def no_drop(strategy: str, tonight: pd.Series, trailing: list[pd.Series]) -> Row
     if collapsed > allowed:
         detail = f"{collapsed} of {len(past)} campaigns fell under half their usual ratio; {detail}"
     passed = drop <= margin and collapsed <= allowed
-    remedy = (
-        "" if passed else ". If the new level is right, set gates.accept_from to its first night"
-    )
-    return finding("no_drop", strategy, passed, drop, margin, detail + remedy, drops)
+    if not passed:
+        detail += ". If the new level is right, set gates.accept_from to its first night"
+    return judged("no_drop", strategy, passed, drop, margin, detail, drops)
 
 
 def _collapses(tonight: pd.Series, past: pd.DataFrame) -> tuple[int, float]:
-    """How many campaigns collapsed, and how many might by the earlier nights' rate of that."""
+    """Return how many campaigns collapsed, and how many could by chance, given earlier nights."""
     from scipy.stats import betabinom  # slow to import
 
     floor = _COLLAPSE * past.median(axis=1)

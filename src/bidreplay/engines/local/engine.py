@@ -149,7 +149,7 @@ def _complete_slices(plan: ReadPlan, scratch: Scratch, slices: Batches) -> Batch
 def _run_function(
     function: TaskFunction, scratch: Scratch, located: list[tuple[int, bytes]]
 ) -> Batches:
-    """`located` has each block's member and the location of its payload, in order."""
+    """Run one task. `located` has each block's member and its place in scratch, in order."""
     members = (
         Member(position, partial(scratch.read, [location for _, location in blocks]))
         for position, blocks in groupby(located, itemgetter(0))

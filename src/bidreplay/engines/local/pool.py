@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 
 # Starting the workers takes about as long as one pass over this many rows.
 _LEAST_PARALLEL_ROWS = 1_000_000
+_STANDARD_OUTPUT, _STANDARD_ERROR = 1, 2
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",  # each worker has one core, as on Spark
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # a large episode is no leak, so restart no worker for it
@@ -93,14 +94,13 @@ class Pool:
 
 
 def _start_worker(driver: int) -> None:
-    os.dup2(
-        2, 1
-    )  # standard output is for results, so what a bidder prints goes beside the progress
+    # Standard output is for results, so what a bidder prints goes to standard error.
+    os.dup2(_STANDARD_ERROR, _STANDARD_OUTPUT)
     threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()
 
 
 def _exit_with_driver(driver: int) -> None:
-    """A driver that is killed can't stop its workers, so they watch for its end."""
+    """End this worker when the driver ends, since a killed driver can't stop its workers."""
     while os.name != "posix" or os.getppid() == driver:
         time.sleep(1)
     os._exit(1)

@@ -32,7 +32,7 @@ class SparkBlocks(Blocks):
 
     @classmethod
     def from_outputs(cls, outputs: DataFrame, cleanup: ExitStack) -> "SparkBlocks":
-        """`outputs` has the columns `kind`, `campaign` and `payload`."""
+        """Wrap a DataFrame of outputs, which has the columns `kind`, `campaign` and `payload`."""
         constants = {"period": blocks.NO_PERIOD, "first": 0}
         columns = (
             F.col(field.name) if field.name in outputs.columns else F.lit(constants.get(field.name))
@@ -94,7 +94,11 @@ class SparkBlocks(Blocks):
 
 
 def cache_on_disk(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
-    """Serverless compute forbids caching. Each stage then reads the log again, and checks it."""
+    """Cache the DataFrame, if the platform allows it.
+
+    Serverless compute does not. Each stage then reads the log again, and checks that it is the
+    same.
+    """
     with suppress(PySparkException):
         frame = frame.persist(StorageLevel.DISK_ONLY)
         cleanup.callback(frame.unpersist)

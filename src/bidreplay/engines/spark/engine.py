@@ -158,14 +158,17 @@ class SparkEngine(SqlEngine):
         )
 
     def _check_java(self) -> None:
-        """Too new a Java starts Spark 3, and then fails inside Arrow."""
+        """Refuse a Java too new for Spark 3, which would start and then fail inside Arrow."""
         if properties.is_classic(self._spark) and self._spark.version < "4":
             jvm: Any = self._spark._jvm
             java = jvm.System.getProperty("java.specification.version").removeprefix("1.")
             check_version(self._spark.version, int(java))
 
     def _scratch_for(self, plan: ReadPlan) -> Scratch | None:
-        """On one machine rows can skip the JVM, unless a step in the JVM must see them."""
+        """Return scratch files if rows can bypass the JVM, and otherwise None.
+
+        They can when Spark runs on one machine, and no step in the JVM has to see them.
+        """
         needs_payloads = plan.slice_bits is not None or plan.config.model.features
         if needs_payloads or not properties.is_one_machine(self._spark):
             return None

@@ -126,7 +126,7 @@ def _short_lines(lines: pa.Array, source: Source) -> bytes:
 
 
 def _joined(lines: pa.Array) -> bytes:
-    """Arrow keeps the values of a column end to end, which here is the text itself."""
+    """Return a column's values end to end, which is how Arrow already stores them."""
     _, offsets, data = lines.buffers()
     bounds = np.frombuffer(offsets, np.int64 if pa.types.is_large_binary(lines.type) else np.int32)
     return bytes(memoryview(data)[bounds[lines.offset] : bounds[lines.offset + len(lines)]])

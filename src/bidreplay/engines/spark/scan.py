@@ -48,7 +48,7 @@ class Sink:
     periods: frozenset[str] | None = None  # rows that are plainly of others may go unread
 
     def fill(self, frame: DataFrame, read: Callable[[Any], ingest.SourceChunks]) -> DataFrame:
-        """`read` turns a task's batches of `frame` into chunks of cells."""
+        """Consume a DataFrame. `read` turns a task's batches into chunks of cells."""
         consume = self.consume
         return frame.mapInArrow(lambda batches: consume(read(batches)), self.schema)
 
@@ -230,7 +230,10 @@ def _line_columns() -> tuple[Column, Column]:
 def _scan_spooled(
     spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
 ) -> DataFrame:
-    """As one value, a large zip would fill the JVM. With a stated separator, no byte is lost."""
+    """Stream one file to a worker in pieces, since a large zip would fill the JVM as one value.
+
+    The line separator is stated, so that no byte is lost.
+    """
     [sources] = files.values()
     pieces = _load(spark, files, "text", lineSep="\n").select(
         *_line_columns(), F.monotonically_increasing_id().alias("place")

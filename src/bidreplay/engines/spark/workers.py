@@ -55,7 +55,7 @@ def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> No
 
 
 def with_marked_errors(results: Iterable[Any]) -> Iterator[Any]:
-    """On a worker: Spark passes an exception on as text, so mark ours to be found there."""
+    """Mark our errors on a worker, so that the driver can find them in Spark's stack trace."""
     try:
         yield from results
     except BidreplayError as error:
@@ -64,7 +64,7 @@ def with_marked_errors(results: Iterable[Any]) -> Iterator[Any]:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """On the driver: turn Spark's stack traces into our errors."""
+    """Turn Spark's stack traces into our errors, on the driver."""
     try:
         yield
     except Exception as error:

@@ -18,7 +18,8 @@ class Ipinyou(Format):
         return {"conversion": "click", "price": "price", "pcvr": "pctr"}
 
     def constants(self, path: str) -> dict[str, str]:
-        """
+        """Return the campaign and the period, which the file's name gives.
+
         >>> Ipinyou().constants("logs/1458.train.txt")
         {'campaign': '1458', 'period': 'train'}
         """

@@ -1,4 +1,4 @@
-"""ReadPlan a stored column as numbers, names, times or an order, with the cells that fail."""
+"""Reads a stored column as numbers, names, times or an order, with the cells that fail."""
 
 import re
 from collections.abc import Callable
@@ -20,6 +20,8 @@ _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
 class Fault(NamedTuple):
+    """The rows of a chunk that fail one check, and why."""
+
     rows: np.ndarray  # a mask
     cause: str
     ambiguous: bool = False  # the file can be read in two ways, so dropping rows is no answer
@@ -29,7 +31,7 @@ class NumberFormat(NamedTuple):
     """How a file writes numbers."""
 
     decimal: str = "."
-    stated: bool = False  # by `log.decimal`, which settles what 1,234 means
+    stated: bool = False  # by `log.decimal`, which decides what 1,234 means
 
 
 def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> pa.Array:
@@ -57,7 +59,7 @@ def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> p
 def numbers(
     column: pa.Array, number_format: NumberFormat, label: bool = False
 ) -> tuple[np.ndarray, list[Fault]]:
-    """Floats, with NaN for an empty cell and 0 for a faulty one."""
+    """Return the cells as floats, with NaN for an empty cell and 0 for a faulty one."""
     if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
         return np.zeros(len(column)), [Fault(np.ones(len(column), bool), "is not a number")]
     if not pa.types.is_string(column.type):
@@ -105,7 +107,10 @@ def _with_decimal_point(
 def names(
     column: pa.Array, spell: Callable[[Any], str]
 ) -> tuple[np.ndarray, list[str], list[Fault]]:
-    """A code for each row, and the name of each code. `spell` raises ValueError on a bad one."""
+    """Return a code for each row, and the name of each code.
+
+    `spell` turns a cell into its name, and raises ValueError on a bad one.
+    """
     encoded = (
         column
         if pa.types.is_dictionary(column.type)
@@ -130,7 +135,7 @@ def names(
 
 
 def hashed_ids(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
-    """64 bits for each id, whichever type holds it. There may be as many as there are rows."""
+    """Return a 64-bit hash of each id, which is the same whichever type stores the id."""
     if pa.types.is_string(column.type):
         column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), r"^(\d+)\.0+$", r"\1")
     if pa.types.is_string(column.type) or pa.types.is_integer(column.type):
@@ -140,13 +145,15 @@ def hashed_ids(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
         faults = [Fault(_mask(pc.is_in(pc.ascii_lower(spelled), _NULL_WORDS))[codes], "is empty")]
     else:
         codes, spelled, faults = names(column, identifier)
-    return pd.util.hash_array(np.array(spelled, object), categorize=False).view(np.int64)[
-        codes
-    ], faults
+    hashes = pd.util.hash_array(np.array(spelled, object), categorize=False).view(np.int64)
+    return hashes[codes], faults
 
 
 class Order(NamedTuple):
-    """Auctions sort by `whole`, then `rest`: together they hold any 20-digit number exactly."""
+    """The sort keys of auctions: first `whole`, then `rest`.
+
+    Together they hold any 20-digit number exactly.
+    """
 
     whole: np.ndarray
     rest: np.ndarray
@@ -158,7 +165,7 @@ def is_exact_order(kind: pa.DataType) -> bool:
 
 
 def exact_order(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
-    """Integers as they are, and timestamps in nanoseconds."""
+    """Return sort keys: integers as they are, and timestamps in nanoseconds."""
     if pa.types.is_temporal(column.type):
         column = column.cast(pa.timestamp("ns", getattr(column.type, "tz", None)))
     column = column.cast(pa.int64())
@@ -201,7 +208,7 @@ def order(
 def times(
     column: pa.Array, number_format: NumberFormat, date_order: str | None, zone: str
 ) -> tuple[np.ndarray, list[Fault]]:
-    """Nanoseconds since 1970, or NO_TIME. `zone` is that of times that name none."""
+    """Return nanoseconds since 1970, or NO_TIME. `zone` applies to times that name none."""
     if pa.types.is_string(column.type):
         column = _typed(pc.if_else(pc.is_in(pc.ascii_lower(column), _NULL_WORDS), None, column))
     if pa.types.is_temporal(column.type):
@@ -242,7 +249,7 @@ def spelled_times(
 
 
 def _typed(text: pa.Array) -> pa.Array:
-    """Integers or timestamps, if that is what all the cells are."""
+    """Return the text as integers or timestamps, if all of its cells are one or the other."""
     text = pc.utf8_trim_whitespace(text)
     for kind in (pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         if (typed := _try_cast(text, kind)) is not None:

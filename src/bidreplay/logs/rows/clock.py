@@ -20,7 +20,9 @@ def nanoseconds(moment: datetime, zone: str) -> int:
 
 
 def from_numbers(values: np.ndarray, zone: str) -> np.ndarray:
-    """Epochs in s, ms, µs or ns, told by their size, or dates in digits. Else NO_TIME.
+    """Read numbers as times. What is not a time becomes NO_TIME.
+
+    A number is a date in digits, or an epoch in s, ms, µs or ns, as its size tells.
 
     >>> set(from_numbers(np.array([1767486200, 1767486200000, 20260104002320]), "UTC").tolist())
     {1767486200000000000}
@@ -43,7 +45,7 @@ def from_numbers(values: np.ndarray, zone: str) -> np.ndarray:
 
 
 def from_local(keys: np.ndarray, zone: str) -> np.ndarray:
-    """Of the two hours that share a name when clocks go back, the first is taken."""
+    """Convert local times to UTC. An hour that repeats when clocks go back is read as the first."""
     if zone == "UTC":
         return keys
     local = pd.DatetimeIndex(keys.view("datetime64[ns]"))
@@ -51,7 +53,7 @@ def from_local(keys: np.ndarray, zone: str) -> np.ndarray:
 
 
 def days(keys: np.ndarray, zone: str) -> tuple[np.ndarray, list[str]]:
-    """A code for each time, and the date of each code; "" for no time."""
+    """Return a code for each time, and the local date of each code, or "" for no time."""
     if zone != "UTC":
         moments = pd.DatetimeIndex(keys.view("datetime64[ns]"), tz="UTC")
         keys = moments.tz_convert(zone).tz_localize(None).asi8

@@ -1,4 +1,4 @@
-"""From the times that workers see to how mature each row's label is."""
+"""Collects conversion delays during the scan, and turns them into label maturity."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _ROW_BUCKET = 15 * MINUTE
 
 
 def note_delays(notes: ScanNotes, time: np.ndarray, arrival: np.ndarray, as_of: int | None) -> None:
-    """Of all rows that were read, whatever their period: the old ones show the long delays."""
+    """Count the delays of all rows read, in any period, since old rows show the long delays."""
     notes.latest = int(max(notes.latest, time.max(initial=0), arrival.max(initial=0)))
     came = (time > 0) & (arrival != NO_TIME) & (arrival >= time)
     if as_of is not None:
@@ -41,7 +41,7 @@ def mean_maturity(notes: ScanNotes, curve: Maturity, period: str) -> float:
 
 
 def may_run_longer(notes: ScanNotes, curve: Maturity) -> bool:
-    """Whether conversions were still coming at the oldest age that the log can show."""
+    """Return whether conversions were still coming at the oldest age that the log can show."""
     if not (minutes := notes.histogram("converting minutes")):
         return False
     oldest = min(minutes) * MINUTE

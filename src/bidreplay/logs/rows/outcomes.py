@@ -15,7 +15,7 @@ _ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
 
 
 def resolve_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[tuple[str, Fault]]:
-    """Makes `won` a boolean, and takes the label off a lost row. Yields the contradictions."""
+    """Make `won` a boolean and remove the labels of lost rows. Yield the contradictions."""
     stated, price = columns["won"], columns["price"]
     bid = columns.get("bid", np.full(len(price), np.nan))
     reach = rule.bids_to_prices(bid, columns.get("pctr"))
@@ -41,7 +41,10 @@ def check_ladder(columns: dict[str, np.ndarray]) -> Iterator[tuple[str, Fault]]:
 def resolve_conversions(
     columns: dict[str, np.ndarray], arrival: np.ndarray, as_of: int | None
 ) -> Iterator[tuple[str, Fault]]:
-    """A conversion's time is a label too. One after `as_of` has not come yet."""
+    """Set the labels from the conversion times, and yield the contradictions.
+
+    A conversion time counts as a label of 1, unless it is after `as_of`.
+    """
     came = arrival > NO_TIME + 1
     labels = columns.get("conversion", came.astype(float))
     yield "conversion_time", Fault(came & (arrival < columns["time"]), "is before its auction")

@@ -1,4 +1,4 @@
-"""Counts that show a valid log to mean something else than it seems to."""
+"""Counts for the data-quality checks, which catch a valid log that means something else."""
 
 import numpy as np
 
@@ -24,7 +24,10 @@ def of_values(columns: dict[str, np.ndarray], bad: np.ndarray) -> dict[str, int]
 
 
 def of_order(rows: Rows, time: np.ndarray) -> dict[str, int]:
-    """How often `time`, of the first rows, goes forward and back from one auction to the next."""
+    """Count how often `time` goes forward and back from one auction to the next.
+
+    `time` may cover only the first rows.
+    """
     timed = np.flatnonzero(time != NO_TIME)
     episodes = rows.campaigns[timed].astype(np.int64) * len(rows.period_names) + rows.periods[timed]
     keys = [

@@ -28,6 +28,8 @@ _POSITION_BITS = 42  # a row's place in file order: the file's rank, then its pl
 
 
 class ValidatedChunk(NamedTuple):
+    """The valid rows of a chunk, and the rejected ones."""
+
     rows: blocks.Rows
     rejected: list[dict[str, Any]]  # rows of the `rejected` table, if the run keeps one
 
@@ -277,7 +279,7 @@ class _Validation:
         return self.chunk.column(role, self.source, as_names)
 
     def _add(self, role: str, faults: Iterable[Fault]) -> None:
-        """A cell is counted once, under the first thing that is wrong with it."""
+        """Note a fault. A cell is counted once, under the first thing that is wrong with it."""
         taken = None
         for fault in faults:
             rows = fault.rows if taken is None else fault.rows & ~taken

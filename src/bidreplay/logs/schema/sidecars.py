@@ -1,4 +1,4 @@
-"""What lies beside a log's data, and what it says of that data."""
+"""Files that lie beside a log's data, such as markers and commit logs, and what they imply."""
 
 import json
 import re
@@ -23,7 +23,7 @@ _SINK = "_spark_metadata"
 
 
 def is_sidecar(name: str) -> bool:
-    """Markers, checksums and manifests, and what people and their laptops leave beside data."""
+    """Return whether the file is not data: a marker, a checksum, a manifest or desktop clutter."""
     return bool(_SIDECAR.fullmatch(name))
 
 
@@ -54,7 +54,7 @@ class Surroundings:
                 )
 
     def committed(self, folder: str, names: set[str] | None = None) -> frozenset[str] | None:
-        """The files that a sink at or above `folder` committed; None where there is no sink.
+        """Return the files that a streaming sink at or above `folder` committed, if there is one.
 
         `names` are the folder's children, where they have been listed.
         """
@@ -84,7 +84,7 @@ class Surroundings:
             )
 
     def _sink_files(self, folder: str) -> frozenset[str]:
-        """By name, which is unique, so that a sink still reads after it has been moved."""
+        """Return the committed files by name, not path, so that a moved folder still reads."""
         names = set()
         for batch in self._storage.children(f"{folder}/{_SINK}"):
             if re.fullmatch(r"\d+(\.compact)?", batch.name):

@@ -140,7 +140,10 @@ def _plan_day(seed: int, period: int, auctions: int) -> _Day:
 def _auctions(
     day: _Day, tick: int, count: int, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """A row for each auction and a column for each advertiser. Winners pay the next bid."""
+    """Return arrays with a row for each auction and a column for each advertiser.
+
+    Each winner pays the next bid.
+    """
     shape = (count, ADVERTISERS)
     interest = random.normal(0, 0.2, (count, CATEGORIES))[:, _CATEGORY]
     rates = day.mean_rates[tick] * np.maximum(1 + interest + random.normal(0, 0.4, shape), 0)

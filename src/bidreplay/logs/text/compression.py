@@ -1,4 +1,4 @@
-"""From stored bytes to plain ones. Compression is known by content, whatever the file's name."""
+"""Decompresses files. The codec is recognised by content, whatever the file's name."""
 
 import bz2
 import gzip
@@ -49,7 +49,8 @@ def codec_of(file: IO[bytes]) -> str | None:
     for codec in _HADOOP_CODECS if head[:1] == b"\0" else ():
         with suppress(*_DAMAGE):
             file.seek(0)
-            found += [codec] * bool(next(_hadoop_blocks(file, codec), b""))
+            if next(_hadoop_blocks(file, codec), b""):
+                found.append(codec)
     file.seek(0)
     return found[0] if found else None
 
@@ -75,7 +76,7 @@ def zip_members(file: IO[bytes], name: str) -> list[str]:
 
 
 def expand(file: IO[bytes], member: str | None, name: str, size: int) -> Iterator[bytes]:
-    """The content in pieces of about `size` bytes."""
+    """Yield the decompressed content in pieces of about `size` bytes."""
     with _damage_named(name):
         if member is not None:
             file = zipfile.ZipFile(file).open(member)  # noqa: SIM115, it holds no descriptor

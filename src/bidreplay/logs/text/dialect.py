@@ -1,4 +1,4 @@
-"""Detecting how a text file is laid out, from its first lines."""
+"""Detects how a text file is laid out, from its first lines."""
 
 import csv
 import io
@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from bidreplay import limits
 from bidreplay.errors import InputError
@@ -17,7 +18,7 @@ DELIMITERS = (",", ";", "\t", "|", "\x01")
 _TITLE_LINES = 50
 _SAMPLE_ROWS = 2_000
 
-# 1,234 and 1.234 could be either a fraction or a thousand, so they are no evidence.
+# 1,234 and 1.234 could be either a fraction or a thousand, so they do not count.
 _GROUPED = r"[1-9]\d{0,2}[.,]\d{3}"
 _FRACTION = {
     mark: re.compile(
@@ -29,12 +30,26 @@ _FRACTION = {
 
 @dataclass(frozen=True)
 class Dialect:
+    """How to parse one text file."""
+
     delimiter: str | None  # None: runs of spaces and tabs
     skip_lines: int = 0  # the header and all above it
     encoding: str | None = None
     decimal: str = "."
     multiline: bool = False  # quoted cells hold line breaks
     json: bool = False  # an object on each line
+
+
+class _HeaderCandidate(NamedTuple):
+    known_names: int
+    lines_of_same_width: int
+    line: int  # from 0
+    delimiter: str
+    cells: list[str]
+
+    def rank(self) -> tuple[int, int, bool, int]:
+        has_text = any(cell.strip() for cell in self.cells)
+        return self.known_names, self.lines_of_same_width, has_text, -self.line
 
 
 def unify_line_ends(block: bytes) -> bytes:
@@ -48,7 +63,7 @@ def line_too_long(name: str) -> InputError:
 def find_header(
     text: str, names: Collection[str], delimiter: str | None, source: str
 ) -> tuple[str, int, list[str]]:
-    """The delimiter, the number of lines up to and with the header, and the header.
+    """Return the delimiter, the number of lines through the header, and the header.
 
     The header is the line that holds the most of `names`, so a title above it does no harm.
     """
@@ -66,22 +81,23 @@ def find_header(
             filled = sum(bool(cell.strip()) for cell in row)
             found = len(wanted.intersection(map(plain_name, row)))
             # With no known name to go by: the first full line of the commonest width.
-            usual = widths[len(row)] if filled > max(1, len(row) / 2) else 0
+            same_width = widths[len(row)] if filled > max(1, len(row) / 2) else 0
             candidates.append(
-                ((found if filled > 1 else 0, usual, bool(filled), -number), mark, row)
+                _HeaderCandidate(found if filled > 1 else 0, same_width, number, mark, row)
             )
-    rank, mark, row = max(candidates, key=lambda candidate: candidate[0])
-    filled_cells = [cell for cell in row if cell.strip()]
-    if not rank[0] and filled_cells and sum(map(looks_numeric, zip(filled_cells))) > len(row) / 3:
+    best = max(candidates, key=_HeaderCandidate.rank)
+    mark, row = best.delimiter, best.cells
+    numeric_cells = sum(looks_numeric([cell]) for cell in row if cell.strip())
+    if not best.known_names and numeric_cells > len(row) / 3:
         raise InputError(
             f"{source} has no header: its first row is {mark.join(row)[:80]!r}. "
             f"Name its {len(row)} columns in log.header"
         )
-    return mark, 1 - rank[-1], row
+    return mark, best.line + 1, row
 
 
 def find_delimiter(text: str, width: int, source: str) -> str:
-    """Of text with no header: the one that gives the most lines `width` cells."""
+    """Return the delimiter of text with no header: the one that gives most lines `width` cells."""
     lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
     fits = {mark: sum(len(_split(line, mark)) == width for line in lines) for mark in DELIMITERS}
     if not any(fits.values()):
@@ -93,7 +109,7 @@ def find_delimiter(text: str, width: int, source: str) -> str:
 
 
 def double_quotes(block: bytes, delimiter: str) -> bytes:
-    r"""Spark writes a quote within a cell as \", where others double it."""
+    r"""Rewrite quotes that are escaped as Spark does (\") in the usual doubled form ("")."""
     if b'\\"' not in block:
         return block
 
@@ -103,14 +119,14 @@ def double_quotes(block: bytes, delimiter: str) -> bytes:
     found = islice(re.finditer(rb'(?m)^.*\\".*$', block), _TITLE_LINES)
     lines = [match[0] for match in found]
     as_it_is, escaped = (
-        sum(bool(_split(line.decode(), delimiter, strict=True)) for line in own)
-        for own in (lines, map(doubled, lines))
+        sum(bool(_split(line.decode(), delimiter, strict=True)) for line in version)
+        for version in (lines, map(doubled, lines))
     )
     return doubled(block) if escaped > as_it_is else block
 
 
 def sample_rows(text: str, delimiter: str | None, skip_lines: int) -> tuple[list[list[str]], bool]:
-    """The first rows, and whether any runs over several lines."""
+    """Return the first rows, and whether any of them runs over several lines."""
     lines = text.split("\n", skip_lines + _SAMPLE_ROWS)[skip_lines:][:_SAMPLE_ROWS]
     if delimiter is None:
         return [line.split() for line in lines], False
@@ -123,7 +139,7 @@ def sample_rows(text: str, delimiter: str | None, skip_lines: int) -> tuple[list
 
 
 def detect_decimal(cells: Iterable[str], source: str) -> str:
-    """The decimal mark that the cells of the numeric columns use."""
+    """Return the decimal mark that the cells of the numeric columns use."""
     examples: dict[str, str] = {}
     counts: Counter[str] = Counter()
     for cell in map(str.strip, cells):

@@ -1,4 +1,4 @@
-"""From plain bytes to UTF-8: byte-order marks and code pages."""
+"""Converts text to UTF-8, going by byte-order marks and code pages."""
 
 import codecs
 import re
@@ -24,7 +24,10 @@ codecs.register_error("bidreplay_cp1252", _as_windows_1252)
 
 
 def detect_encoding(head: bytes, setting: str | None) -> str | None:
-    """A byte-order mark outranks the setting. None means UTF-8, else Windows-1252."""
+    """Return a file's encoding. A byte-order mark outranks the setting.
+
+    None means UTF-8, with any invalid bytes read as Windows-1252.
+    """
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -36,12 +39,12 @@ def detect_encoding(head: bytes, setting: str | None) -> str | None:
 
 
 def is_wide(encoding: str | None) -> bool:
-    """Whether a line break is anything but its ASCII byte."""
+    """Return whether a line break is anything but its ASCII byte, as in UTF-16."""
     return encoding is not None and "\n".encode(encoding).replace(codecs.BOM_UTF8, b"") != b"\n"
 
 
 def transcode(pieces: Iterable[bytes], encoding: str | None, name: str) -> Iterator[bytes]:
-    """The same text in UTF-8, if the encoding is known. See `repair` for when it is not."""
+    """Yield the same text in UTF-8, if the encoding is known. See `repair` for when it is not."""
     if encoding is None:
         yield from pieces
         return
@@ -55,7 +58,7 @@ def transcode(pieces: Iterable[bytes], encoding: str | None, name: str) -> Itera
 
 
 def repair(block: bytes) -> tuple[bytes, bool]:
-    """Valid UTF-8, and whether some bytes had to be read as Windows-1252 to get it."""
+    """Return valid UTF-8, and whether some bytes had to be read as Windows-1252 to get it."""
     if block.isascii():
         return block, False
     repaired = block.decode("utf-8", "bidreplay_cp1252").encode()
@@ -63,6 +66,9 @@ def repair(block: bytes) -> tuple[bytes, bool]:
 
 
 def looks_western(name: str) -> bool:
-    """Other code pages, read as Windows-1252, give symbols and runs of accented letters."""
+    """Return whether a name that was read as Windows-1252 looks right.
+
+    Text in other code pages comes out as symbols and runs of accented letters.
+    """
     odd = re.search(r"[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž€–—’“”«»°\xa0]|[^\x00-\x7f]{3}", name)
     return odd is None

@@ -1,4 +1,4 @@
-"""JSON lines. Arrow reads them; a block whose types vary, or with a broken line, goes slowly."""
+"""Parses JSON lines. Arrow is tried first, and Python takes blocks that Arrow refuses."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ _KINDS = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string
 
 
 def find_leaves(lines: Iterable[str]) -> list[Leaf]:
-    """The fields of some lines. Their types are only what to try first."""
+    """Return the fields found in some lines. Their types are only what to try first."""
     found: list[Leaf] = []
     for line in lines:
         with suppress(ValueError, AttributeError, RecursionError):
@@ -43,7 +43,7 @@ def _leaves(record: dict[str, Any], path: tuple[str, ...]) -> Iterator[Leaf]:
 def parse_objects(
     block: bytes, source: Source
 ) -> tuple[pa.Table, np.ndarray, list[tuple[int, str]]]:
-    """The cells, each row's line, and the lines that are no object."""
+    """Return the cells, each row's line number, and the lines that hold no JSON object."""
     leaves = {role: source.leaves[position] for role, position in source.positions.items()}
     block = block.rstrip() + b"\n"
     with suppress(pa.ArrowInvalid):

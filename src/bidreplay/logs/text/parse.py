@@ -1,4 +1,4 @@
-"""Parsing delimited text into tables of strings, a block of lines at a time."""
+"""Parses delimited text into tables of strings, a block of lines at a time."""
 
 import csv
 import io
@@ -43,17 +43,20 @@ class Chunk(NamedTuple):
 
 
 def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iterator[Chunk]:
-    """`pieces` are the expanded bytes of a file, or of a split of it that holds whole lines."""
+    """Yield the chunks of a file, or of a split of it that holds whole lines.
+
+    `pieces` are its decompressed bytes.
+    """
     dialect = source.dialect
     assert dialect is not None
-    to_skip, done = 0 if split_start else dialect.skip_lines, 0
+    to_skip, lines_before = 0 if split_start else dialect.skip_lines, 0
     for raw in _blocks(transcode(pieces, dialect.encoding, source.name), source.name):
         # Anywhere, since files that were joined end to end each bring their own mark.
         unmarked = raw if raw.isascii() else raw.replace(BYTE_ORDER_MARK, b"")
         block, guessed = repair(unify_line_ends(unmarked))
         if to_skip:
             *skipped, block = block.split(b"\n", to_skip)
-            to_skip, done = to_skip - len(skipped), done + len(skipped)
+            to_skip, lines_before = to_skip - len(skipped), lines_before + len(skipped)
         if block:
             if dialect.json:
                 cells, lines, malformed = parse_objects(block, source)
@@ -63,12 +66,12 @@ def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iter
                 cells, lines, malformed = _parse_spaced(block, source)
             yield Chunk(
                 cells,
-                lines + done,
-                tuple((n + done, t) for n, t in malformed),
+                lines + lines_before,
+                tuple((line + lines_before, text) for line, text in malformed),
                 guessed,
                 split_start,
             )
-            done += block.count(b"\n")
+            lines_before += block.count(b"\n")
 
 
 def _blocks(pieces: Iterable[bytes], name: str) -> Iterator[bytes]:
@@ -91,7 +94,7 @@ def _blocks(pieces: Iterable[bytes], name: str) -> Iterator[bytes]:
 
 
 def _last_record_end(block: bytes) -> int:
-    """Just after the last line break that is outside quotes."""
+    """Return the position just after the last line break that is outside quotes."""
     mark = b"\n" if b"\n" in block else b"\r"
     last = end = block.rfind(mark)
     open_quote = block.count(b'"', 0, end) % 2
@@ -110,7 +113,7 @@ _Parsed = tuple[pa.Table, np.ndarray, list[tuple[int, str]]]
 def _read(
     block: bytes, source: Source, delimiter: str, quoted: bool
 ) -> tuple[pa.Table, dict[int, str]]:
-    """The cells by position, and the records that have too many or too few."""
+    """Return the cells by position, and the records that have too many or too few."""
     uneven: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -146,7 +149,7 @@ def _read(
 def _without_quoting(
     block: bytes, source: Source, delimiter: str
 ) -> tuple[pa.Table, dict[int, str]] | None:
-    """If each line is a whole row as it stands, a quote that would join lines is just text."""
+    """Read quotes as plain text, if each line is then a whole row. Otherwise return None."""
     table, uneven = _read(block, source, delimiter, quoted=False)
     was_quoted = '^"' if delimiter in ",;" else '^".*"$'
     if any(uneven.values()) or any(
@@ -177,7 +180,10 @@ def _parse_delimited(block: bytes, source: Source, delimiter: str) -> _Parsed:
 
 
 def _checked_first_lines(block: bytes, source: Source, delimiter: str, records: int) -> np.ndarray:
-    """Each record's first line. A quote left open would swallow rows, so this parser is strict."""
+    """Return each record's first line number.
+
+    This parser is strict, because a quote left open would swallow the rows after it.
+    """
     text = io.StringIO(block.decode(), newline="")
     reader = csv.reader(text, delimiter=delimiter, strict=True)
     ends = [0]
@@ -199,7 +205,7 @@ def _checked_first_lines(block: bytes, source: Source, delimiter: str, records: 
 
 
 def _filler_rows(cells: pa.Table, source: Source) -> np.ndarray:
-    """Rows of bare separators, and the header again where files were joined end to end."""
+    """Mark rows of bare separators, and headers that repeat where files were joined."""
     blank, repeated = np.ones(len(cells), bool), np.ones(len(cells), bool)
     for role in cells.column_names:
         trimmed = pc.fill_null(pc.utf8_trim_whitespace(cells[role]), "")
@@ -211,7 +217,10 @@ def _filler_rows(cells: pa.Table, source: Source) -> np.ndarray:
 
 
 def _parse_spaced(block: bytes, source: Source) -> _Parsed:
-    """Lines with no header. They may have one cell more than the format names, which is unused."""
+    """Parse lines whose cells are separated by white space, and which have no header.
+
+    A line may have one cell more than the format names, which is unused.
+    """
     texts = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([block.decode()]), "\n").flatten())
     cells = pc.ascii_split_whitespace(texts)
     extra = pc.list_value_length(cells).to_numpy() - len(source.header)

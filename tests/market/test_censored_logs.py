@@ -68,7 +68,9 @@ def test_each_repetition_imputes_the_prices_afresh():
 
 @pytest.mark.parametrize("campaign", ["1458", "2997"])
 def test_real_auctions_with_their_lost_prices_hidden(campaign, shared):
-    past, today = (partial.ipinyou(campaign, own, shared / "ipinyou") for own in ("train", "test"))
+    past, today = (
+        partial.ipinyou(campaign, period, shared / "ipinyou") for period in ("train", "test")
+    )
     found = partial.errors(past, today, "usual", "second_price").drop("pid")
     assert found["ratio"].between(0.98, 1.02).all()
     assert (found["beyond"] < 0.1).all()
@@ -106,12 +108,12 @@ def test_a_thin_episode_borrows_from_its_campaign_and_then_from_others():
     thin, rule = of(partial.as_logged(WHOLE, "timid")[:20]), AuctionRule()
     rich = CensoringIntervals.of(of(partial.as_logged(WHOLE, "bold")), rule)
     prior, nothing = rich.scaled(1 / rich.typical_price), NO_INTERVALS
-    alone, own, others = (
+    alone, from_history, others = (
         fit_landscape(thin, rule, *given)
         for given in ((nothing, nothing), (rich, prior), (nothing, prior))
     )
-    assert [len(model.highest_bids) for model in (alone, own, others)] == [1, 10, 1]
-    assert own.overall.win_rate(2) == pytest.approx(np.mean(WHOLE["price"] <= 2), abs=0.04)
+    assert [len(model.highest_bids) for model in (alone, from_history, others)] == [1, 10, 1]
+    assert from_history.overall.win_rate(2) == pytest.approx(np.mean(WHOLE["price"] <= 2), abs=0.04)
     assert others.highest_bids[0] > alone.highest_bids[0]
 
 
@@ -145,17 +147,17 @@ SWEEP = {"evaluation.strategies": ["linear"], "bidders.linear.multiplier": [0.3,
 
 
 @pytest.mark.parametrize(
-    ("log", "doubt"),
+    ("log", "caveat"),
     [
         (partial.as_logged(CAMPAIGNS, "bold"), None),
         (partial.as_logged(CAMPAIGNS, "no noise"), "Exploratory high bids"),
         (partial.as_logged(CAMPAIGNS, "bold").query("won").drop(columns="won"), "Log the lost"),
     ],
 )
-def test_the_verdict_names_no_winner_on_what_the_log_cannot_tell(log, doubt):
+def test_the_verdict_names_no_winner_on_what_the_log_cannot_tell(log, caveat):
     verdict = decide(runs.of_log(log, SWEEP))
-    assert verdict.winner == (None if doubt else "linear[multiplier=1.5]")
-    assert not doubt or doubt in verdict.text
+    assert verdict.winner == (None if caveat else "linear[multiplier=1.5]")
+    assert not caveat or caveat in verdict.text
 
 
 def test_an_interval_spans_the_cheapest_that_unknown_prices_could_be():
@@ -181,7 +183,7 @@ def test_young_labels_give_the_right_rates_and_coverage(bias):
     found = []
     for seed in range(30):
         past = calibrate_arrays(day(100 + seed, (0.5, 0.3)), config)
-        own = replay_arrays(
+        replayed = replay_arrays(
             day(seed, (0.6, 0.2)),
             budget=1e9,
             target_cpa=40,
@@ -190,7 +192,7 @@ def test_young_labels_give_the_right_rates_and_coverage(bias):
         )
         known = samples.episode(10_000, seed)["true_cvr"].sum()
         fixed = past.recalibrated(np.array([0.05 * bias]))[0] / 0.05
-        found.append([own.scores["conversions"]["linear"] / known, fixed, own.coverage])
+        found.append([replayed.scores["conversions"]["linear"] / known, fixed, replayed.coverage])
     conversions, recalibrated, coverage = np.mean(found, axis=0)
     assert (conversions, recalibrated) == pytest.approx((1, 1), abs=0.04)
     assert coverage >= 0.88

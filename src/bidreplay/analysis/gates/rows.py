@@ -1,4 +1,4 @@
-"""A row of the `gates` table."""
+"""Builds the rows of the `gates` table."""
 
 from typing import Any
 
@@ -19,17 +19,21 @@ def skipped(gate: str, strategy: str | None, reason: str) -> Row:
     }
 
 
-def finding(
+def judged(
     gate: str,
     strategy: str | None,
     passed: bool,
     value: float,
     limit: float,
     detail: str,
-    blame: pd.Series,
+    contributions: pd.Series,
 ) -> Row:
-    """`blame` is how far each campaign pushed the value the wrong way."""
-    worst = blame[blame > 0].nlargest(_NAMED_CAMPAIGNS)
+    """Return the row of a gate that passed or failed.
+
+    `contributions` is how far each campaign pushed the value toward failing. A failed gate names
+    the campaigns that contributed most.
+    """
+    worst = contributions[contributions > 0].nlargest(_NAMED_CAMPAIGNS)
     return {
         "gate": gate,
         "strategy": strategy,
