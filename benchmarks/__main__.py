@@ -5,11 +5,13 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import bounds, jobs, kernels, leagues, live, partial, studies, verdicts
+from benchmarks import bounds, censoring, jobs, kernels, leagues, live, studies, verdicts
 
 BENCHMARKS = {
     "kernels": kernels.compare,
     "job": jobs.against_floor,
+    "small": jobs.small_log,
+    "engines": jobs.local_against_spark,
     "plain": jobs.against_plain,
     "missing": jobs.missing_prices,
     "live": live.against_replays,
@@ -21,7 +23,7 @@ BENCHMARKS = {
     "drift": bounds.under_drift,
     "leagues": leagues.leagues,
     "unit": studies.unit_statistic,
-    "prices": partial.missing_prices,
+    "prices": censoring.missing_prices,
     "verdict": verdicts.promises,
     "alarms": verdicts.false_alarms,
     "markets": studies.markets,

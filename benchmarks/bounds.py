@@ -55,13 +55,13 @@ def when_it_pays(folder: Path, scale: float) -> None:
                 _day(random, 20_000, errors),
             )
             for binds, budget in (("budget", 0.05), ("target", 1.0)):
-                terms = {"budget": budget * log["price"].sum(), "target_cpa": 40}
+                constraints = {"budget": budget * log["price"].sum(), "target_cpa": 40}
                 scores = replay_arrays(
-                    log, calibration=past, strategies=["pred", *_CONTENDERS], **terms
+                    log, calibration=past, strategies=["pred", *_CONTENDERS], **constraints
                 ).scores
                 values.append({"binds": binds, **scores["value"]})
-        for (binds, own), name in product(pd.DataFrame(values).groupby("binds"), _CONTENDERS):
-            lift = paired_lift(own[name].to_numpy(), own["pred"].to_numpy(), 0.95)
+        for (binds, cases), name in product(pd.DataFrame(values).groupby("binds"), _CONTENDERS):
+            lift = paired_lift(cases[name].to_numpy(), cases["pred"].to_numpy(), 0.95)
             rows.append((binds, bias, name, conversions, *lift[:3]))
     table = pd.DataFrame(
         rows, columns=["binds", "bias", "strategy", "conversions", "lift", "low", "high"]
@@ -79,10 +79,19 @@ def _draw(table: pd.DataFrame) -> Figure:
         grid.ravel(), product(("budget", "target"), _BIASES), strict=True
     ):
         for name, colour in _CONTENDERS.items():
-            own = table[(table[["binds", "bias", "strategy"]] == (binds, bias, name)).all(axis=1)]
-            axes.plot(own["conversions"], own["lift"], "o-", color=colour, label=name, markersize=3)
+            points = table[
+                (table[["binds", "bias", "strategy"]] == (binds, bias, name)).all(axis=1)
+            ]
+            axes.plot(
+                points["conversions"], points["lift"], "o-", color=colour, label=name, markersize=3
+            )
             axes.fill_between(
-                own["conversions"], own["low"], own["high"], color=colour, alpha=0.2, linewidth=0
+                points["conversions"],
+                points["low"],
+                points["high"],
+                color=colour,
+                alpha=0.2,
+                linewidth=0,
             )
         axes.axhline(0, color="#555", linewidth=0.8)
         axes.set(xscale="log", title=f"pcvr {bias}; {binds} binds")
@@ -115,8 +124,8 @@ def drifting_coverage(
         (campaigns, nights + days),
     )
     logs = [
-        [Auctions.from_columns(_day(random, rows, (0, 0), drift)) for drift in own]
-        for own in drifts
+        [Auctions.from_columns(_day(random, rows, (0, 0), drift)) for drift in campaign_drifts]
+        for campaign_drifts in drifts
     ]
     level, covered = 0.1, []
     for night in range(nights):

@@ -58,7 +58,9 @@ def _peak(member: psutil.Process) -> int:
 def evaluate(
     log: Path, *settings: str, config: str = "conf/auctionnet.toml", watch: bool = False
 ) -> Measured:
-    overrides = [part for setting in (f"log.paths={log}", *settings) for part in ("--set", setting)]
+    """Run `bidreplay evaluate`, on Spark unless the settings name another engine."""
+    settings = (f"log.paths={log}", "engine=spark", *settings)
+    overrides = [part for setting in settings for part in ("--set", setting)]
     return run(
         "bidreplay",
         "evaluate",
@@ -122,6 +124,34 @@ def against_floor(folder: Path, scale: float) -> None:
     )
 
 
+def small_log(folder: Path, scale: float) -> None:
+    """Whole processes on 2,000 rows, where starting up is most of the time."""
+    log, ratios = logs.campaigns(folder / "small", [100] * 10), []
+    for _ in range(1 + 3 * _rounds(scale)):
+        peer = run("benchmarks.peer", log).seconds
+        evaluated = _two_periods(log, "engine=auto").seconds
+        checked = run("bidreplay", "check", log).seconds
+        ratios.append((evaluated / peer, checked / peer))
+        print(f"  one process {peer:.2f} s, evaluate {evaluated:.2f} s, check {checked:.2f} s")
+    evaluate_ratio, check_ratio = map(median, zip(*ratios[1:], strict=True))  # the first compiles
+    print(f"  over one process: evaluate {evaluate_ratio:.2f}, check {check_ratio:.2f}")
+
+
+def local_against_spark(folder: Path, scale: float) -> None:
+    log, ratios = logs.market(folder, int(_FULL_AUCTIONS * scale)), []
+    for _ in range(_rounds(scale)):
+        peer, spark = run("benchmarks.peer", log).seconds, _two_periods(log).seconds
+        local = _two_periods(log, "engine=local").seconds
+        ratios.append((local / spark, local / peer))
+        print(
+            f"  one process {peer:.1f} s, Spark {spark:.1f} s, local {local:.1f} s "
+            f"({_stages(folder)})",
+            flush=True,
+        )
+    over_spark, over_peer = map(median, zip(*ratios, strict=True))
+    print(f"  local over Spark: {over_spark:.2f}; over one process: {over_peer:.2f}")
+
+
 def against_plain(folder: Path, scale: float) -> None:
     log = logs.market(folder, int(_FULL_AUCTIONS * scale))
     plain = run("benchmarks.plain", log, folder / "plain").seconds
@@ -133,7 +163,7 @@ def missing_prices(folder: Path, scale: float) -> None:
     log = logs.market(folder, int(_FULL_AUCTIONS * scale))
     both, ratios = (log, logs.half_priced(log)), []
     for _ in range(_rounds(scale)):
-        whole, half = (_two_periods(own).seconds for own in both)
+        whole, half = (_two_periods(path).seconds for path in both)
         ratios.append(half / whole)
         print(f"  all prices {whole:.1f} s, half {half:.1f} s ({_stages(folder)})", flush=True)
     print(f"  half over all: {median(ratios):.2f}")

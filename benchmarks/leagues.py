@@ -31,7 +31,7 @@ def leagues(folder: Path, scale: float) -> None:
     runs = {name: simulated | {"auction": auction} for name, auction in _MARKETS.items()}
     for name, settings in (runs | {"iPinYou": real}).items():
         shade = {"shade": "learnt"} if name == "first price" else {}
-        bidders = {key: own | shade | {"tune": "overall"} for key, own in _BASELINES.items()}
+        bidders = {key: table | shade | {"tune": "overall"} for key, table in _BASELINES.items()}
         bidders["for_score"] = {"use": "planner", "goal": "score"}
         chosen = {
             "bidders": bidders,

@@ -38,18 +38,22 @@ def against_replays(folder: Path, scale: float) -> None:
     replays = [
         Replay(
             EpisodeSample(
-                LoggedEpisode(name, "8", own, past, config, LoggedConstraints(0.006 * rows, 90))
+                LoggedEpisode(
+                    name, "8", auctions, past, config, LoggedConstraints(0.006 * rows, 90)
+                )
             )
         )
-        for name, own in zip(campaigns, episodes, strict=True)
+        for name, auctions in zip(campaigns, episodes, strict=True)
     ]
     market = LiveMarket(plan, replays)
 
     def compare(usual: str, new: str) -> None:
         pair = [resolve([name], {}).strategies[1] for name in (usual, new)]
         adopted = [bool(index % 2) for index in range(48)]
-        sides = list(zip(replays, (pair[own] for own in adopted), strict=True))
-        alone = min(repeat(lambda: [own.run(s).seconds for own, s in sides], number=1, repeat=4))
+        sides = list(zip(replays, (pair[adopts] for adopts in adopted), strict=True))
+        alone = min(
+            repeat(lambda: [replay.run(strategy) for replay, strategy in sides], number=1, repeat=4)
+        )
         live = min(repeat(lambda: market.run(pair[0], pair[1], adopted), number=1, repeat=4))
         print(f"  {usual} and {new}: live {live:.2f} s, replays {alone:.2f} s: {live / alone:.2f}")
 

@@ -1,4 +1,4 @@
-"""The limit: one process that reads the files with Arrow and calls the array functions."""
+"""The peer: one process that reads the files with Arrow and calls the array functions."""
 
 import sys
 
@@ -17,11 +17,11 @@ if __name__ == "__main__":
         owners = columns["campaign"].astype(np.uint16)
         order = np.argsort(owners, kind="stable")
         for campaign, rows in enumerate(np.split(order, np.cumsum(np.bincount(owners))[:-1])):
-            own = {name: columns[name][rows] for name in _COLUMNS if name in columns}
+            episode = {name: columns[name][rows] for name in _COLUMNS if name in columns}
             if period == 7:
-                calibrations[campaign] = calibrate_arrays(own, campaign=campaign)
+                calibrations[campaign] = calibrate_arrays(episode, campaign=campaign)
             else:
                 budget, target = (columns[name][rows[0]] for name in ("budget", "target_cpa"))
                 replay_arrays(
-                    own, budget=budget, target_cpa=target, calibration=calibrations[campaign]
+                    episode, budget=budget, target_cpa=target, calibration=calibrations[campaign]
                 )

@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks import partial
+from benchmarks import censoring
 from bidreplay import calibrate_arrays, replay_arrays
 from tests.support import plugins, samples
 
@@ -49,7 +49,7 @@ def test_the_planner_adapts_to_dearer_prices_from_its_wins_alone(rule):
 )
 def test_the_planner_shades_on_real_auctions(campaign, floors, shared):
     past, log = (
-        partial.ipinyou(campaign, period, shared / "ipinyou") for period in ("train", "test")
+        censoring.ipinyou(campaign, period, shared / "ipinyou") for period in ("train", "test")
     )
     terms = {"target_cpa": past["price"].sum() / past["pcvr"].sum(), "strategies": ["planner"]}
     terms["calibration"] = calibrate_arrays(past, {"auction.rule": "first_price"})

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import partial
+from benchmarks import censoring
 from bidreplay import InputError, TickBidder, calibrate_arrays, replay_arrays
 from bidreplay.analysis.verdict import decide
 from bidreplay.method.auctions import AuctionRule, Auctions
@@ -23,7 +23,7 @@ def linear(log, multiplier, **config):
 def hidden_and_whole(policy, rule, times_logged):
     """`linear`, at a multiple of the policy's median bid, on the censored log and the whole one."""
     # Another seed than the auctions', or the bids' noise would be a function of pcvr.
-    log = partial.as_logged(WHOLE, policy, rule == "first_price", seed=1)
+    log = censoring.as_logged(WHOLE, policy, rule == "first_price", seed=1)
     multiplier = times_logged * (log["bid"] / (40 * log["pcvr"])).median()
     return log, *(
         linear(rows, multiplier, **{"auction.rule": rule}).scores for rows in (log, WHOLE)
@@ -31,7 +31,7 @@ def hidden_and_whole(policy, rule, times_logged):
 
 
 @pytest.mark.parametrize("rule", ["second_price", "first_price"])
-@pytest.mark.parametrize("policy", partial.POLICIES)
+@pytest.mark.parametrize("policy", censoring.POLICIES)
 def test_logged_wins_exactly_the_logged_auctions(policy, rule):
     log, scores, _ = hidden_and_whole(policy, rule, 1)
     assert scores["wins"]["logged"] == log["won"].sum()
@@ -60,7 +60,7 @@ def test_bids_far_above_the_logged_range_are_marked_and_not_overrated(policy, ru
 
 
 def test_each_repetition_imputes_the_prices_afresh():
-    log = partial.as_logged(samples.log("a", rows=2000), "usual", seed=1).assign(budget=1e6)
+    log = censoring.as_logged(samples.log("a", rows=2000), "usual", seed=1).assign(budget=1e6)
     settings = {"evaluation.strategies": ["linear", "logged"], "design.repetitions": 3}
     spends = runs.of_log(log, settings).scores.groupby("strategy")["spend"].nunique()
     assert (spends["linear"], spends["logged"]) == (3, 1)
@@ -69,9 +69,9 @@ def test_each_repetition_imputes_the_prices_afresh():
 @pytest.mark.parametrize("campaign", ["1458", "2997"])
 def test_real_auctions_with_their_lost_prices_hidden(campaign, shared):
     past, today = (
-        partial.ipinyou(campaign, period, shared / "ipinyou") for period in ("train", "test")
+        censoring.ipinyou(campaign, period, shared / "ipinyou") for period in ("train", "test")
     )
-    found = partial.errors(past, today, "usual", "second_price").drop("pid")
+    found = censoring.errors(past, today, "usual", "second_price").drop("pid")
     assert found["ratio"].between(0.98, 1.02).all()
     assert (found["beyond"] < 0.1).all()
 
@@ -105,8 +105,8 @@ def test_a_thin_episode_borrows_from_its_campaign_and_then_from_others():
             won=log["won"].to_numpy(),
         )
 
-    thin, rule = of(partial.as_logged(WHOLE, "timid")[:20]), AuctionRule()
-    rich = CensoringIntervals.of(of(partial.as_logged(WHOLE, "bold")), rule)
+    thin, rule = of(censoring.as_logged(WHOLE, "timid")[:20]), AuctionRule()
+    rich = CensoringIntervals.of(of(censoring.as_logged(WHOLE, "bold")), rule)
     prior, nothing = rich.scaled(1 / rich.typical_price), NO_INTERVALS
     alone, from_history, others = (
         fit_landscape(thin, rule, *given)
@@ -134,7 +134,7 @@ def test_a_bidder_may_learn_only_the_prices_that_it_paid():
 
 
 def test_a_lost_row_has_no_label():
-    log = partial.as_logged(WHOLE.drop(columns="true_cvr"), "usual")
+    log = censoring.as_logged(WHOLE.drop(columns="true_cvr"), "usual")
     log["conversion"] *= log["won"]
     bins = calibrate_arrays(log, {"calibration.bins": 1}).bins
     assert bins["true_rate"][0] == pytest.approx(log["conversion"][log["won"]].mean())
@@ -149,9 +149,9 @@ SWEEP = {"evaluation.strategies": ["linear"], "bidders.linear.multiplier": [0.3,
 @pytest.mark.parametrize(
     ("log", "caveat"),
     [
-        (partial.as_logged(CAMPAIGNS, "bold"), None),
-        (partial.as_logged(CAMPAIGNS, "no noise"), "Exploratory high bids"),
-        (partial.as_logged(CAMPAIGNS, "bold").query("won").drop(columns="won"), "Log the lost"),
+        (censoring.as_logged(CAMPAIGNS, "bold"), None),
+        (censoring.as_logged(CAMPAIGNS, "no noise"), "Exploratory high bids"),
+        (censoring.as_logged(CAMPAIGNS, "bold").query("won").drop(columns="won"), "Log the lost"),
     ],
 )
 def test_the_verdict_names_no_winner_on_what_the_log_cannot_tell(log, caveat):

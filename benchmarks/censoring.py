@@ -21,7 +21,7 @@ POLICIES = {
 
 
 def ipinyou(campaign: str, period: str, folder: Path = DATA) -> pd.DataFrame:
-    """With pcvr as the true rate, so that only the prices are in doubt."""
+    """Return a log with pcvr as the true rate, so that only the prices are uncertain."""
     names = ["conversion", "price", "pcvr"]
     path = folder / f"{campaign}.{period}.txt"
     log = pd.read_csv(path, sep=r"\s+", header=None, usecols=range(3), names=names)
@@ -43,7 +43,7 @@ def errors(past: pd.DataFrame, today: pd.DataFrame, policy: str, rule: str) -> p
     first_price, config = rule == "first_price", {"auction.rule": rule}
     seen = [as_logged(log, policy, first_price, seed) for seed, log in enumerate((past, today))]
     spend = (seen[1]["bid"] if first_price else today["price"])[seen[1]["won"]].sum()
-    cases = [(log, calibrate_arrays(own, config)) for own, log in ((past, today), seen)]
+    cases = [(log, calibrate_arrays(history, config)) for history, log in ((past, today), seen)]
     rows = []
     for factor in (0.5, 1, 2, 4):
         whole, hidden = (
