@@ -45,7 +45,7 @@ import bidreplay
 
 class Stalling(bidreplay.TickBidder):
     def bid(self, tick):
-        print(os.getpid(), flush=True)
+        os.write(1, b"%d\\n" % os.getpid())  # at once, or two workers' lines could mix
         time.sleep(120)
 
 config = {"log.paths": sys.argv[1], "periods": {"calibrate": 1, "test": 2}}

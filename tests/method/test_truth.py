@@ -67,3 +67,10 @@ def test_young_rows_are_expected_to_show_only_part_of_their_conversions():
     pcvr, labels = np.array([0.1, 0.2, 0.4]), np.array([0, 1, np.nan])
     young = Auctions(pcvr, pcvr, conversion=labels, maturity=np.array([1, 0.25, 0.5]))
     assert label_totals(young)["predicted_conversions"] == pytest.approx(0.1 + 0.2 * 0.25)
+
+
+@pytest.mark.parametrize("truth", ["observed", "shaped"])
+def test_a_conversion_among_young_labels_implies_a_higher_rate(truth):
+    pcvr, labels, cells = np.full(10, 0.1), np.eye(10)[0], np.zeros(10, int)
+    rates, _ = true_rates(pcvr, labels, cells, truth, maturity=np.full(10, 0.25))
+    assert rates == pytest.approx(1 / (10 * 0.25))
