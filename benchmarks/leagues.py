@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from benchmarks.partial import DATA
+from benchmarks.censoring import DATA
 from bidreplay import evaluate, load_config
 
 _UNITS = ["auto", 0.01, 0.03, 0.3]

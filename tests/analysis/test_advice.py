@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.partial import as_logged
+from benchmarks.censoring import as_logged
 from tests.support import runs, samples
 
 ECPM = {"auction.rule": "ecpm", "evaluation.strategies": ["pred"]}

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import bidreplay
-from benchmarks.partial import as_logged
+from benchmarks.censoring import as_logged
 from bidreplay.report.page import render_page
 from tests.report.test_report import with_50000_campaigns
 from tests.support import samples
