@@ -21,6 +21,9 @@ from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.traces import trace_columns
 from bidreplay.method.calibration import Calibration, calibrate_campaign
+from bidreplay.method.outcome.campaign import CampaignModel
+from bidreplay.method.outcome.labels import CampaignLabels, summarise_labels
+from bidreplay.method.outcome.pooled import fit_pooled
 from bidreplay.results import tables
 from bidreplay.settings.columns import CONSTRAINTS
 from bidreplay.settings.config import Config
@@ -35,6 +38,7 @@ class Calibrated:
     _model: Calibration
     _config: Config
     _campaign: str
+    _labels: CampaignLabels = ()
 
     def adjusted(self, pcvr: ArrayLike) -> np.ndarray:
         """Return the conformal upper bound pcvr + d, clipped to [0, 1]."""
@@ -95,7 +99,12 @@ def calibrate_arrays(
         next_maturity=1.0 if maturity is None else float(maturity.mean()),
     )
     model, bins = calibrate_campaign(name, periods, parameters, horizon=horizon or 1)
-    return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name)
+    labels = [
+        summary
+        for earlier in names
+        for summary in summarise_labels(earlier, periods[earlier], parameters, len(names))
+    ]
+    return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name, labels)
 
 
 def replay_arrays(
@@ -210,8 +219,16 @@ def _episode(
     parameters = calibration_parameters(arrays.config)
     if calibration and None not in (spreads := calibration._model.history.spreads()):
         parameters = replace(parameters, spreads=cast(tuple[float, float], spreads))
+    campaign, model = calibration._campaign if calibration else "campaign", None
+    if arrays.config.evaluation.truth == "modelled":
+        earlier = calibration._labels if calibration else ()
+        labels = [summary for summary in earlier if summary.period != period]
+        periods = [*(summary.period for summary in labels), period]
+        labels += summarise_labels(period, arrays.auctions, parameters, 1)
+        pooled = fit_pooled([labels], periods, parameters.seed)
+        model = CampaignModel(pooled, labels, campaign, period, parameters.seed)
     return LoggedEpisode(
-        calibration._campaign if calibration else "campaign",
+        campaign,
         period,
         arrays.auctions,
         calibration._model if calibration else None,
@@ -219,4 +236,5 @@ def _episode(
         LoggedConstraints(),
         category=arrays.category if category is None else category,
         parameters=parameters,
+        outcome_model=model,
     )

@@ -24,12 +24,12 @@ def test_shaped_rates_keep_pcvrs_shape_and_the_bins_conversions():
 @pytest.mark.parametrize(
     ("bins", "column", "truth"),
     [
-        ("auto", "conversion", "shaped"),
+        ("auto", "conversion", "modelled"),
         (9, "conversion", "observed"),
         ("auto", "sigma", "gaussian"),
     ],
 )
-def test_shaped_is_the_default_for_labels_in_automatic_bins(bins, column, truth):
+def test_modelled_is_the_default_for_labels_in_automatic_bins(bins, column, truth):
     assert (
         load_config({"calibration.bins": bins}).with_truth_defaults({column}).evaluation.truth
         == truth

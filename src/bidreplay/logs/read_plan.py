@@ -53,6 +53,14 @@ class ReadPlan:
         return not {"auction", "impression", "time"} & self.roles
 
     @property
+    def time_field(self) -> str | None:
+        """The field of the records that holds each auction's time, if one does."""
+        if self.has_delayed_feedback:
+            return "time"
+        orders_rows = "time" in self.roles and not {"auction", "impression"} & self.roles
+        return "auction" if orders_rows else None
+
+    @property
     def slice_bits(self) -> int | None:
         return self.request.format.slice_bits(self.config)
 

@@ -18,10 +18,12 @@ from bidreplay.method.calibration import (
     split_bins,
 )
 from bidreplay.method.landscape import NO_INTERVALS, BidLandscape, fit_landscape
+from bidreplay.method.outcome.campaign import CampaignModel, ModelledRates
 from bidreplay.method.streams import stream
 from bidreplay.settings.config import Config
 
 Row = dict[str, Any]
+EstimatedRates = ModelledRates | truth.BinnedRates
 
 
 class LoggedEpisode:
@@ -38,7 +40,9 @@ class LoggedEpisode:
         *,
         category: int = 0,
         parameters: CalibrationParameters | None = None,
+        outcome_model: CampaignModel | None = None,
     ) -> None:
+        self._outcome_model = outcome_model
         self.campaign, self.period, self.category = campaign, period, category
         self.config, self.parameters = config, parameters or calibration_parameters(config)
         self.rule = self.parameters.rule
@@ -79,7 +83,7 @@ class LoggedEpisode:
         for_bounds, for_scores = str(config.calibration.truth), str(config.evaluation.truth)
         from_labels = for_scores in truth.FROM_LABELS
         rates, self.unlabelled_bins = {}, 0
-        for source in {for_bounds, for_scores, *(truth.FROM_LABELS if from_labels else ())}:
+        for source in {for_bounds, *(truth.FROM_BINNED_LABELS if from_labels else [for_scores])}:
             observations = truth.observe_rates(
                 auctions, source, config.seed, self.campaign, self.period
             )
@@ -87,23 +91,35 @@ class LoggedEpisode:
                 auctions.pcvr, observations, cells, source, truth.maturity_of(auctions, source)
             )
             self.unlabelled_bins = max(self.unlabelled_bins, unlabelled)
-        self.true_rates, self._rates_for_bounds = rates[for_scores], rates[for_bounds]
 
-        # Flat and shaped rates err in opposite ways, so a verdict must hold under both.
-        self.label_rates: dict[str, np.ndarray] = {}
-        self.thinly_labelled: np.ndarray | None = None
-        if from_labels:
-            self.label_rates = {"flat": rates["observed"], "shaped": rates["shaped"]}
-            self.thinly_labelled = truth.thinly_labelled(auctions, cells)
+        self._estimated: EstimatedRates | None = None
+        if for_scores == "modelled":
+            assert self._outcome_model is not None
+            self._estimated = self._outcome_model.rates(auctions, self.rule)
+            rates[for_scores] = self._estimated.rates
+        elif from_labels:
+            noise = self.stream("label noise")
+            self._estimated = truth.BinnedRates.of(rates[for_scores], auctions, cells, noise)
+        self.true_rates, self._rates_for_bounds = rates[for_scores], rates[for_bounds]
+        self.label_rates: dict[str, np.ndarray] = (
+            {"flat": rates["observed"], "shaped": rates["shaped"]} if from_labels else {}
+        )
 
     def stream(self, purpose: str, repetition: int = 0) -> np.random.Generator:
         return stream(self.config.seed, self.campaign, self.period, purpose, repetition)
 
-    def auctions_in(self, repetition: int) -> Auctions:
-        """Return the auctions. Each repetition imputes the censored prices afresh."""
-        if repetition and self.landscape:
-            return self.landscape.impute(self.stream("prices", repetition))
-        return self.auctions
+    def auctions_in(self, repetition: int) -> tuple[Auctions, EstimatedRates | None]:
+        """Return the auctions, and their rates if those come from labels.
+
+        Each repetition imputes the censored prices afresh, and modelled rates follow the prices.
+        """
+        if not (repetition and self.landscape):
+            return self.auctions, self._estimated
+        auctions, model = (
+            self.landscape.impute(self.stream("prices", repetition)),
+            self._outcome_model,
+        )
+        return auctions, model.rates(auctions, self.rule) if model else self._estimated
 
     def coverage(self, bounds_index: int) -> Row:
         """Return a row of `coverage`. As in the paper it covers all auctions, never a sample."""

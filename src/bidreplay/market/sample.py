@@ -19,9 +19,9 @@ class EpisodeSample:
 
     def __init__(self, episode: LoggedEpisode, trial: Trial = _WHOLE_EPISODE) -> None:
         self.episode, self.trial = episode, trial
-        self.auctions = episode.auctions_in(trial.repetition)
-        self.bins, self.true_rates = episode.bins, episode.true_rates
-        self.label_rates, self.thinly_labelled = episode.label_rates, episode.thinly_labelled
+        self.auctions, self.estimated = episode.auctions_in(trial.repetition)
+        self.true_rates = self.estimated.rates if self.estimated else episode.true_rates
+        self.bins, self.label_rates = episode.bins, episode.label_rates
         if trial.horizon is not None:
             random = self.stream(f"test rows {trial.horizon}")
             self._keep(sample_in_order(len(self.auctions), trial.horizon, random))
@@ -33,8 +33,8 @@ class EpisodeSample:
         self.auctions = self.auctions.take(rows)
         self.bins, self.true_rates = self.bins[rows], self.true_rates[rows]
         self.label_rates = {name: rates[rows] for name, rates in self.label_rates.items()}
-        if self.thinly_labelled is not None:
-            self.thinly_labelled = self.thinly_labelled[rows]
+        if self.estimated:
+            self.estimated = self.estimated.take(rows)
 
     def stream(self, purpose: str) -> np.random.Generator:
         return self.episode.stream(purpose, self.trial.repetition)

@@ -99,9 +99,9 @@ class Scorer:
         }
 
     def _thinly_labelled_share(self, ledger: Ledger) -> float:
-        """Return the share of the conversions that come from bins with very few labels."""
-        thin = self._sample.thinly_labelled
-        if thin is None or not (thin_wins := thin[ledger.won]).any():
+        """Return the share of the conversions that come from auctions unlike any labelled ones."""
+        estimated = self._sample.estimated
+        if estimated is None or not (thin_wins := estimated.thinly_labelled[ledger.won]).any():
             return 0.0
         conversions = self._sample.true_rates[ledger.won] * ledger.exposures
         return float(conversions[thin_wins].sum() / (conversions.sum() or 1))

@@ -51,6 +51,7 @@ class Auctions:
     field: np.ndarray | None = None  # a hash of the values of `calibration.fields`
     lower_prices: np.ndarray | None = None  # a column each for the second, third, ... rival bid
     maturity: np.ndarray | None = None  # the share of its conversions that the row has shown
+    time_of_day: np.ndarray | None = None  # from 0 to 1, in UTC
     # Where a price was imputed outside the range of the logged bids: the end of that range.
     support_limit: np.ndarray | None = None
     likely_price: np.ndarray | None = None  # `price`, with a finite estimate where it is infinite

@@ -14,6 +14,7 @@ LEAST_BAND_ROWS = 200
 ENOUGH_ROWS = MOST_BANDS * LEAST_BAND_ROWS
 MAX_EXTRAPOLATED_SHARE = 0.1  # above it, a score is marked `unsupported`
 _MOST_BAND_ROWS = 16_384
+_ROWS_FOR_MEDIANS = 20_000
 _CURVE_POINTS = 24
 
 
@@ -86,6 +87,7 @@ class BidLandscape:
 
     auctions: Auctions
     intervals: CensoringIntervals
+    edges: np.ndarray  # between the bands of pcvr
     bands: np.ndarray  # of each auction
     distributions: Sequence[censoring.Distribution]  # of each band
     highest_bids: np.ndarray  # of each band; the log says nothing of prices above them
@@ -165,11 +167,30 @@ def fit_landscape(
     return BidLandscape(
         auctions,
         intervals,
+        edges,
         bands=bands if training is intervals else assign_bins(edges, auctions.pcvr),
         distributions=[estimate(rows) for rows in rows_by_band],
         highest_bids=np.array([observed[rows].max(initial=0) for rows in rows_by_band]),
         overall=estimate(np.arange(len(training))),
     )
+
+
+def median_prices(
+    auctions: Auctions, rows: np.ndarray, rule: AuctionRule, pooled_prior: CensoringIntervals
+) -> np.ndarray:
+    """Return the prices of some won rows. A censored one is its median, given the logged bid."""
+    prices = auctions.price[rows]
+    if not len(censored := np.flatnonzero(np.isnan(prices))):
+        return prices
+    size = min(len(auctions), _ROWS_FOR_MEDIANS)
+    sample = auctions.take(np.arange(size) * len(auctions) // size)
+    landscape = fit_landscape(sample, rule, NO_INTERVALS, pooled_prior)
+    intervals = CensoringIntervals.of(auctions.take(rows[censored]), rule)
+    bands = assign_bins(landscape.edges, intervals.pcvr)
+    for band, distribution in enumerate(landscape.distributions):
+        low, high = intervals.low[bands == band], intervals.high[bands == band]
+        prices[censored[bands == band]] = distribution.draw(low, high, np.full(len(low), 0.5))
+    return prices
 
 
 def extrapolated_share(

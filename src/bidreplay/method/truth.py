@@ -1,5 +1,7 @@
 """The conversion rates that score a replay: the paper's post-hoc "true" rates."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from bidreplay.method.auctions import Auctions
@@ -9,10 +11,55 @@ SOURCE_COLUMN = {
     "gaussian": "sigma",
     "observed": "conversion",
     "shaped": "conversion",
+    "modelled": "conversion",
     "column": "true_cvr",
 }
-FROM_LABELS = ("observed", "shaped")
+FROM_BINNED_LABELS = ("observed", "shaped")
+FROM_LABELS = (*FROM_BINNED_LABELS, "modelled")
+DRAWS = 100  # of the error in rates that are estimated from labels
 _FEW_LABELS, _THIN_SHARE = 10, 0.02
+_MOST_INDEPENDENT_CELLS = 256  # beyond that, cells share their random numbers
+
+
+@dataclass(frozen=True)
+class BinnedRates:
+    """One episode's flat or shaped rates, with the Poisson noise of each cell's labels."""
+
+    rates: np.ndarray
+    thinly_labelled: np.ndarray  # a mask of the rows whose cell has very few labels
+    pcvr: np.ndarray
+    cells: np.ndarray
+    cell_errors: np.ndarray  # the standard error of each cell's rate, over its pcvr
+    normals: np.ndarray
+
+    @classmethod
+    def of(
+        cls, rates: np.ndarray, auctions: Auctions, cells: np.ndarray, random: np.random.Generator
+    ) -> "BinnedRates":
+        assert auctions.conversion is not None
+        rows = np.bincount(cells)
+        labels, conversions = totals(cells, auctions.conversion, len(rows))
+        few = (labels < _FEW_LABELS) & (labels < rows / 2)
+        thin = few | (labels < _THIN_SHARE * rows)
+        predicted = totals(
+            cells,
+            _expected_by_now(auctions.pcvr, auctions.conversion, auctions.maturity),
+            len(rows),
+        )[1]
+        errors = np.sqrt(np.maximum(conversions, predicted)) / np.where(predicted, predicted, 1)
+        normals = random.standard_normal((min(len(rows), _MOST_INDEPENDENT_CELLS), DRAWS))
+        return cls(rates, thin[cells], auctions.pcvr, cells, errors, normals)
+
+    def take(self, rows: np.ndarray) -> "BinnedRates":
+        by_row = ("rates", "thinly_labelled", "pcvr", "cells")
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+
+    def conversion_draws(self, won: np.ndarray, exposures: np.ndarray | float) -> np.ndarray:
+        """Return draws of the conversions of these wins."""
+        predicted = np.bincount(self.cells[won], self.pcvr[won] * exposures, len(self.cell_errors))
+        shared = np.arange(len(predicted)) % len(self.normals)
+        errors = np.bincount(shared, predicted * self.cell_errors) @ self.normals
+        return np.maximum((self.rates[won] * exposures).sum() + errors, 0)
 
 
 def observe_rates(
@@ -39,15 +86,6 @@ def totals(
 
 def maturity_of(auctions: Auctions, truth: str) -> np.ndarray | None:
     return auctions.maturity if truth in FROM_LABELS else None
-
-
-def thinly_labelled(auctions: Auctions, cells: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows whose cell has very few labels."""
-    assert auctions.conversion is not None
-    rows = np.bincount(cells)
-    labels = totals(cells, auctions.conversion, len(rows))[0]
-    few = (labels < _FEW_LABELS) & (labels < rows / 2)
-    return (few | (labels < _THIN_SHARE * rows))[cells]
 
 
 def label_totals(auctions: Auctions) -> dict[str, float]:
@@ -81,9 +119,7 @@ def true_rates(
     seen, sums = totals(cells, observations, size, maturity)
     means = np.minimum(sums / np.where(seen > 0, seen, 1), 1)
     if truth == "shaped":
-        expected_by_now = np.where(
-            np.isnan(observations), np.nan, pcvr if maturity is None else pcvr * maturity
-        )
+        expected_by_now = _expected_by_now(pcvr, observations, maturity)
         return _shaped(pcvr, expected_by_now, cells, means, seen), _unlabelled(cells, seen)
     if seen.all():
         return means[cells], 0
@@ -91,6 +127,13 @@ def true_rates(
     unlabelled = (seen == 0) & (rows > 0)
     means[unlabelled] = predicted[unlabelled] / rows[unlabelled]
     return means[cells], int(unlabelled.sum())
+
+
+def _expected_by_now(
+    pcvr: np.ndarray, labels: np.ndarray, maturity: np.ndarray | None
+) -> np.ndarray:
+    """Return the conversions that pcvr expects of each labelled row, and NaN for the others."""
+    return np.where(np.isnan(labels), np.nan, pcvr if maturity is None else pcvr * maturity)
 
 
 def _unlabelled(cells: np.ndarray, seen: np.ndarray) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +11,22 @@ from bidreplay.engines.base import Blocks, Output
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.market.episode import episode_row
 from bidreplay.method.calibration import BinRows, CalibrationParameters, calibrate_campaign
+from bidreplay.method.outcome.labels import EpisodeLabels, summarise_labels
+from bidreplay.method.outcome.pooled import PooledModel
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results import calibrations
 from bidreplay.results.batches import NamedRow, Parts
 
 _SPREADS = ["value_spread", "price_spread"]
+
+
+class Extras(NamedTuple):
+    """The parts of a calibration that take time, and so are made only if something needs them."""
+
+    curve: bool = False  # for recalibrated values
+    history: bool = False  # the sample of rows that bidders may study
+    labels: bool = False  # for the outcome model
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class CalibrationStage:
     parts: Parts  # of `bins` and `episodes`
     horizons: dict[str, int]  # the longest test episode that each campaign's guarantee covers
     run_id: str | None = None  # of the stored run that it came from
+    outcome_model: PooledModel | None = None  # once it has been fitted
 
     def pooled_into(self, scanned: ScannedLog) -> ScannedLog:
         """Return the log with the campaigns' median of how far levels move between periods."""
@@ -43,13 +54,12 @@ def longest_test_episodes(scanned: ScannedLog) -> dict[str, int]:
     return {campaign: int(rows) for campaign, rows in longest.items()}
 
 
-def calibrate_all(scanned: ScannedLog, *, with_curve: bool, with_sample: bool) -> CalibrationStage:
-    """Calibrate every campaign. The recalibration curve and the history's sample are optional."""
+def calibrate_all(scanned: ScannedLog, extras: Extras) -> CalibrationStage:
     episodes = scanned.statistics.episodes_in(scanned.config.periods.calibrate)
     horizons = longest_test_episodes(scanned) if scanned.parameters.simultaneous else {}
     episodes = episodes.assign(horizon=[horizons.get(name, 1) for name in episodes["campaign"]])
     field_names = scanned.statistics.notes.field_names
-    calibrator = _Calibrator(scanned.parameters, field_names, with_curve, with_sample)
+    calibrator = _Calibrator(scanned.parameters, field_names, extras)
     passes = len(scanned.parameters.bounds_keys)
     made = map_episodes(
         scanned, episodes, calibrator, group_by=["campaign"], passes=passes
@@ -62,8 +72,7 @@ def calibrate_all(scanned: ScannedLog, *, with_curve: bool, with_sample: bool) -
 class _Calibrator:
     parameters: CalibrationParameters
     field_names: Mapping[str, str]
-    with_curve: bool
-    with_sample: bool
+    extras: Extras
 
     def __call__(self, group: Iterator[StoredEpisode]) -> Iterator[NamedRow | Output]:
         episodes = list(group)
@@ -73,17 +82,20 @@ class _Calibrator:
             {episode.period: episode.auctions for episode in episodes},
             self.parameters,
             horizon=int(episodes[0].listed["horizon"]),
-            with_curve=self.with_curve,
-            with_sample=self.with_sample,
+            with_curve=self.extras.curve,
+            with_sample=self.extras.history,
         )
         spreads = {}
-        if self.with_sample and len(episodes) > 1:
+        if self.extras.history and len(episodes) > 1:
             spreads = dict(zip(_SPREADS, calibration.history.spreads(), strict=True))
-        rule = self.parameters.rule
+        rule, labels = self.parameters.rule, list[EpisodeLabels]()
         for episode in episodes:
-            row = episode_row(campaign, episode.period, "calibrate", episode.auctions, rule)
+            auctions = episode.auctions
+            if self.extras.labels:
+                labels += summarise_labels(episode.period, auctions, self.parameters, len(episodes))
+            row = episode_row(campaign, episode.period, "calibrate", auctions, rule)
             yield "episodes", row | episode.repeats._asdict() | spreads
-        yield Output(Kind.CALIBRATION, campaign, calibrations.encode(calibration))
+        yield Output(Kind.CALIBRATION, campaign, calibrations.encode(calibration, labels))
         yield "bins", name_bins(bins, campaign, self.field_names)
 
 

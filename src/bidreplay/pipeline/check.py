@@ -15,7 +15,7 @@ from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.market.backtest import NamedRows
 from bidreplay.market.episode import episode_row
 from bidreplay.method.auctions import AuctionRule
-from bidreplay.pipeline.calibrate import calibrate_all
+from bidreplay.pipeline.calibrate import Extras, calibrate_all
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
 from bidreplay.pipeline.job import start_job
 from bidreplay.pipeline.opening import open_log
@@ -88,7 +88,7 @@ def _calibrating_on(scanned: ScannedLog, periods: list[str]) -> ScannedLog:
 def _add_bins(findings: Findings, scanned: ScannedLog) -> None:
     """Bin the calibration periods, describe the others, and add the advice that follows."""
     config, episodes = scanned.config, scanned.statistics.episodes
-    calibrated = calibrate_all(scanned, with_curve=False, with_sample=False)
+    calibrated = calibrate_all(scanned, Extras())
     stages = [calibrated.parts]
     if len(others := episodes[~episodes["period"].isin(config.periods.calibrate)]):
         describe = partial(_describe, rule=scanned.parameters.rule)

@@ -9,6 +9,7 @@ from bidreplay.bidders.lineup import Lineup
 from bidreplay.logs.formats import FORMATS
 from bidreplay.logs.request import LogRequest
 from bidreplay.pipeline import nights, stages
+from bidreplay.pipeline.calibrate import Extras
 from bidreplay.pipeline.draft import Draft, draft_run
 from bidreplay.pipeline.job import Job, start_job
 from bidreplay.pipeline.opening import GivenLog, OpenedLog
@@ -36,7 +37,7 @@ def calibrate(
         log = stages.open_log(job, request, given)
         job.engine.check_workers()
         scanned = stages.scan(job, log, estimator)
-        calibrated = stages.calibrate(job, scanned, with_curve=True, with_sample=True)
+        calibrated = stages.calibrate(job, scanned, Extras(curve=True, history=True, labels=True))
         tables = assemble_all([calibrated.parts], scanned.config, [])
         draft = draft_run(job, "calibrate", scanned, calibrated, tables)
         draft.add_calibrations(calibrated)
@@ -64,6 +65,7 @@ def rollout(config: Config, lineup: Lineup, given: GivenLog, output: str | None,
         calibrated = stages.calibrate_or_reuse(job, scanned, lineup)
         scanned = calibrated.pooled_into(scanned)
         lineup, tables = stages.tune(job, scanned, calibrated, lineup)
+        calibrated = stages.model_outcomes(job, scanned, calibrated)
         tables |= stages.simulate_rollout(job, scanned, markets, calibrated, lineup)
         draft = draft_run(job, "rollout", scanned, calibrated, tables, lineup)
         draft.add_report(earlier=[])
@@ -102,6 +104,7 @@ def _backtest(
     calibrated = stages.calibrate_or_reuse(job, scanned, lineup)
     scanned = calibrated.pooled_into(scanned)
     lineup, tables = stages.tune(job, scanned, calibrated, lineup)
+    calibrated = stages.model_outcomes(job, scanned, calibrated)
     tables |= stages.replay(job, scanned, calibrated, lineup)
     tables = stages.compare(job, tables, lineup, scanned.config)
     return draft_run(job, command, scanned, calibrated, tables, lineup)

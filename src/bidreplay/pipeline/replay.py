@@ -7,14 +7,15 @@ from functools import partial
 import pandas as pd
 
 from bidreplay.bidders.lineup import Lineup
-from bidreplay.engines.base import Blocks
 from bidreplay.engines.pickling import unpack_lineup
 from bidreplay.identifiers import oldest_first
 from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.market.backtest import NamedRows
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.method.calibration import CalibrationParameters
-from bidreplay.pipeline.calibrate import name_bins
+from bidreplay.method.outcome.campaign import CampaignModel
+from bidreplay.method.outcome.pooled import PooledModel
+from bidreplay.pipeline.calibrate import CalibrationStage, name_bins
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results import calibrations
@@ -38,21 +39,28 @@ class EpisodePreparer:
     config: Config
     parameters: CalibrationParameters
     field_names: Mapping[str, str]
+    outcome_model: PooledModel | None
 
     @classmethod
-    def of(cls, scanned: ScannedLog) -> "EpisodePreparer":
-        return cls(scanned.config, scanned.parameters, scanned.statistics.notes.field_names)
+    def of(cls, scanned: ScannedLog, calibrated: CalibrationStage) -> "EpisodePreparer":
+        field_names = scanned.statistics.notes.field_names
+        return cls(scanned.config, scanned.parameters, field_names, calibrated.outcome_model)
 
     def prepare(self, stored: StoredEpisode) -> LoggedEpisode:
+        calibration, labels = calibrations.decode(stored.calibration)
+        model = None
+        if pooled := self.outcome_model:
+            model = CampaignModel(pooled, labels, stored.campaign, stored.period, self.config.seed)
         return LoggedEpisode(
             stored.campaign,
             stored.period,
             stored.auctions,
-            calibrations.decode(stored.calibration) if stored.calibration else None,
+            calibration,
             self.config,
             stored.constraints,
             category=int(stored.listed["category"]),
             parameters=self.parameters,
+            outcome_model=model,
         )
 
     def describe(self, stored: StoredEpisode, episode: LoggedEpisode) -> NamedRows:
@@ -64,7 +72,7 @@ class EpisodePreparer:
 def replay_all(
     scanned: ScannedLog,
     periods: list[str],
-    calibrated: Blocks,
+    calibrated: CalibrationStage,
     lineup: Lineup,
     function: EpisodeFunction,
 ) -> Parts:
@@ -72,7 +80,7 @@ def replay_all(
     episodes, config = episodes_to_replay(scanned, periods), scanned.config
     replay = partial(
         _replay,
-        preparer=EpisodePreparer.of(scanned),
+        preparer=EpisodePreparer.of(scanned, calibrated),
         packed_lineup=scanned.engine.pack_bidders(lineup),
         function=function,
     )
@@ -82,7 +90,7 @@ def replay_all(
         episodes,
         replay,
         group_by=EPISODE_KEYS,
-        calibrations=calibrated,
+        calibrations=calibrated.calibrations,
         passes=replays * max(len(config.what_if.factors), 1),
         runs_user_code=lineup.has_user_code,
     )

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.bidders.lineup import Lineup
-from bidreplay.engines.base import Blocks
 from bidreplay.engines.pickling import unpack_lineup
 from bidreplay.identifiers import natural_key
 from bidreplay.market.backtest import NamedRows
@@ -17,6 +16,7 @@ from bidreplay.market.replay import Replay
 from bidreplay.market.rollout import Adoption, live_scores, replay_scores
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.schedule import schedule
+from bidreplay.pipeline.calibrate import CalibrationStage
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
 from bidreplay.pipeline.replay import EpisodePreparer, episodes_to_replay
 from bidreplay.pipeline.scan import ScannedLog
@@ -29,7 +29,7 @@ COLUMNS = {
 
 
 def simulate_markets(
-    scanned: ScannedLog, markets: np.ndarray, calibrated: Blocks, lineup: Lineup
+    scanned: ScannedLog, markets: np.ndarray, calibrated: CalibrationStage, lineup: Lineup
 ) -> Parts:
     """Run every simulation of every market. The lineup has the incumbent first."""
     config, settings = scanned.config, scanned.config.rollout
@@ -37,7 +37,7 @@ def simulate_markets(
     campaigns = list(episodes["campaign"].unique())
     simulations = 1 + (len(lineup.strategies) - 1) * len(settings.shares) * settings.repetitions
     simulator = _Simulator(
-        EpisodePreparer.of(scanned),
+        EpisodePreparer.of(scanned, calibrated),
         scanned.engine.pack_bidders(lineup),
         Adoption(campaigns, settings.shares, settings.repetitions, config.seed),
         has_every_price=len(scanned.plan.lower_prices) >= len(config.auction.slots) - 1,
@@ -48,7 +48,7 @@ def simulate_markets(
         episodes.merge(copies, on="market"),
         simulator,
         group_by=["market", "copy"],
-        calibrations=calibrated,
+        calibrations=calibrated.calibrations,
         passes=simulations,
         runs_user_code=lineup.has_user_code,
     )

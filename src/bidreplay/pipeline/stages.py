@@ -14,9 +14,10 @@ from bidreplay.errors import InputError
 from bidreplay.logs.request import LogRequest
 from bidreplay.market.backtest import backtest_episode
 from bidreplay.pipeline import markets, opening
-from bidreplay.pipeline.calibrate import CalibrationStage, calibrate_all
+from bidreplay.pipeline.calibrate import CalibrationStage, Extras, calibrate_all
 from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.opening import GivenLog, OpenedLog
+from bidreplay.pipeline.outcome_model import with_outcome_model
 from bidreplay.pipeline.price_prior import with_price_prior
 from bidreplay.pipeline.replay import replay_all
 from bidreplay.pipeline.reuse import StoredCalibration
@@ -70,19 +71,16 @@ def scan(job: Job, log: OpenedLog, estimator: Any = None) -> ScannedLog:
     return with_price_prior(scanned)
 
 
-def calibrate(
-    job: Job, scanned: ScannedLog, *, with_curve: bool, with_sample: bool
-) -> CalibrationStage:
+def calibrate(job: Job, scanned: ScannedLog, extras: Extras) -> CalibrationStage:
     rows = scanned.statistics.episodes_in(scanned.config.periods.calibrate)["rows"].sum()
     with job.progress.stage("calibrate", f"Calibrating on {rows:,} rows"):
-        return calibrate_all(scanned, with_curve=with_curve, with_sample=with_sample)
+        return calibrate_all(scanned, extras)
 
 
 def calibrate_or_reuse(job: Job, scanned: ScannedLog, lineup: Lineup) -> CalibrationStage:
     if not (location := scanned.config.calibration.reuse):
-        return calibrate(
-            job, scanned, with_curve=lineup.needs_curve, with_sample=lineup.needs_sample
-        )
+        modelled = scanned.config.evaluation.truth == "modelled"
+        return calibrate(job, scanned, Extras(lineup.needs_curve, lineup.needs_sample, modelled))
     stored = StoredCalibration(job.engine, location)
     with job.progress.stage("calibrate", f"Reusing the calibration of run {stored.run.id}"):
         return stored.load(scanned)
@@ -99,12 +97,19 @@ def tune(
     return lineup, {"tuning": table}
 
 
+def model_outcomes(job: Job, scanned: ScannedLog, calibrated: CalibrationStage) -> CalibrationStage:
+    if scanned.config.evaluation.truth != "modelled":
+        return calibrated
+    with job.progress.stage("outcomes", "Fitting the outcome model"):
+        return with_outcome_model(scanned, calibrated, scanned.config.periods.test)
+
+
 def replay(job: Job, scanned: ScannedLog, calibrated: CalibrationStage, lineup: Lineup) -> Tables:
     periods = scanned.config.periods.test
     rows = scanned.statistics.episodes_in(periods)["rows"].sum()
     message = f"Replaying {len(lineup.names)} strategies on {rows:,} auctions"
     with job.progress.stage("replay", message):
-        parts = replay_all(scanned, periods, calibrated.calibrations, lineup, backtest_episode)
+        parts = replay_all(scanned, periods, calibrated, lineup, backtest_episode)
     return assemble_all([calibrated.parts, parts], scanned.config, lineup.names)
 
 
@@ -133,7 +138,7 @@ def simulate_rollout(
     config, count = scanned.config, market_of_episode.max() + 1
     message = f"Simulating {counted(count, 'live market', 'live markets')} at each share"
     with job.progress.stage("play", message):
-        parts = simulate_markets(scanned, market_of_episode, calibrated.calibrations, lineup)
+        parts = simulate_markets(scanned, market_of_episode, calibrated, lineup)
     tables = assemble_all([calibrated.parts, parts], config, lineup.names)
     replayed = tables.pop("scores").to_pandas() if "scores" in tables else None
     live = tables["rollout_scores"].to_pandas()

@@ -8,6 +8,7 @@ from bidreplay.bidders.lineup import Lineup
 from bidreplay.errors import InputError
 from bidreplay.market.tuning import choose_parameters, value_candidates
 from bidreplay.pipeline.calibrate import CalibrationStage
+from bidreplay.pipeline.outcome_model import with_outcome_model
 from bidreplay.pipeline.replay import replay_all
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results.assemble import to_table
@@ -23,7 +24,9 @@ def tune_all(
         )
     candidates = replace(lineup, strategies=lineup.candidates)
     periods = scanned.config.periods.calibrate
-    parts = replay_all(scanned, periods, calibrated.calibrations, candidates, value_candidates)
+    if scanned.config.evaluation.truth == "modelled":  # which must see no test label here
+        calibrated = with_outcome_model(scanned, calibrated, periods)
+    parts = replay_all(scanned, periods, calibrated, candidates, value_candidates)
     if not parts["scores"]:
         raise InputError("tuning needs budgets for the calibration periods")
     lineup, rows = choose_parameters(lineup, pa.concat_tables(parts["scores"]).to_pandas())

@@ -1,4 +1,4 @@
-"""A campaign's calibration as bytes: a line of JSON that names the arrays, then their data.
+"""A campaign's calibration and labels as bytes: a line of JSON that names arrays, then their data.
 
 `bidreplay calibrate` stores these, so they are part of the result format. They hold no pickle.
 """
@@ -13,12 +13,15 @@ import pyarrow as pa
 from bidreplay.method.calibration import Calibration
 from bidreplay.method.history import History
 from bidreplay.method.landscape import CensoringIntervals
+from bidreplay.method.outcome.features import Features
+from bidreplay.method.outcome.labels import CampaignLabels, EpisodeLabels
 
 TABLE = "calibration"
 SCHEMA = pa.schema([("campaign", pa.string()), ("payload", pa.binary())])
 # The format keeps the censoring intervals as three rows of one array, under this name.
 _INTERVALS = "price_evidence"
 _NO_LOWER_LIMIT = -1
+_LABELS = "labels"  # the summaries for the outcome model, which an older payload lacks
 
 
 def table_rows(blocks: pa.RecordBatch) -> pa.RecordBatch:
@@ -26,11 +29,15 @@ def table_rows(blocks: pa.RecordBatch) -> pa.RecordBatch:
     return blocks.select(SCHEMA.names)
 
 
-def encode(calibration: Calibration) -> bytes:
-    parts = dict(vars(calibration))
-    history, intervals = parts.pop("history"), parts.pop("price_intervals")
-    low = np.where(np.isneginf(intervals.low), _NO_LOWER_LIMIT, intervals.low)
-    parts |= {_INTERVALS: np.stack([intervals.pcvr, low, intervals.high]), **vars(history)}
+def encode(calibration: Calibration | None, labels: CampaignLabels) -> bytes:
+    parts = _calibration_parts(calibration) if calibration else {}
+    parts[_LABELS] = [
+        (episode.period, episode.conversion_points, episode.sampling_variance) for episode in labels
+    ]
+    for index, episode in enumerate(labels):
+        *numbers, field = episode.features
+        parts[f"{_LABELS} {index}"] = np.stack([episode.weights, *numbers])
+        parts[f"{_LABELS} {index} field"] = field
     arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
     header = {
         "numbers": {name: part for name, part in parts.items() if name not in arrays},
@@ -41,13 +48,32 @@ def encode(calibration: Calibration) -> bytes:
     )
 
 
-def decode(payload: bytes) -> Calibration:
+def decode(payload: bytes | None) -> tuple[Calibration | None, list[EpisodeLabels]]:
+    """Return a campaign's calibration, if it has one, and the summaries of its labels."""
+    if not payload:
+        return None, []
     offset = payload.index(b"\n") + 1
     header = json.loads(payload[:offset])
     parts: dict[str, Any] = header["numbers"]
     for name, kind, shape in header["arrays"]:
         parts[name] = np.frombuffer(payload, kind, math.prod(shape), offset).reshape(shape).copy()
         offset += parts[name].nbytes
+    labels = []
+    for index, (period, *sampling) in enumerate(parts.pop(_LABELS, [])):
+        weights, *numbers = parts.pop(f"{_LABELS} {index}")
+        features = Features._make([*numbers, parts.pop(f"{_LABELS} {index} field")])
+        labels.append(EpisodeLabels(period, features, weights, *sampling))
+    return _calibration_from(parts) if parts else None, labels
+
+
+def _calibration_parts(calibration: Calibration) -> dict[str, Any]:
+    parts = dict(vars(calibration))
+    history, intervals = parts.pop("history"), parts.pop("price_intervals")
+    low = np.where(np.isneginf(intervals.low), _NO_LOWER_LIMIT, intervals.low)
+    return parts | {_INTERVALS: np.stack([intervals.pcvr, low, intervals.high]), **vars(history)}
+
+
+def _calibration_from(parts: dict[str, Any]) -> Calibration:
     history = History(
         **{name: parts.pop(name) for name in History.__dataclass_fields__ if name in parts}
     )

@@ -259,7 +259,7 @@ class Evaluation(Section):
 
     strategies: Distinct[StrategyName] = ["true", "pred", "adjust", "ucb"]
     incumbent: StrategyName | None = None
-    truth: Literal[Truth, "shaped"] | None = None
+    truth: Literal[Truth, "shaped", "modelled"] | None = None
     traces: bool = False
     ticks: Annotated[int, Field(ge=1, le=limits.TICKS)] = 48
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
@@ -379,7 +379,7 @@ class Config(Section):
             "column" if "true_cvr" in columns else "gaussian" if "sigma" in columns else "observed"
         )
         truth = self.calibration.truth or default
-        scored = "shaped" if (truth, self.calibration.bins) == ("observed", "auto") else truth
+        scored = "modelled" if (truth, self.calibration.bins) == ("observed", "auto") else truth
         return self.replace("calibration", truth=truth).replace(
             "evaluation", truth=self.evaluation.truth or scored
         )

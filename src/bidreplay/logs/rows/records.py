@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidreplay.logs.read_plan import ReadPlan
+from bidreplay.logs.rows.clock import DAY
 from bidreplay.method.auctions import Auctions
 from bidreplay.settings.columns import LOG_COLUMNS
 
@@ -50,6 +51,8 @@ def to_auctions(records: np.ndarray, plan: ReadPlan) -> tuple[Auctions, Repeats]
             columns["auction"] = 4 * columns["auction"] + column("auction_rest").astype(int)
     if plan.maturity:
         columns["maturity"] = plan.maturity.of(column("time"))
+    if "conversion" in names and (time := plan.time_field):
+        columns["time_of_day"] = column(time) % DAY / DAY
     return Auctions.from_columns(columns), repeats
 
 

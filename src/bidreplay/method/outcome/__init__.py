@@ -1,0 +1,17 @@
+"""The outcome model: each auction's conversion rate, from all that the log knows about it.
+
+    rate = pcvr × level(campaign, period) × exp(Σ curves)
+
+There is a curve for each of pcvr, the price, the price over pcvr, the logged bid over pcvr and
+the time of day, and a term for `calibration.fields`. It is a hierarchical Poisson regression:
+each campaign's curves and levels have normal priors about those of all campaigns, whose variances
+are estimated (empirical Bayes). It assumes that, given these inputs, having a label says nothing
+more about an auction's rate.
+
+    features.py   an auction's inputs
+    labels.py     a bounded, weighted summary of an episode's labels
+    basis.py      the curves as coefficients, and the likelihood of those
+    hierarchy.py  the normal hierarchy, for both curves and levels
+    pooled.py     the fit over all campaigns, on the driver
+    campaign.py   one campaign's fit, on a worker, with its rates and their error
+"""

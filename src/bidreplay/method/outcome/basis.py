@@ -1,0 +1,241 @@
+"""The curves of the outcome model as one vector of coefficients, and its likelihood.
+
+Each curve is piecewise linear, and its coefficients are its values at the knots. An auction has a
+*position* on each curve: a fractional index into that vector.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bidreplay.method.jit import kernel
+from bidreplay.method.outcome.features import Features
+from bidreplay.method.outcome.hierarchy import Component
+from bidreplay.method.outcome.labels import EpisodeLabels
+
+# In natural logs, about the campaign's centre. A curve is flat beyond its last knot.
+_LOG_KNOTS = np.array([-4, -2.8, -1.9, -1.3, -0.8, -0.4, 0, 0.4, 0.8, 1.3, 1.9, 2.8, 4])
+_TIME_KNOTS = np.linspace(0, 1, 25)
+_LOG_CURVES = 4  # the first of `Features`
+_TIME_START = _LOG_CURVES * len(_LOG_KNOTS)
+_FIELD_START = _TIME_START + len(_TIME_KNOTS)
+_MOST_FIELDS = 100  # the rest share one coefficient
+# How far apart two knots are when their bends are nearly unrelated.
+_LOG_RANGE, _TIME_RANGE = 3.0, 0.25
+# Standard deviations that stand in where the data can't tell: of all campaigns, and of each.
+_TREND_SDS, _BEND_SDS = (0.3, 0.1), (0.15, 0.05)
+
+
+class Centres(NamedTuple):
+    """A campaign's typical inputs. Centring makes campaigns comparable, in any currency."""
+
+    log_pcvr: float
+    log_price: float
+    log_price_over_pcvr: float
+
+    @classmethod
+    def of(cls, features: Features, weights: np.ndarray) -> "Centres":
+        def mean(logs: np.ndarray) -> float:
+            finite = np.isfinite(logs)
+            total = weights[finite].sum()
+            return float((logs[finite] * weights[finite]).sum() / total) if total else 0.0
+
+        return cls(*(mean(getattr(features, name)) for name in cls._fields))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The layout of the coefficients, which is the same for all campaigns of a run."""
+
+    fields: np.ndarray  # the sorted hashes of the field values that have their own coefficient
+
+    @classmethod
+    def for_labels(cls, episodes: Sequence[EpisodeLabels]) -> "Basis":
+        if not any(episode.features.field.any() for episode in episodes):
+            return cls(np.empty(0, np.int64))
+        values, codes = np.unique(
+            np.concatenate([episode.features.field for episode in episodes]), return_inverse=True
+        )
+        weights = np.bincount(codes, np.concatenate([episode.weights for episode in episodes]))
+        return cls(np.sort(values[np.argsort(-weights, kind="stable")[:_MOST_FIELDS]]))
+
+    @property
+    def size(self) -> int:
+        # The kernels read the coefficient after each position, so there is one to spare.
+        return _FIELD_START + len(self.fields) + 2
+
+    def positions(self, features: Features, centres: Centres) -> np.ndarray:
+        """Return a row for each curve, and a column for each auction."""
+        curves = _LOG_CURVES + (2 if len(self.fields) else 1)
+        positions = np.empty((curves, len(features.field)), np.float32)
+        for curve, centre in enumerate((*centres, 0.0)):
+            start = curve * len(_LOG_KNOTS)
+            locate(features[curve], centre + _LOG_KNOTS, start, positions[curve])
+        positions[_LOG_CURVES] = _TIME_START + features.time_of_day * (len(_TIME_KNOTS) - 1)
+        if len(self.fields):
+            places = np.searchsorted(self.fields, features.field)
+            known = self.fields[np.minimum(places, len(self.fields) - 1)] == features.field
+            positions[-1] = _FIELD_START + np.where(known, places, len(self.fields))
+        return positions
+
+    def priors(self) -> tuple[list[Component], list[Component]]:
+        """Return the prior of the curves that all campaigns share, and of a campaign's own part.
+
+        A curve is a trend (a line, or over the day a sine wave) plus bends, whose correlation
+        falls with the distance between knots.
+        """
+        log_gaps = np.abs(_LOG_KNOTS[:, None] - _LOG_KNOTS)
+        time_gaps = np.abs(_TIME_KNOTS[:, None] - _TIME_KNOTS)
+        time_gaps = np.minimum(time_gaps, 1 - time_gaps)
+        blocks = [
+            (_TIME_START, np.cos(2 * np.pi * time_gaps), _TREND_SDS),
+            (_TIME_START, np.exp(-time_gaps / _TIME_RANGE), _BEND_SDS),
+        ]
+        for start in range(0, _TIME_START, len(_LOG_KNOTS)):
+            blocks.append((start, np.outer(_LOG_KNOTS, _LOG_KNOTS), _TREND_SDS))
+            blocks.append((start, np.exp(-log_gaps / _LOG_RANGE), _BEND_SDS))
+        if len(self.fields):
+            blocks.append((_FIELD_START, np.eye(len(self.fields) + 1), _TREND_SDS))
+        shared, individual = [], []
+        for start, block, (shared_sd, individual_sd) in blocks:
+            shape = np.pad(block, (start, self.size - start - len(block)))
+            shared.append(Component(shape, shared_sd))
+            individual.append(Component(shape, individual_sd))
+        return shared, individual
+
+
+@dataclass(frozen=True)
+class PlacedLabels:
+    """Episodes' labels, end to end, with their positions on the curves."""
+
+    episodes: Sequence[EpisodeLabels]
+    positions: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of_campaign(
+        cls, episodes: Sequence[EpisodeLabels], basis: Basis
+    ) -> tuple["PlacedLabels", Centres]:
+        columns = zip(*(episode.features for episode in episodes), strict=True)
+        features = Features(*map(np.concatenate, columns))
+        weights = np.concatenate([episode.weights for episode in episodes])
+        centres = Centres.of(features, weights)
+        return cls(episodes, basis.positions(features, centres), weights), centres
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["PlacedLabels"]) -> "PlacedLabels":
+        return cls(
+            [episode for part in parts for episode in part.episodes],
+            np.concatenate([part.positions for part in parts], axis=1),
+            np.concatenate([part.weights for part in parts]),
+        )
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        """Where each episode's conversions start, where its controls start, and then the end."""
+        counts = [
+            (episode.conversion_points, len(episode.weights) - episode.conversion_points)
+            for episode in self.episodes
+        ]
+        return np.append(0, np.cumsum(counts))
+
+    @cached_property
+    def _efficiencies(self) -> np.ndarray:
+        return np.array([episode.efficiency for episode in self.episodes])
+
+    def derivatives(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the score and the information of the conditional Poisson likelihood.
+
+        It conditions on each episode's total, so the levels drop out of it.
+        """
+        return conditional_derivatives(
+            self.positions, self.weights, self._bounds, self._efficiencies, coefficients
+        )
+
+    def expected(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the conversions that each point stands for under these curves; 0 for a case."""
+        is_control = np.repeat(np.arange(len(self._bounds) - 1) % 2, np.diff(self._bounds))
+        return is_control * self.weights * np.exp(curve_sums(self.positions, coefficients))
+
+    def by_episode(self, amounts: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(amounts, self._bounds[:-1:2])
+
+
+@kernel
+def locate(values: np.ndarray, knots: np.ndarray, start: int, positions: np.ndarray) -> None:
+    """Write each value's fractional index among the knots, plus `start`."""
+    slopes = 1 / (knots[1:] - knots[:-1])
+    for row in range(len(values)):
+        position = float(start)
+        for knot in range(len(slopes)):  # a search would branch, and be slower
+            position += min(max((values[row] - knots[knot]) * slopes[knot], 0.0), 1.0)
+        positions[row] = position
+
+
+@kernel
+def curve_sums(positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return the sum of the curves at each auction."""
+    sums = np.zeros(positions.shape[1])
+    for curve in range(positions.shape[0]):
+        for row in range(positions.shape[1]):
+            knot = int(positions[curve, row])
+            rise = coefficients[knot + 1] - coefficients[knot]
+            sums[row] += coefficients[knot] + (positions[curve, row] - knot) * rise
+    return sums
+
+
+@kernel
+def knot_totals(
+    positions: np.ndarray, rows: np.ndarray, amounts: np.ndarray, size: int
+) -> np.ndarray:
+    """Share out each row's amount between its two nearest knots, on every curve."""
+    totals = np.zeros(size)
+    for index in range(len(rows)):
+        for curve in range(positions.shape[0]):
+            knot = int(positions[curve, rows[index]])
+            upper = amounts[index] * (positions[curve, rows[index]] - knot)
+            totals[knot] += amounts[index] - upper
+            totals[knot + 1] += upper
+    return totals
+
+
+@kernel
+def conditional_derivatives(
+    positions: np.ndarray,
+    weights: np.ndarray,
+    bounds: np.ndarray,
+    efficiencies: np.ndarray,
+    coefficients: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    size, curves = len(coefficients), positions.shape[0]
+    score, information = np.zeros(size), np.zeros((size, size))
+    expected = weights * np.exp(curve_sums(positions, coefficients))
+    knots, shares = np.empty(2 * curves, np.int64), np.empty(2 * curves)
+    for episode in range(len(efficiencies)):
+        first_case, first_control, end = bounds[2 * episode : 2 * episode + 3]
+        conversions = efficiencies[episode] * weights[first_case:first_control].sum()
+        if not conversions:
+            continue
+        total, means = expected[first_control:end].sum(), np.zeros(size)
+        for row in range(first_case, end):
+            for curve in range(curves):
+                knot = int(positions[curve, row])
+                knots[2 * curve], knots[2 * curve + 1] = knot, knot + 1
+                shares[2 * curve + 1] = positions[curve, row] - knot
+                shares[2 * curve] = 1 - shares[2 * curve + 1]
+            for one in range(2 * curves):
+                if row < first_control:
+                    score[knots[one]] += efficiencies[episode] * weights[row] * shares[one]
+                    continue
+                share = shares[one] * expected[row] / total
+                means[knots[one]] += share
+                for other in range(2 * curves):
+                    information[knots[one], knots[other]] += conversions * share * shares[other]
+        for one in range(size):
+            score[one] -= conversions * means[one]
+            for other in range(size):
+                information[one, other] -= conversions * means[one] * means[other]
+    return score, information

@@ -1,0 +1,112 @@
+"""One campaign's outcome model: its rates in one period, and how wrong they may be."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bidreplay.method.auctions import AuctionRule, Auctions
+from bidreplay.method.outcome.basis import Centres, PlacedLabels, curve_sums, knot_totals
+from bidreplay.method.outcome.features import features_of, positive_pcvr
+from bidreplay.method.outcome.labels import CampaignLabels
+from bidreplay.method.outcome.pooled import PooledModel, level_derivatives, normalised
+from bidreplay.method.streams import stream
+
+# A knot has next to no labels if all campaigns' labels there expect fewer conversions than the
+# first, and the episode's share of labelled rows there is under the second times its overall one.
+_FEW_CONVERSIONS, _THIN_SHARE = 10.0, 0.1
+
+
+@dataclass(frozen=True)
+class ModelledRates:
+    """The rates of one episode's auctions, under the outcome model."""
+
+    rates: np.ndarray
+    thinly_labelled: np.ndarray  # a mask of the auctions at which the model extrapolates
+    positions: np.ndarray
+    curve_errors: np.ndarray  # posterior draws: a row for each coefficient, a column for each draw
+    level_errors: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "ModelledRates":
+        return replace(
+            self,
+            rates=self.rates[rows],
+            thinly_labelled=self.thinly_labelled[rows],
+            positions=self.positions.take(rows, axis=1),
+        )
+
+    def conversion_draws(self, won: np.ndarray, exposures: np.ndarray | float) -> np.ndarray:
+        """Return posterior draws of the conversions of these wins, by the delta method on logs."""
+        conversions = self.rates[won] * exposures
+        totals = knot_totals(self.positions, won, conversions, len(self.curve_errors))
+        total = conversions.sum()
+        return total * np.exp(self.level_errors + totals @ self.curve_errors / (total or 1))
+
+
+class CampaignModel:
+    """A campaign's curves, and its level in one period, shrunk toward the pooled ones."""
+
+    def __init__(
+        self, pooled: PooledModel, labels: CampaignLabels, campaign: str, period: str, seed: int
+    ) -> None:
+        self._pooled = pooled
+        # The stream leaves out the period, so that a campaign's periods share their errors.
+        random, size = stream(seed, campaign, "", "outcome model"), pooled.basis.size
+        periods = [episode.period for episode in labels]
+        observed = [episode.conversions for episode in labels]
+        if labels:
+            placed, centres = PlacedLabels.of_campaign(labels, pooled.basis)
+            self._centres: Centres | None = centres
+            self._curves, self._curve_errors = pooled.curves.posterior(placed.derivatives, random)
+            amounts, self._factor = normalised(placed, self._curves)
+            expected = placed.by_episode(amounts).tolist()
+            totals = knot_totals(placed.positions, np.arange(len(amounts)), amounts, size)
+            factor_errors = -totals @ self._curve_errors / amounts.sum()
+        else:
+            no_evidence = np.zeros(size), np.zeros((size, size))
+            self._curves, self._curve_errors = pooled.curves.posterior(
+                lambda _: no_evidence, random
+            )
+            self._centres, self._factor, expected, factor_errors = None, 1.0, [], np.zeros(1)
+
+        if period not in periods:
+            periods, observed, expected = [*periods, period], [*observed, 0.0], [*expected, 0.0]
+        prior = pooled.levels.take([pooled.periods.index(name) for name in periods])
+        levels, level_errors = prior.posterior(
+            partial(level_derivatives, observed=np.array(observed), expected=np.array(expected)),
+            random,
+        )
+        self._factor *= np.exp(levels[periods.index(period)])
+        self._level_errors = level_errors[periods.index(period)] + factor_errors
+
+    def rates(self, auctions: Auctions, rule: AuctionRule) -> ModelledRates:
+        """Return the rates of the period's auctions. An imputed price counts as a known one."""
+        pcvr = positive_pcvr(auctions)
+        features = features_of(auctions, slice(None), auctions.finite_price, rule)
+        centres = self._centres or Centres.of(features, pcvr)
+        positions = self._pooled.basis.positions(features, centres)
+        rates = pcvr * np.exp(curve_sums(positions, self._curves))
+        factor, level_errors = self._factor, self._level_errors
+        if self._centres is None:  # with no label to scale to, scale to all the auctions
+            totals = knot_totals(positions, np.arange(len(rates)), rates, len(self._curves))
+            factor *= pcvr.sum() / rates.sum()
+            level_errors = level_errors - totals @ self._curve_errors / rates.sum()
+        return ModelledRates(
+            np.minimum(factor * rates, 1),
+            self._thinly_labelled(auctions, positions),
+            positions,
+            self._curve_errors,
+            level_errors,
+        )
+
+    def _thinly_labelled(self, auctions: Auctions, positions: np.ndarray) -> np.ndarray:
+        assert auctions.conversion is not None
+        labelled, size = np.flatnonzero(~np.isnan(auctions.conversion)), len(self._curves)
+        if len(labelled) == len(auctions):
+            return np.zeros(len(auctions), bool)
+        rows, labels = (
+            knot_totals(positions, counted, np.ones(len(counted)), size) / max(len(counted), 1)
+            for counted in (np.arange(len(auctions)), labelled)
+        )
+        thin_knots = (self._pooled.support < _FEW_CONVERSIONS) & (labels < _THIN_SHARE * rows)
+        return curve_sums(positions, thin_knots.astype(float)) > 0.5

@@ -1,0 +1,100 @@
+"""The part of the outcome model that all campaigns share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bidreplay.method.outcome.basis import Basis, PlacedLabels, knot_totals
+from bidreplay.method.outcome.hierarchy import Component, Prior, fit_prior
+from bidreplay.method.outcome.labels import CampaignLabels
+from bidreplay.method.streams import stream
+from bidreplay.method.truth import DRAWS
+
+_MOST_APART = 40  # campaigns whose individual curves are fitted here; the others count as one
+_MOST_LEVEL_CELLS = 2_000_000  # campaigns × periods², which is the size of the levels' fit
+# Standard deviations of the log of a level, which stand in where the data can't tell.
+_OVERALL_SD, _DAY_SD, _CAMPAIGN_SD, _EPISODE_SD = 0.5, 0.05, 0.1, 0.05
+
+
+@dataclass(frozen=True)
+class PooledModel:
+    """The priors of one campaign's curves and levels, as fitted on many campaigns."""
+
+    basis: Basis
+    curves: Prior
+    periods: list[str]
+    levels: Prior  # of each period: the log of its conversions over those that pcvr predicts
+    support: np.ndarray  # at each knot, the conversions expected of the labelled auctions
+
+
+def fit_pooled(campaigns: Sequence[CampaignLabels], periods: list[str], seed: int) -> PooledModel:
+    """Fit the shared curves, then the shared levels. A campaign with no label adds nothing."""
+    campaigns = sorted(
+        filter(None, campaigns), key=lambda labels: -sum(part.conversions for part in labels)
+    )
+    basis = Basis.for_labels([episode for labels in campaigns for episode in labels])
+    placed = [PlacedLabels.of_campaign(labels, basis)[0] for labels in campaigns]
+    curves = _fit_curves(placed, basis, stream(seed, "", "", "shared curves"))
+
+    observed, expected = np.zeros((2, len(placed), len(periods)))
+    support, columns = np.zeros(basis.size), {period: at for at, period in enumerate(periods)}
+    for row, labels in enumerate(placed):
+        amounts, _ = normalised(labels, curves.mean)
+        support += knot_totals(labels.positions, np.arange(len(amounts)), amounts, basis.size)
+        cells = row, [columns[episode.period] for episode in labels.episodes]
+        observed[cells] = [episode.conversions for episode in labels.episodes]
+        expected[cells] = labels.by_episode(amounts)
+    largest = np.argsort(-expected.sum(axis=1), kind="stable")
+    kept = largest[: max(_MOST_LEVEL_CELLS // len(periods) ** 2, 10)]
+    levels = _fit_levels(observed[kept], expected[kept], stream(seed, "", "", "shared levels"))
+    return PooledModel(basis, curves, periods, levels, support)
+
+
+def normalised(labels: PlacedLabels, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return each point's expected conversions, scaled to pcvr's total, and the factor used.
+
+    The curves then only move conversions between auctions, and the levels alone set their number.
+    """
+    amounts = labels.expected(coefficients)
+    factor = sum(episode.predicted for episode in labels.episodes) / float(amounts.sum())
+    return factor * amounts, factor
+
+
+def level_derivatives(
+    levels: np.ndarray, observed: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the score and the information of Poisson totals with means expected × exp(level)."""
+    means = expected * np.exp(levels)
+    return observed - means, means[..., None] * np.eye(levels.shape[-1])
+
+
+def _fit_curves(placed: list[PlacedLabels], basis: Basis, random: np.random.Generator) -> Prior:
+    groups, rest = placed[:_MOST_APART], placed[_MOST_APART:]
+    scales = [1.0] * len(groups)
+    if rest:
+        groups.append(PlacedLabels.concatenate(rest))
+        scales.append(1 / len(rest))
+
+    def derivatives(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = np.empty_like(coefficients)
+        informations = np.empty((len(groups), basis.size, basis.size))
+        for row, group in enumerate(groups):
+            scores[row], informations[row] = group.derivatives(coefficients[row])
+        return scores, informations
+
+    return fit_prior(derivatives, np.array(scales), *basis.priors(), DRAWS, random)
+
+
+def _fit_levels(observed: np.ndarray, expected: np.ndarray, random: np.random.Generator) -> Prior:
+    periods = observed.shape[1]
+    every_period, each_period = np.ones((periods, periods)), np.eye(periods)
+    return fit_prior(
+        partial(level_derivatives, observed=observed, expected=expected),
+        np.ones(len(observed)),
+        [Component(every_period, _OVERALL_SD), Component(each_period, _DAY_SD)],
+        [Component(every_period, _CAMPAIGN_SD), Component(each_period, _EPISODE_SD)],
+        DRAWS,
+        random,
+    )
