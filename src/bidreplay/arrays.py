@@ -93,12 +93,11 @@ def calibrate_arrays(
 
     names, name = oldest_first(periods), identifier(campaign)
     settings, maturity = episodes[names[-1]].config, periods[names[-1]].maturity
-    parameters = replace(
-        calibration_parameters(settings),
-        periods=names,
-        next_maturity=1.0 if maturity is None else float(maturity.mean()),
+    parameters = replace(calibration_parameters(settings), periods=names)
+    next_maturity = 1.0 if maturity is None else float(maturity.mean())
+    model, bins = calibrate_campaign(
+        name, periods, parameters, horizon=horizon or 1, next_maturity=next_maturity
     )
-    model, bins = calibrate_campaign(name, periods, parameters, horizon=horizon or 1)
     labels = [
         summary
         for earlier in names

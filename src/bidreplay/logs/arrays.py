@@ -73,7 +73,7 @@ def read_arrays(columns: Columns, config: Config) -> ArrayEpisode:
 
     records = np.concatenate([to_records(part, plan.layout) for part in parts])
     return ArrayEpisode(
-        auctions=to_auctions(records, plan)[0],
+        auctions=to_auctions(records, plan, campaign="")[0],
         config=config.with_truth_defaults(set(plan.roles)),
         rows=np.arange(len(records))[kept_rows(records, plan)[0]],
         category=int(parts[0]["category"][0]) if "category" in plan.roles else 0,

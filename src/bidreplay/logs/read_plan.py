@@ -9,7 +9,7 @@ import numpy as np
 from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY
 from bidreplay.logs.request import LogRequest
 from bidreplay.logs.rows.clock import nanoseconds
-from bidreplay.method.maturity import Maturity
+from bidreplay.method.campaign_delays import DelayCurves
 from bidreplay.settings.columns import LOG_COLUMNS, LOWER_PRICES, LogColumn
 from bidreplay.settings.config import Config
 
@@ -31,7 +31,7 @@ class ReadPlan:
     periods: frozenset[str] | None  # None keeps them all
     exact_auctions: bool  # every `auction` is known to be an integer or a timestamp
     categorical: frozenset[str]  # the roles of the features that are categories
-    maturity: Maturity | None = None  # known once the log has been scanned
+    delays: DelayCurves | None = None  # known once the log has been scanned
 
     @property
     def config(self) -> Config:

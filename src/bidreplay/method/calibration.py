@@ -35,7 +35,6 @@ class CalibrationParameters:
     rule: AuctionRule
     ticks: int
     seed: int
-    next_maturity: float = 1.0  # the mean maturity of the youngest test period's labels
     widening: float = 0.0  # see `adaptive.as_bound`
     spreads: tuple[float, float] = USUAL_SPREADS  # see `levels.day_to_day`
     pooled_price_prior: CensoringIntervals = NO_INTERVALS  # for campaigns with very few rows
@@ -112,10 +111,15 @@ def calibrate_campaign(
     parameters: CalibrationParameters,
     *,
     horizon: int = 1,
+    next_maturity: float = 1.0,
     with_curve: bool = True,
     with_sample: bool = True,
 ) -> tuple[Calibration, BinRows]:
-    """Calibrate, and describe the bins. `horizon` is the campaign's longest test episode."""
+    """Calibrate, and describe the bins.
+
+    `horizon` is the campaign's longest test episode, and `next_maturity` the mean maturity of its
+    youngest test period's labels.
+    """
     newest_first = list(reversed(parameters.periods))
     names = [name for name in reversed(newest_first) if name in periods]
     parts, price_intervals = _impute_prices(
@@ -157,7 +161,7 @@ def calibrate_campaign(
             period_weights,
             labelled,
             maturity,
-            parameters.next_maturity,
+            next_maturity,
         )
     horizon = horizon if parameters.simultaneous else 1
     conformal_scores = _ConformalScores(

@@ -7,7 +7,7 @@ import numpy as np
 
 HOUR = 3_600 * 10**9
 MINUTE = 60 * 10**9
-_PER_DOUBLING = 32
+BUCKETS_PER_DOUBLING = 32
 _LEAST_SHARE = 1e-6
 
 
@@ -30,7 +30,9 @@ def from_settings(as_of: int, shares: Mapping[float, float]) -> Maturity:
 
 def delay_buckets(nanoseconds: np.ndarray) -> np.ndarray:
     """Return each delay's bucket. Bucket k ends at 2^(k/32) seconds."""
-    return np.ceil(_PER_DOUBLING * np.log2(np.maximum(nanoseconds / 1e9, 1))).astype(np.int64)
+    return np.ceil(BUCKETS_PER_DOUBLING * np.log2(np.maximum(nanoseconds / 1e9, 1))).astype(
+        np.int64
+    )
 
 
 def estimate(as_of: int, delays: Mapping[int, int], minutes: Mapping[int, int]) -> Maturity:
@@ -41,10 +43,10 @@ def estimate(as_of: int, delays: Mapping[int, int], minutes: Mapping[int, int]) 
     if not delays:
         return Maturity(as_of, np.zeros(1), np.ones(1))
     arrived = np.bincount(list(delays), list(delays.values()))
-    hours = 2 ** (np.arange(len(arrived)) / _PER_DOUBLING) / 3600
+    hours = 2 ** (np.arange(len(arrived)) / BUCKETS_PER_DOUBLING) / 3600
     newest_first = np.array(sorted(minutes.items(), reverse=True))
     ages = (as_of - newest_first[:, 0] * MINUTE - MINUTE // 2) / HOUR
-    middles = hours / 2 ** (0.5 / _PER_DOUBLING)
+    middles = hours / 2 ** (0.5 / BUCKETS_PER_DOUBLING)
     too_young = np.append(0, np.cumsum(newest_first[:, 1]))[np.searchsorted(ages, middles)]
     # Of those that came by this bucket, the ones that were old enough to have come in it.
     at_risk = np.maximum(np.cumsum(arrived) - too_young, arrived)

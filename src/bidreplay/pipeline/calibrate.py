@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from bidreplay.engines.base import Blocks, Output
 from bidreplay.logs.rows.blocks import Kind
+from bidreplay.logs.rows.delays import youngest_maturity
 from bidreplay.market.episode import episode_row
 from bidreplay.method.calibration import BinRows, CalibrationParameters, calibrate_campaign
 from bidreplay.method.outcome.labels import EpisodeLabels, summarise_labels
@@ -58,6 +60,7 @@ def calibrate_all(scanned: ScannedLog, extras: Extras) -> CalibrationStage:
     episodes = scanned.statistics.episodes_in(scanned.config.periods.calibrate)
     horizons = longest_test_episodes(scanned) if scanned.parameters.simultaneous else {}
     episodes = episodes.assign(horizon=[horizons.get(name, 1) for name in episodes["campaign"]])
+    episodes["next_maturity"] = _next_maturity(scanned, episodes["campaign"])
     field_names = scanned.statistics.notes.field_names
     calibrator = _Calibrator(scanned.parameters, field_names, extras)
     passes = len(scanned.parameters.bounds_keys)
@@ -66,6 +69,14 @@ def calibrate_all(scanned: ScannedLog, extras: Extras) -> CalibrationStage:
     ).cached()
     parts = collect_results(made, len(episodes))
     return CalibrationStage(made.of_kind(Kind.CALIBRATION), parts, horizons)
+
+
+def _next_maturity(scanned: ScannedLog, campaigns: pd.Series) -> pd.Series | float:
+    if (curves := scanned.plan.delays) is None:
+        return 1.0
+    notes, names = scanned.statistics.notes, list(campaigns.unique())
+    means = youngest_maturity(notes, curves, scanned.config.periods.test, names)
+    return campaigns.map(dict(zip(names, means, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -82,6 +93,7 @@ class _Calibrator:
             {episode.period: episode.auctions for episode in episodes},
             self.parameters,
             horizon=int(episodes[0].listed["horizon"]),
+            next_maturity=float(episodes[0].listed["next_maturity"]),
             with_curve=self.extras.curve,
             with_sample=self.extras.history,
         )

@@ -128,7 +128,8 @@ def draft_run(
     draft = Draft(job, redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}})
     for warning in draft.run.warnings:
         log.warning("%s", warning)
-    if curve := scanned.plan.maturity:
+    if curves := scanned.plan.delays:
+        curve = curves.pooled
         as_of = datetime.fromtimestamp(curve.as_of // 10**9, timezone.utc)
         draft.manifest["as_of"] = as_of.isoformat()
         delays = pa.table([curve.hours, curve.shares], schema=schemas.schema("delays", config))

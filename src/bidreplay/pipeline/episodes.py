@@ -116,7 +116,7 @@ def _checked_auctions(
     records = member.read().view(plan.layout)
     if not len(records) or digests(records, np.zeros(1, np.int64))[0] != listed["digest"]:
         raise _log_changed()
-    return to_auctions(records, plan)
+    return to_auctions(records, plan, listed["campaign"])
 
 
 def _log_changed() -> BidreplayError:

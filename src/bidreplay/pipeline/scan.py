@@ -125,14 +125,12 @@ def _dropped_rows(notes: ScanNotes) -> Iterator[str]:
 
 
 def _with_maturity(scanned: ScannedLog) -> ScannedLog:
-    """Return the log with the curve of conversion delays, which weighs its young labels."""
+    """Return the log with the curves of conversion delays, which weigh its young labels."""
     notes, config, warnings = scanned.statistics.notes, scanned.config, list(scanned.warnings)
-    curve = delays.find_maturity(notes, scanned.plan.as_of, config.labels.maturity)
-    if not config.labels.maturity and delays.may_run_longer(notes, curve):
+    curves = delays.find_curves(notes, scanned.plan.as_of, config.labels.maturity)
+    if not config.labels.maturity and delays.may_run_longer(notes, curves.pooled):
         warnings.append(
             "conversions were still arriving at the oldest age that the log shows, so all rates "
             "may be too low. Calibrate on more days, or set labels.maturity"
         )
-    tested = (delays.mean_maturity(notes, curve, period) for period in config.periods.test)
-    scanned = replace(scanned, plan=replace(scanned.plan, maturity=curve), warnings=warnings)
-    return scanned.with_parameters(next_maturity=min(tested, default=1.0))
+    return replace(scanned, plan=replace(scanned.plan, delays=curves), warnings=warnings)

@@ -29,7 +29,7 @@ def to_records(columns: Mapping[str, np.ndarray], layout: np.dtype) -> np.ndarra
     return records
 
 
-def to_auctions(records: np.ndarray, plan: ReadPlan) -> tuple[Auctions, Repeats]:
+def to_auctions(records: np.ndarray, plan: ReadPlan, campaign: str) -> tuple[Auctions, Repeats]:
     """Return one episode's records, which may come in any order, as auctions in order."""
     order, repeats = kept_rows(records, plan)
 
@@ -49,8 +49,8 @@ def to_auctions(records: np.ndarray, plan: ReadPlan) -> tuple[Auctions, Repeats]
         columns["auction"] = column("auction")
         if "auction_rest" in names:
             columns["auction"] = 4 * columns["auction"] + column("auction_rest").astype(int)
-    if plan.maturity:
-        columns["maturity"] = plan.maturity.of(column("time"))
+    if plan.delays:
+        columns["maturity"] = plan.delays.of_campaign(campaign).of(column("time"))
     if "conversion" in names and (time := plan.time_field):
         columns["time_of_day"] = column(time) % DAY / DAY
     return Auctions.from_columns(columns), repeats

@@ -112,9 +112,12 @@ class _Validation:
             self._add("time", [Fault(np.full(len(time), "period" not in plan.roles), cause, True)])
         if plan.has_delayed_feedback:
             arrival = self.times.get("conversion_time", np.full(len(time), clock.NO_TIME))
-            delays.note_delays(self.notes, time, arrival, plan.as_of)
+            delays.note_delays(self.notes, time, arrival, plan.as_of, self._campaigns_of)
         if plan.as_of is not None:
             self._keep(time <= plan.as_of, "after_as_of")
+
+    def _campaigns_of(self, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        return cells.names(self._stored("campaign", as_names=True).filter(rows), campaign_name)[:2]
 
     def _resolve_outcomes(self, rows: blocks.Rows) -> None:
         columns = rows.columns
