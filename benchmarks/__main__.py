@@ -5,7 +5,18 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import bounds, censoring, jobs, kernels, leagues, live, studies, verdicts
+from benchmarks import (
+    audit,
+    bounds,
+    censoring,
+    jobs,
+    kernels,
+    known_answers,
+    leagues,
+    live,
+    studies,
+    verdicts,
+)
 
 BENCHMARKS = {
     "kernels": kernels.compare,
@@ -24,6 +35,8 @@ BENCHMARKS = {
     "leagues": leagues.leagues,
     "unit": studies.unit_statistic,
     "prices": censoring.missing_prices,
+    "audit": audit.real_logs,
+    "answers": known_answers.all_markets,
     "verdict": verdicts.promises,
     "alarms": verdicts.false_alarms,
     "markets": studies.markets,
@@ -37,7 +50,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("data/benchmarks"), help="for logs")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
-    print(f"{os.cpu_count()} cores, {platform.platform()}; synthetic data, scale {options.scale}")
+    print(f"{os.cpu_count()} cores, {platform.platform()}; scale {options.scale}")
     for name in options.names:
         print(f"\n{name}", flush=True)
         BENCHMARKS[name](options.folder.resolve(), options.scale)

@@ -1,22 +1,19 @@
-"""A run's warnings, each with the setting that helps, and its counts of unusual campaigns."""
+"""Warnings about bounds, bidders and unusual campaigns. What bears on the verdict is a check."""
 
 from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bidreplay.analysis.measures import is_won_only
 from bidreplay.analysis.wording import counted
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.errors import abridge
 from bidreplay.method import conformal
+from bidreplay.method.truth import FROM_BINNED_LABELS
 from bidreplay.settings.config import LOGGED, Config
 
 _FEW_CONVERSIONS = 10  # a bin's mean is then off by a third
 _COVERAGE_SHORTFALL = 0.05
-_INCOMPLETE_LABELS = 0.8  # a period's conversions, as a share of those expected
-_MAX_THINLY_LABELLED = 0.1  # of a strategy's value
-_MAX_MISSING_PRICES = 0.9  # of the tested rows
 
 
 class Advice:
@@ -77,9 +74,9 @@ class Advice:
         replayed = self._replay_warnings() if "scores" in self.tables else ()
         return [
             *self._campaign_warnings(),
-            *self._label_warnings(),
-            *self._missing_outcome_warnings(),
             *self._bin_warnings(horizons),
+            # Where bins give the rates that score, a check reports these.
+            *(() if self.config.evaluation.truth in FROM_BINNED_LABELS else self.thin_bins()),
             *replayed,
         ]
 
@@ -96,79 +93,6 @@ class Advice:
                 yield (
                     f"{counted(len(campaigns), 'campaign has', 'campaigns have')} "
                     f"{meanings[name]}: {abridge(campaigns, 5)}"
-                )
-
-    def _label_warnings(self) -> Iterator[str]:
-        if "labels" not in self.episodes or self.config.auction.rule != "ecpm":
-            return
-        episodes = self.episodes.assign(
-            if_clicked=self.episodes["predicted_conversions"] * self.episodes["mean_pctr"]
-        )
-        seen, predicted, if_clicked = episodes[
-            ["conversions", "predicted_conversions", "if_clicked"]
-        ].sum()
-        # Nearer, on a log scale, to what all rows would bring than to what clicks would.
-        middle = (predicted * if_clicked) ** 0.5
-        if predicted > 2 * if_clicked and seen < min(middle, predicted - 4 * predicted**0.5):
-            yield (
-                f"the log has {seen:,.0f} conversions where pcvr expects {predicted:,.0f}, as if "
-                "rows that were never clicked had the label 0. Under ecpm, pcvr is the rate after "
-                "a click, so such labels make every true rate and score far too low. Leave "
-                "conversion empty on rows with no click"
-            )
-
-    def _missing_outcome_warnings(self) -> Iterator[str]:
-        episodes = self.episodes
-        if is_won_only(episodes):
-            yield (
-                "the log holds won auctions only, so strategies that bid higher are undervalued "
-                "and no winner is named. Log the lost auctions too, with the columns bid and won"
-            )
-        if "maturity" in episodes and not (episodes["maturity"] < 1).any():
-            yield from self._incomplete_label_warnings()
-        if "scores" not in self.tables:
-            return
-        names = ["strategy", "value", "thinly_labelled", "unsupported"]
-        scores = self.tables["scores"].select(names).to_pandas().query("strategy != 'true'")
-        sums = (
-            scores.assign(thin=scores["value"] * scores["thinly_labelled"])
-            .groupby("strategy")
-            .sum()
-        )
-        if len(thin := sums[sums["thin"] > _MAX_THINLY_LABELLED * sums["value"]]):
-            shares = abridge(
-                f"{row.thin / row.value:.0%} for {row.Index}" for row in thin.itertuples()
-            )
-            yield (
-                f"part of the value comes from bins with next to no labels ({shares}), so it rests "
-                "on pcvr or on chance. Use fewer calibration.bins, or bid on more of those auctions"
-            )
-        if len(unsupported := sums["unsupported"][sums["unsupported"] > 0]):
-            counts = abridge(f"{count:,} for {name}" for name, count in unsupported.items())
-            yield (
-                f"some scores are marked unsupported ({counts}), because over a tenth of their "
-                "outcomes are extrapolated from bids outside the logged range. The confidence "
-                "intervals allow for it, and exploratory high bids would narrow them"
-            )
-
-    def _incomplete_label_warnings(self) -> Iterator[str]:
-        """Warn of test periods with far fewer conversions than the calibration periods suggest."""
-        amounts = ["conversions", "predicted_conversions"]
-        periods = self.episodes.groupby(["role", "period"])[amounts].sum()
-        if not {"calibrate", "test"} <= set(periods.index.get_level_values("role")):
-            return
-        past_observed, past_predicted = periods.loc["calibrate"].sum()
-        if not (past_observed and past_predicted):
-            return
-        for period, (observed, predicted) in periods.loc["test"].iterrows():
-            expected = predicted * past_observed / past_predicted
-            standard_error = (expected + expected**2 / past_observed) ** 0.5
-            if observed < min(_INCOMPLETE_LABELS * expected, expected - 3 * standard_error):
-                yield (
-                    f"period {period} has {observed / expected:.0%} of the conversions that "
-                    "calibration leads one to expect, so its labels may be incomplete and every "
-                    "value too low. If conversions come late, add the column conversion_time, or "
-                    "set labels.maturity"
                 )
 
     def _bin_warnings(self, horizons: Mapping[str, int]) -> Iterator[str]:
@@ -200,6 +124,11 @@ class Advice:
                 "the upper bound may cover less than it promises. The verdict still holds. "
                 "Calibrate on more periods, or set nightly.adaptive"
             )
+
+    def thin_bins(self) -> Iterator[str]:
+        settings = self.config.calibration
+        scored = self.config.evaluation.truth in FROM_BINNED_LABELS
+        affected = "the verdict" if scored else "the upper bound"
         if settings.truth == "observed":
             sparse = self.by_campaign[self.by_campaign["conversions_mean"] < _FEW_CONVERSIONS]
             if len(sparse):
@@ -211,8 +140,8 @@ class Advice:
                 yield (
                     f"{counted(len(sparse), 'campaign has', 'campaigns have')} fewer than "
                     f"{_FEW_CONVERSIONS:.0f} conversions a bin "
-                    f"(median {sparse['conversions_mean'].median():.1f}), so estimated rates and "
-                    f"bounds are mostly noise, and the verdict may be too. {remedy}"
+                    f"(median {sparse['conversions_mean'].median():.1f}), so the bins' rates are "
+                    f"mostly noise, and {affected} may be too. {remedy}"
                 )
             unlabelled = pc.sum(pc.equal(self.bins["labels"], 0)).as_py() or 0
         else:
@@ -220,7 +149,7 @@ class Advice:
         if unlabelled := unlabelled + int(self.episodes["unlabelled_bins"].sum()):
             yield (
                 f"{counted(unlabelled, 'bin has', 'bins have')} no label, so mean pcvr stands in "
-                "for the true rate there, and the verdict trusts it. Use fewer calibration.bins"
+                f"for the true rate there, and {affected} trusts it. Use fewer calibration.bins"
             )
 
     def _replay_warnings(self) -> Iterator[str]:
@@ -266,20 +195,9 @@ class Advice:
 
     def _shading_warnings(self, lineup: Lineup) -> Iterator[str]:
         bidding = [strategy for strategy in lineup.strategies if strategy.values != LOGGED]
-        shading = [
-            strategy.name for strategy in bidding if strategy.shade or strategy.declarations.shades
-        ]
-        if truthful := [strategy.name for strategy in bidding if strategy.name not in shading]:
+        if truthful := [strategy.name for strategy in bidding if not strategy.shades]:
             yield (
                 "at first price a winner pays its bid, but these bid as if the auction were "
                 f'truthful: {abridge(truthful)}. To let one shade, set shade = "learnt" in its '
                 "table under [bidders]"
-            )
-        tested = self.episodes[self.episodes["role"] == "test"]
-        if shading and tested["missing_prices"].sum() > _MAX_MISSING_PRICES * tested["rows"].sum():
-            yield (
-                "the log shows who won but next to no prices, which blurs floors and other common "
-                f"prices. Strategies that shade to them ({abridge(shading)}) may be undervalued by "
-                "about a tenth, which the intervals do not allow for. Log the exchange's minimum "
-                "bid to win as price"
             )

@@ -5,57 +5,86 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidreplay.method.lift import Lift, paired_lift, relative_change
+from bidreplay.analysis.measures import Run, noise_margin
+from bidreplay.method.draws import total_draws
+from bidreplay.method.lift import Lift, Values, backtest_lift, relative_change
 
 _ROUNDING = 1e-9
+_VALUES = ("value", "equal_spend_value")
 
 
 class Totals:
-    """The `scores` table, summed over each campaign's periods.
+    """The `scores` table, summed by campaign or by episode, with the `draws` table if there is one.
 
     The repetitions of a sampled design count as their mean.
     """
 
-    def __init__(self, scores: pd.DataFrame, confidence: float) -> None:
+    def __init__(
+        self, scores: pd.DataFrame, confidence: float, draws: pd.DataFrame | None = None
+    ) -> None:
         if "value" not in scores:  # as an earlier release stored it
             scores = scores.assign(value=scores["score"] * scores["target_cpa"])
-        self.scores, self.confidence = scores, confidence
-        self.strategies = list(scores["strategy"].unique())
+        self.scores, self.confidence, self._draws = scores, confidence, draws
+        self._strategy_codes, strategies = pd.factorize(scores["strategy"])
         self._campaign_codes, self.campaigns = pd.factorize(scores["campaign"])
-        self._strategy_codes = pd.factorize(scores["strategy"])[0]
-        episodes = len(scores[["campaign", "period"]].drop_duplicates())
-        self._trials = len(scores) / (episodes * len(self.strategies))
+        period_codes, self.periods = pd.factorize(scores["period"])
+        self._episode_codes, episodes = pd.factorize(
+            self._campaign_codes * len(self.periods) + period_codes
+        )
+        self._clusters = np.divmod(episodes, len(self.periods))
+        self.strategies = list(strategies)
+        self.trials = len(scores) / (len(episodes) * len(strategies))
         self.value = self.of("value")
-        extrapolates = self.has("beyond_log") and scores["beyond_log"].any()
-        self._value_at_lowest_prices = self.of("value_if_beaten") if extrapolates else None
+        self._extrapolates = self.has("beyond_log") and bool(scores["beyond_log"].any())
+        self._by_episode: dict[str, pd.DataFrame] = {}
+
+    @classmethod
+    def of_run(cls, run: Run) -> "Totals":
+        draws = run.table("draws") if "draws" in run.manifest["tables"] else None
+        return cls(run.table("scores"), run.manifest["config"]["evaluation"]["confidence"], draws)
 
     def has(self, column: str) -> bool:
         return column in self.scores and bool(self.scores[column].notna().all())
 
     def of(self, column: str) -> pd.DataFrame:
         """Return the column's totals: a row for each campaign, and a column for each strategy."""
-        sums = np.zeros((len(self.campaigns), len(self.strategies)))
-        cells = self._campaign_codes, self._strategy_codes
-        np.add.at(sums, cells, self.scores[column].to_numpy(float))
-        return pd.DataFrame(sums / self._trials, self.campaigns, self.strategies)
+        return self._sums(column, self._campaign_codes).set_axis(self.campaigns)
 
-    def lift(self, strategy: str, baseline: str) -> Lift:
+    def _sums(self, column: str, codes: np.ndarray) -> pd.DataFrame:
+        sums = np.zeros((codes.max() + 1, len(self.strategies)))
+        np.add.at(sums, (codes, self._strategy_codes), self.scores[column].to_numpy(float))
+        return pd.DataFrame(sums / self.trials, columns=self.strategies)
+
+    def lift(
+        self, strategy: str, baseline: str, confidence: float | None = None, of: str = "value"
+    ) -> Lift:
         """Return the relative change in value from `baseline` to `strategy`.
 
         The confidence interval also covers the case in which every extrapolated price is as low as
         the log allows.
         """
 
-        def lift_in(value: pd.DataFrame) -> Lift:
-            return paired_lift(
-                value[strategy].to_numpy(), value[baseline].to_numpy(), self.confidence
-            )
+        def lift_in(column: str) -> Lift:
+            ours, theirs = (self._values(name, column, of) for name in (strategy, baseline))
+            campaigns, periods = self._clusters
+            return backtest_lift(ours, theirs, campaigns, periods, confidence or self.confidence)
 
-        lift = lift_in(self.value)
-        if self._value_at_lowest_prices is None:
+        lift = lift_in(of)
+        if not self._extrapolates:
             return lift
-        extreme = lift_in(self._value_at_lowest_prices)
+        extreme = lift_in(f"{of}_if_beaten")
         return lift._replace(low=min(lift.low, extreme.low), high=max(lift.high, extreme.high))
+
+    def _values(self, strategy: str, column: str, drawn_column: str) -> Values:
+        """Return a strategy's values in `column`, with the relative errors of `drawn_column`."""
+        for name in {column, drawn_column} - self._by_episode.keys():
+            self._by_episode[name] = self._sums(name, self._episode_codes)
+        values = self._by_episode[column][strategy].to_numpy()
+        estimate = self._by_episode[drawn_column][strategy].sum()
+        if self._draws is None or not estimate > 0:
+            return Values(values)
+        draws = self._draws[drawn_column][self._draws["strategy"] == strategy].to_numpy()
+        return Values(values, draws * (values.sum() / estimate))
 
     def extrapolated_shares(self) -> pd.Series:
         """Return the share of each strategy's outcomes that depend on extrapolated prices.
@@ -63,21 +92,41 @@ class Totals:
         Each episode is weighted by the highest value that any strategy got from it.
         """
         scores = self.scores
-        if self._value_at_lowest_prices is None:
+        if not self._extrapolates:
             return pd.Series(0.0, self.strategies)
         best_case = scores[["value", "value_if_beaten"]].max(axis=1)
         weights = best_case.groupby([scores["campaign"], scores["period"]]).transform("max")
         extrapolated = (scores["beyond_log"] * weights).groupby(scores["strategy"]).sum()
         return (extrapolated / weights.groupby(scores["strategy"]).sum()).fillna(0)
 
+    def thinly_labelled_shares(self) -> pd.Series:
+        """Return the share of each strategy's value from auctions unlike any labelled ones."""
+        scores = self.scores
+        if not self.has("thinly_labelled"):
+            return pd.Series(0.0, self.strategies)
+        thin = (scores["thinly_labelled"] * scores["value"]).groupby(scores["strategy"]).sum()
+        return (thin / scores["value"].groupby(scores["strategy"]).sum()).fillna(0)
+
+    def worse_off(self, incumbent: str) -> pd.DataFrame:
+        """Return whether each campaign loses by each strategy, beyond its own noise."""
+        best_case = self.value
+        if self.has("value_change_error"):
+            best_case = best_case + noise_margin(self.of("value_change_error"))
+        return best_case.lt(self.value[incumbent] * (1 - _ROUNDING), axis=0)
+
     def lifts(self, incumbent: str) -> list[dict[str, Any]]:
         """Return the rows of the `lifts` table, the most valuable strategy first."""
         value = self.value.sum()
         conversions, spend = self.of("conversions").sum(), self.of("spend").sum()
-        hurt = self.value.lt(self.value[incumbent] * (1 - _ROUNDING), axis=0).sum()
+        cpa, hurt = spend / conversions, self.worse_off(incumbent).sum()
+        at_equal_spend = []
+        if "equal_spend_value" in self.scores:
+            at_equal_spend = list(self.of("equal_spend_value").dropna(axis=1))
         rows = []
         for name in sorted(self.strategies, key=lambda name: -value[name]):
-            lift = self.lift(name, incumbent)
+            lift, equal = self.lift(name, incumbent), Lift(np.nan, np.nan, np.nan, True)
+            if name in at_equal_spend:
+                equal = self.lift(name, incumbent, of="equal_spend_value")
             rows.append(
                 {
                     "strategy": name,
@@ -85,14 +134,33 @@ class Totals:
                     "value": value[name],
                     "conversions": conversions[name],
                     "spend": spend[name],
-                    "lift": lift.lift,
-                    "lift_low": lift.low,
-                    "lift_high": lift.high,
+                    **lift_columns("lift", lift),
+                    **lift_columns("lift_at_equal_spend", equal),
                     "conversions_lift": relative_change(conversions[name], conversions[incumbent]),
                     "spend_lift": relative_change(spend[name], spend[incumbent]),
+                    "cpa_lift": relative_change(float(cpa[name]), float(cpa[incumbent])),
                     "campaigns": len(self.campaigns),
                     "campaigns_hurt": int(hurt[name]),
                     "too_few_campaigns": lift.too_few,
                 }
             )
         return rows
+
+
+def lift_columns(name: str, lift: Lift) -> dict[str, float]:
+    return {name: lift.lift, f"{name}_low": lift.low, f"{name}_high": lift.high}
+
+
+def summed_draws(scores: pd.DataFrame) -> pd.DataFrame | None:
+    """Return the `draws` table, from `scores` as workers send it. Only modelled rates have one."""
+    if scores["value_draws"].isna().any():
+        return None
+    episodes, parts = len(scores[["campaign", "period"]].drop_duplicates()), []
+    for strategy, rows in scores.groupby("strategy", sort=False):
+        columns = {
+            name: total_draws(rows[f"{name}_draws"], rows[name].to_numpy()) * episodes / len(rows)
+            for name in _VALUES
+            if rows[name].notna().all()
+        }
+        parts.append(pd.DataFrame(columns).assign(strategy=strategy))
+    return pd.concat(parts).rename_axis("draw").reset_index()

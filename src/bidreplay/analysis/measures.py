@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 FAR_OVER_TARGET = 0.05
+_STANDARD_ERRORS = 2  # that a campaign's result must be off by, to count as beyond its noise
 
 
 class Run(Protocol):
@@ -33,6 +34,16 @@ def campaign_shares(scores: pd.DataFrame) -> pd.DataFrame:
 def over_target(scores: pd.DataFrame, tolerance: float) -> pd.Series:
     """Return whether each episode's CPA exceeds its target by more than the share `tolerance`."""
     return scores["spend"] > (1 + tolerance + 1e-12) * scores["target_cpa"] * scores["conversions"]
+
+
+def noise_margin(standard_errors: Any) -> Any:
+    return _STANDARD_ERRORS * standard_errors
+
+
+def clearly_over_target(scores: pd.DataFrame, tolerance: float) -> pd.Series:
+    """Return `over_target`, for the most conversions that each episode's noise allows."""
+    most = scores["conversions"] + noise_margin(scores.get("conversions_error", 0.0))
+    return over_target(scores.assign(conversions=most), tolerance)
 
 
 def is_won_only(episodes: pd.DataFrame) -> bool:

@@ -3,21 +3,35 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bidreplay.analysis.lifts import Totals
+from bidreplay.analysis.checks import checks_of
+from bidreplay.analysis.lifts import Totals, lift_columns
+from bidreplay.analysis.measures import Run
+from bidreplay.analysis.verdict import Decision, invalid_headline
 from bidreplay.analysis.wording import change, change_span
-from bidreplay.method.lift import Lift, paired_lift, relative_change
+from bidreplay.method.draws import total_draws
+from bidreplay.method.lift import (
+    Lift,
+    Values,
+    backtest_lift,
+    relative_change,
+    shared_confidence,
+)
 
-_AMOUNTS = ["value", "conversions", "spend"]
+_EPISODE = ["campaign", "period"]
 
 
 class RolloutVerdict(NamedTuple):
     """The answer of a rollout, in sentences."""
 
+    decision: Decision
+    better: list[str]  # than the incumbent, at the largest share
     headline: str
     facts: list[str]  # for each challenger
     caveats: list[str]
+    checks: pd.DataFrame
 
     @property
     def text(self) -> str:
@@ -25,74 +39,95 @@ class RolloutVerdict(NamedTuple):
 
 
 def rollout_lifts(
-    scores: pd.DataFrame, replayed: pd.DataFrame | None, confidence: float
+    scores: pd.DataFrame, replayed: Totals | None, confidence: float
 ) -> list[dict[str, Any]]:
-    """Return the rows of the `rollout` table.
+    """Return the rows of the `rollout` table, from `rollout_scores` as workers send it.
 
-    Each group of campaigns is compared with the same campaigns when nobody has switched. The
-    confidence intervals treat campaigns as the independent units.
+    Each group of campaigns is compared with the same campaigns when nobody has switched.
     """
-    before = scores[scores["share"] == 0]
+    before = scores[scores["share"] == 0].set_index(_EPISODE)
     incumbent = before["strategy"].iloc[0]
-    totals_before = before.groupby("campaign")[_AMOUNTS].sum()
-    replay_totals = None if replayed is None else Totals(replayed, confidence)
+    strict = shared_confidence(confidence, scores["strategy"].nunique() - 1)
     rows = []
     scenarios = scores[scores["share"] > 0].groupby(["strategy", "share"], sort=False)
     for (strategy, share), scenario in scenarios:
-        totals = scenario.groupby(["campaign", "repetition", "adopted"], as_index=False)[
-            _AMOUNTS
-        ].sum()
         groups = {
-            "adopters": totals[totals["adopted"]],
-            "others": totals[~totals["adopted"]],
-            "all": totals,
+            "adopters": scenario[scenario["adopted"]],
+            "others": scenario[~scenario["adopted"]],
+            "all": scenario,
         }
         for group, members in groups.items():
             if members.empty:
                 continue
             row = {"strategy": strategy, "share": share, "group": group, "incumbent": incumbent}
-            row |= _group_lifts(members, totals_before, confidence)
-            if replay_totals:
-                row |= _lift_columns("replay_lift", replay_totals.lift(strategy, incumbent))
+            row |= _group_lifts(members.set_index(_EPISODE), before, confidence, strict)
+            if replayed:
+                row |= lift_columns("replay_lift", replayed.lift(strategy, incumbent))
             rows.append(row)
     return rows
 
 
 def _group_lifts(
-    members: pd.DataFrame, totals_before: pd.DataFrame, confidence: float
+    after: pd.DataFrame, before: pd.DataFrame, confidence: float, strict_confidence: float
 ) -> dict[str, Any]:
-    after = members.groupby("campaign")[_AMOUNTS].sum()
-    # A campaign counts once for each repetition in which it was in the group, on both sides.
-    before = totals_before.loc[members["campaign"]].groupby("campaign").sum()
-    value, spend = (
-        paired_lift(after[name].to_numpy(), before[name].to_numpy(), confidence)
-        for name in ("value", "spend")
-    )
+    # An episode counts once for each repetition in which it was in the group, on both sides.
+    before = before.loc[after.index]
+    codes, episodes = after.index.factorize()
+    campaigns, periods = (pd.factorize(episodes.get_level_values(level))[0] for level in (0, 1))
+
+    def values(rows: pd.DataFrame, column: str) -> Values:
+        amounts, draws = rows[column].to_numpy(), None
+        if column == "value" and rows["value_draws"].notna().all():
+            draws = total_draws(rows["value_draws"], amounts)
+        return Values(np.bincount(codes, amounts), draws)
+
+    def lift(column: str, level: float) -> Lift:
+        sides = values(after, column), values(before, column)
+        return backtest_lift(*sides, campaigns, periods, level)
+
+    value = lift("value", confidence)
     return {
-        "campaigns": len(after),
+        "campaigns": campaigns.max() + 1,
         "too_few_campaigns": value.too_few,
+        "beats_incumbent": not value.too_few and lift("value", strict_confidence).low > 0,
         "conversions_lift": relative_change(
             after["conversions"].sum(), before["conversions"].sum()
         ),
-        **_lift_columns("lift", value),
-        **_lift_columns("spend_lift", spend),
+        **lift_columns("lift", value),
+        **lift_columns("spend_lift", lift("spend", confidence)),
     }
 
 
-def _lift_columns(name: str, lift: Lift) -> dict[str, float]:
-    return {name: lift.lift, f"{name}_low": lift.low, f"{name}_high": lift.high}
+def baseline_rows(
+    scores: pd.DataFrame, replayed: pd.DataFrame | None, logged: pd.DataFrame | None
+) -> list[dict[str, Any]]:
+    """Return the rows of `baseline`: the live market before anybody switches, and the log's."""
+    live, measures = scores[scores["share"] == 0], ["wins", "spend"]
+    rows = live[[*_EPISODE, *measures]]
+    if replayed is not None:
+        replay = replayed[replayed["strategy"] == live["strategy"].iloc[0]].set_index(_EPISODE)
+        rows = rows.join(replay[measures].add_prefix("replay_"), on=_EPISODE)
+    if logged is not None:
+        rows = rows.join(logged.set_index(_EPISODE).dropna(axis=1), on=_EPISODE)
+    return rows.to_dict("records")
 
 
-def decide_rollout(table: pd.DataFrame) -> RolloutVerdict:
+def decide_rollout(run: Run) -> RolloutVerdict:
+    """Decide by the value of all campaigns, at the largest share that switches."""
+    table, checks = run.table("rollout"), checks_of(run)
     final = table[(table["share"] == table["share"].max()) & (table["group"] == "all")]
     final = final.sort_values("lift", ascending=False, kind="stable")
+    facts = [_facts(row) for row in final.itertuples()]
+    if len(failed := checks[checks["status"] == "failed"]):
+        caveats = list(failed["detail"])
+        return RolloutVerdict("invalid", [], invalid_headline(failed), facts, caveats, checks)
+
     best = final.iloc[0]
     who = "every campaign" if best.share == 1 else f"{100 * best.share:g}% of campaigns"
     headline = (
         f"With {who} on {best.strategy}, advertisers' value changes by {change(best.lift)} and the "
         f"platform's revenue by {change(best.spend_lift)}"
     )
-    facts = [_facts(row) for row in final.itertuples()]
     caveats = [
         caveat
         for _, strategy_rows in table.groupby("strategy", sort=False)
@@ -100,7 +135,14 @@ def decide_rollout(table: pd.DataFrame) -> RolloutVerdict:
     ]
     if best.too_few_campaigns:
         caveats.append("There are too few campaigns for intervals that can be trusted.")
-    return RolloutVerdict(headline, facts, caveats)
+    trusted = ~final["too_few_campaigns"]
+    # An earlier release stored only the plain interval.
+    better = list(
+        final["strategy"][final.get("beats_incumbent", trusted & (final["lift_low"] > 0))]
+    )
+    all_lose = (trusted & (final["lift_high"] < 0)).all()
+    decision: Decision = "ship" if better else "keep" if all_lose else "undecided"
+    return RolloutVerdict(decision, better, headline, facts, caveats, checks)
 
 
 def _facts(row: Any) -> str:

@@ -1,38 +1,34 @@
-"""The one place that decides who leads and who wins. docs/verdict.md has the rule."""
+"""The one place that makes the decision, and names a winner. docs/verdict.md has the rule."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
-from bidreplay.analysis.lifts import Totals
-from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, is_won_only, over_target
-from bidreplay.analysis.wording import amount, change, change_span, counted
-from bidreplay.bidders.lineup import choose_incumbent
+from bidreplay.analysis.checks import checks_of, unreliable_strategies
+from bidreplay.analysis.comparison import Comparison
+from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, clearly_over_target
+from bidreplay.analysis.wording import amount, change, change_span, counted, in_words, more_or_less
 from bidreplay.errors import abridge
-from bidreplay.method import lift as lifts
-from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
-from bidreplay.method.truth import FROM_LABELS
+from bidreplay.method.lift import LEAST_PERIODS, shared_confidence
 
-
-class _Caveat(NamedTuple):
-    """A reason why the leader is not named the winner."""
-
-    headline_ending: str  # follows "leads, but"
-    explanation: str  # with what would settle it
+Decision = Literal["ship", "keep", "undecided", "invalid"]
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The answer of a run: who leads, whether it wins, and why not."""
+    """The answer of a run: what to do, who leads, and why there may be no winner."""
 
+    decision: Decision
     headline: str
     facts: str
     incumbent: str
     lifts: pd.DataFrame  # of the contenders, the leader first
+    checks: pd.DataFrame
     leader: str | None = None
     winner: str | None = None
+    better: list[str] = field(default_factory=list)  # than the incumbent, beyond chance
     caveats: list[str] = field(default_factory=list)  # why the leader does not win
 
     @property
@@ -41,147 +37,166 @@ class Verdict:
 
 
 def decide(run: Run) -> Verdict:
-    """Rank the strategies by total value, and name a winner if no caveat applies."""
-    settings, league = run.manifest["config"]["evaluation"], run.table("league")
-    totals = Totals(run.table("scores"), settings["confidence"])
-    oracles = set(league["strategy"][league["values"] == "true"])
-    contenders = [name for name in totals.strategies if name not in oracles]
-    incumbent = choose_incumbent(settings.get("incumbent"), contenders)
-    table = pd.DataFrame(totals.lifts(incumbent)).set_index("strategy", drop=False)
-    ranked = table[table.index.isin(contenders)]
-    if not ranked["value"].any():
-        reason = (
-            "No strategy bought any conversion."
-            if contenders
-            else "Every strategy was given the true rates, which no bidder has."
-        )
-        return Verdict("No strategy to rank", reason, incumbent, ranked)
+    """Rank the strategies by total value, and decide as far as checks and intervals allow."""
+    comparison, checks = Comparison(run), checks_of(run)
+    incumbent, lifts = comparison.incumbent, comparison.lifts.loc[comparison.ranked]
+    has_value = bool(lifts["value"].any())
+    leader = comparison.ranked[0] if has_value else None
+    facts = _facts(run, comparison) if has_value else _why_nothing_ranks(comparison)
 
-    leader, *rivals = ranked.index
-    facts = _facts(table, totals, leader, incumbent, rivals)
-    if not rivals:
-        return Verdict(f"{leader} is the only contender", facts, incumbent, ranked, leader)
-    caveats = [
-        *_price_caveats(run, totals, leader, [rivals[0], incumbent]),
-        *_rate_caveats(totals, leader, rivals, settings["truth"]),
-        *_sampling_caveats(totals, leader, rivals),
+    def verdict(decision: Decision, headline: str, **more: Any) -> Verdict:
+        return Verdict(decision, headline, facts, incumbent, lifts, checks, leader, **more)
+
+    if len(failed := checks[checks["status"] == "failed"]):
+        return verdict("invalid", invalid_headline(failed), caveats=list(failed["detail"]))
+    if leader is None:
+        return verdict("undecided", "No strategy to rank")
+    if len(comparison.ranked) == 1:
+        return verdict("undecided", f"{leader} is the only contender")
+
+    unreliable = unreliable_strategies(run, comparison)
+    ending, caveats = _why_no_winner(comparison, checks, unreliable)
+    winner = None if caveats else leader
+    if winner == incumbent:
+        return verdict("keep", f"Keep {incumbent}: it wins against every challenger", winner=winner)
+    confidence = shared_confidence(comparison.totals.confidence, len(comparison.challengers))
+    better = [
+        name
+        for name in comparison.challengers
+        if name == winner
+        or (name not in unreliable and comparison.beats(name, incumbent, confidence))
     ]
-    if caveats:
-        headline = f"No winner: {leader} leads, but {caveats[0].headline_ending}"
-        explanations = [caveat.explanation for caveat in caveats]
-        return Verdict(headline, facts, incumbent, ranked, leader, caveats=explanations)
-    lift = table["lift"][leader]
-    gain = f", with {lift:.1%} more value than {incumbent}" if 0 < lift < float("inf") else ""
-    ending = ", so keep it" if leader == incumbent else gain
-    return Verdict(f"{leader} wins{ending}", facts, incumbent, ranked, leader, winner=leader)
+    if not better:
+        return verdict("undecided", f"Undecided: {leader} leads, but {ending}", caveats=caveats)
+    headline = _ship_headline(lifts.loc[better[0]], better, wins=winner is not None)
+    return verdict("ship", headline, winner=winner, better=better, caveats=caveats)
 
 
-def _facts(
-    table: pd.DataFrame, totals: Totals, leader: str, incumbent: str, rivals: list[str]
-) -> str:
-    def outcome_of(row: Any) -> str:
+def invalid_headline(failed: pd.DataFrame) -> str:
+    checks = "check" if len(failed) == 1 else "checks"
+    return f"Invalid: the {checks} {in_words(list(failed['check']))} failed"
+
+
+def _ship_headline(best: pd.Series, better: list[str], wins: bool) -> str:
+    name, incumbent = best["strategy"], best["incumbent"]
+    gain = f"value where {incumbent} has none"
+    if np.isfinite(best["lift"]):
+        gain = (
+            f"{best['lift']:.1%} more value than {incumbent}, for "
+            f"{more_or_less(best['spend_lift'], 'spend')}"
+        )
+    if wins:
+        return f"Ship: {name} wins, with {gain}"
+    if len(better) == 1:
+        return f"Ship: {name} brings {gain}"
+    return f"Ship: {in_words(better)} beat {incumbent}. The best brings {gain}"
+
+
+def _why_nothing_ranks(comparison: Comparison) -> str:
+    if comparison.ranked:
+        return "No strategy bought any conversion."
+    return "Every strategy was given the true rates, which no bidder has."
+
+
+def _facts(run: Run, comparison: Comparison) -> str:
+    def outcome_of(name: str) -> str:
+        row = comparison.lifts.loc[name]
         return f"{amount(row.conversions)} conversions for a spend of {amount(row.spend)}"
 
+    totals, incumbent, leader = comparison.totals, comparison.incumbent, comparison.ranked[0]
     campaigns = counted(len(totals.campaigns), "campaign", "campaigns")
-    facts = f"Over {campaigns}, {leader} would have brought {outcome_of(table.loc[leader])}"
-    if leader != incumbent:
-        facts += f"; {incumbent}, the incumbent, {outcome_of(table.loc[incumbent])}"
-    facts += "."
-    for name in [leader] if leader != incumbent else rivals[:1]:
-        row = table.loc[name]
-        interval = (
-            f" ({100 * totals.confidence:g}% interval {change_span(row.lift_low, row.lift_high)})"
-        )
-        if table["value"][incumbent]:
-            facts += (
-                f" Switching to {name} changes value by {change(row.lift)}"
-                f"{'' if row.too_few_campaigns else interval}, and leaves "
-                f"{counted(row.campaigns_hurt, 'campaign', 'campaigns')} worse off."
-            )
+    baseline = (
+        "" if leader == incumbent else f"; {incumbent}, the incumbent, {outcome_of(incumbent)}"
+    )
+    facts = [f"Over {campaigns}, {leader} would have brought {outcome_of(leader)}{baseline}."]
+    if comparison.challengers and comparison.lifts["value"][incumbent]:
+        row = comparison.lifts.loc[comparison.challengers[0]]
+        facts += _switching(row, totals.confidence)
+        if len(totals.periods) < LEAST_PERIODS:
+            days = "period" if len(totals.periods) == 1 else "periods"
+            facts.append(f"This speaks of the test {days} only, since other days may differ.")
+        facts += _trailing(run, row.strategy, totals.confidence)
     if sum(name.startswith(leader.partition("[")[0] + "[") for name in totals.strategies) > 1:
-        facts += (
-            " It is the best of a sweep on the test periods themselves, which flatters it. Set "
-            "tune in its table under [bidders] to choose on the calibration periods instead."
+        facts.append(
+            f"{leader} is the best of a sweep on the test periods themselves, which flatters it. "
+            "Set tune in its table under [bidders] to choose on the calibration periods instead."
         )
-    scores = totals.scores
-    if over := over_target(scores[scores["strategy"] == leader], FAR_OVER_TARGET).mean():
-        facts += (
-            f" {leader} ends more than {FAR_OVER_TARGET:.0%} over the target cost per conversion "
+    scores = totals.scores[totals.scores["strategy"] == leader]
+    if over := clearly_over_target(scores, FAR_OVER_TARGET).mean():
+        facts.append(
+            f"{leader} ends more than {FAR_OVER_TARGET:.0%} over the target cost per conversion "
             f"in {over:.0%} of cases."
         )
+    return " ".join(facts)
+
+
+def _with_interval(row: Any, column: str, confidence: float) -> str:
+    lift, low, high = (row[column + end] for end in ("", "_low", "_high"))
+    if row["too_few_campaigns"]:
+        return change(lift)
+    return f"{change(lift)} ({100 * confidence:g}% interval {change_span(low, high)})"
+
+
+def _switching(row: pd.Series, confidence: float) -> list[str]:
+    facts = [
+        f"Switching to {row.strategy} changes value by {_with_interval(row, 'lift', confidence)}, "
+        f"spend by {change(row.spend_lift)} and CPA by {change(row.cpa_lift)}, and leaves "
+        f"{counted(row.campaigns_hurt, 'campaign', 'campaigns')} worse off."
+    ]
+    if pd.notna(row.lift_at_equal_spend):
+        lift = _with_interval(row, "lift_at_equal_spend", confidence)
+        facts.append(f"At equal spend, value changes by {lift}.")
     return facts
 
 
-def _price_caveats(run: Run, totals: Totals, leader: str, beaten: list[str]) -> Iterator[_Caveat]:
-    if is_won_only(run.table("episodes")):
-        yield _Caveat(
-            "the log holds won auctions only",
-            "It can't show what a higher bid would have won. Log the lost auctions too, with the "
-            "columns bid and won; their prices may be empty.",
-        )
-    extrapolated = totals.extrapolated_shares()[list(dict.fromkeys([leader, *beaten]))]
-    if len(too_high := extrapolated[extrapolated > MAX_EXTRAPOLATED_SHARE]):
-        shares = ", ".join(f"{share:.0%} for {name}" for name, share in too_high.items())
-        yield _Caveat(
-            "the comparison depends on prices that the log can't tell",
-            "Some outcomes are extrapolated, because the bids are outside the range that was "
-            f"logged: {shares}. Exploratory high bids, on a small random share of auctions, would "
-            "settle it.",
-        )
+def _trailing(run: Run, strategy: str, confidence: float) -> list[str]:
+    if "trailing_lifts" not in run.manifest["tables"]:
+        return []
+    table = run.table("trailing_lifts")
+    return [
+        f"Over the {row.nights} valid nights since {row.first_night}, the lift is "
+        f"{_with_interval(row, 'lift', confidence)}."
+        for _, row in table[(table["strategy"] == strategy) & (table["nights"] > 1)].iterrows()
+    ]
 
 
-def _sampling_caveats(totals: Totals, leader: str, rivals: list[str]) -> Iterator[_Caveat]:
-    """Yield a caveat if the lead could be chance.
+def _why_no_winner(
+    comparison: Comparison, checks: pd.DataFrame, unreliable: set[str]
+) -> tuple[str, list[str]]:
+    """Return what follows "leads, but" in a headline, and the caveats. A winner has none.
 
     The leader must pass a two-sided test against every rival, which allows for its having been
     picked as the best.
     """
-    leads = {rival: totals.lift(leader, rival) for rival in rivals}
-    if any(lead.too_few for lead in leads.values()):
-        values = totals.value[[leader, *rivals]].sum(axis=1).to_numpy()
-        yield _Caveat(
-            "on too few campaigns to rule out luck",
-            "There are too few campaigns for a confidence interval that can be trusted. It needs "
-            f"{lifts.LEAST_CAMPAIGNS} campaigns, and an effective sample size of "
-            f"{lifts.LEAST_EFFECTIVE_CAMPAIGNS:.0f} when they are weighted by value. This run has "
-            f"{(values > 0).sum():,}, with an effective sample size of "
-            f"{lifts.effective_campaigns(values):.1f}. Add campaigns, or split the largest by ad "
-            "group.",
+    leader, *rivals = comparison.ranked
+    details = checks.set_index("check")["detail"]
+    leads = {rival: comparison.totals.lift(leader, rival) for rival in rivals}
+    reasons = {}
+    if rivals[0] in unreliable:
+        reasons[f"{rivals[0]} can't be judged"] = (
+            f"The estimate for {rivals[0]}, the runner-up, did not pass its checks."
+        )
+    if any(comparison.reversed_under(leader, rival) for rival in rivals):
+        reasons["not under every estimate of the conversion rates"] = details["rate_estimates"]
+    if few := [rival for rival, lead in leads.items() if lead.too_few]:
+        counts_as_few = checks.set_index("check")["status"]["campaign_count"] == "warned"
+        reasons["on too few campaigns to rule out luck"] = (
+            details["campaign_count"]
+            if counts_as_few
+            else f"There are too few campaigns with any value to compare it with {few[0]}."
         )
     elif close := [rival for rival, lead in leads.items() if not lead.low > 0]:
-        lead = leads[close[0]]
-        needed = len(totals.campaigns) * (1 - lead.low / lead.lift) ** 2 if lead.lift > 0 else 1e9
+        lead, campaigns = leads[close[0]], len(comparison.totals.campaigns)
+        needed = campaigns * (1 - lead.low / lead.lift) ** 2 if lead.lift > 0 else np.inf
         remedy = (
-            f"About {max(needed, len(totals.campaigns) + 1):,.0f} such campaigns, or more test "
-            "periods, could settle it."
-            if needed < 100 * len(totals.campaigns)
+            f"About {max(needed, campaigns + 1):,.0f} such campaigns, or more test periods, could "
+            "settle it."
+            if needed < 100 * campaigns
             else "More data is unlikely to separate them."
         )
         others = f" The same goes for {abridge(close[1:], 3)}." if close[1:] else ""
-        yield _Caveat(
-            f"against {close[0]} it is too close to call",
-            f"Its lead over {close[0]} is {change(lead.lift)}, with a confidence interval of "
-            f"{change_span(lead.low, lead.high)}. {remedy}{others}",
+        reasons[f"against {close[0]} it is too close to call"] = (
+            f"The lead of {leader} over {close[0]} is {change(lead.lift)}, with a confidence "
+            f"interval of {change_span(lead.low, lead.high)}. {remedy}{others}"
         )
-
-
-def _rate_caveats(totals: Totals, leader: str, rivals: list[str], truth: str) -> Iterator[_Caveat]:
-    if truth not in FROM_LABELS:
-        return
-    if not totals.has("value_shaped"):
-        yield _Caveat(
-            "it was scored on flat rates alone",
-            "This run was scored only on each bin's mean conversion rate (flat rates), with no "
-            "check against rates that follow pcvr within a bin (shaped rates). Run it again.",
-        )
-        return
-    for estimate in ("flat", "shaped"):
-        value = totals.of(f"value_{estimate}")[[leader, *rivals]].sum()
-        if (first := value.idxmax()) != leader:
-            yield _Caveat(
-                "not under every estimate of the conversion rates",
-                "Conversion rates are estimated from labels in two ways: flat (each bin's mean) "
-                f"and shaped (following pcvr within a bin). With {estimate} rates {first} is "
-                "ahead. More conversions, and with them more calibration.bins, bring the two "
-                "together.",
-            )
+    return next(iter(reasons), ""), list(reasons.values())

@@ -24,3 +24,27 @@ def change_span(low: float, high: float) -> str:
 
 def counted(number: int, one: str, many: str) -> str:
     return f"{number:,} {one if number == 1 else many}"
+
+
+def more_or_less(lift: float, what: str) -> str:
+    """Put a change in words.
+
+    >>> more_or_less(0.26, "spend"), more_or_less(-0.031, "spend"), more_or_less(0.0001, "spend")
+    ('26.0% more spend', '3.1% less spend', 'the same spend')
+    """
+    if math.isnan(lift) or abs(lift) < 0.0005:
+        return f"the same {what}"
+    if math.isinf(lift):
+        return f"more {what}"
+    return f"{abs(lift):.1%} {'more' if lift > 0 else 'less'} {what}"
+
+
+def in_words(names: list[str], most: int = 3) -> str:
+    """Join names as a sentence would.
+
+    >>> in_words(["a"]), in_words(["a", "b"]), in_words(list("abcde"))
+    ('a', 'a and b', 'a, b and 3 others')
+    """
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -56,6 +56,11 @@ class Strategy:
         """The kind of values that it bids on, or "none" if it ignores them."""
         return self.values if self.declarations.uses_values else "none"
 
+    @property
+    def shades(self) -> bool:
+        """Whether it bids below its values at first price."""
+        return self.values != LOGGED and bool(self.shade or self.declarations.shades)
+
     def for_campaign(self, campaign: str) -> "Strategy":
         if campaign not in self.by_campaign:
             return self

@@ -1,11 +1,13 @@
 """Backtesting every strategy on one episode, and the result rows that come of it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from bidreplay.bidders.lineup import Lineup, Strategy
+from bidreplay.bidders.lineup import Lineup, Strategy, choose_incumbent
+from bidreplay.market.audit import expected_in_common
 from bidreplay.market.clearing import Ledger
 from bidreplay.market.episode import LoggedEpisode, Row
 from bidreplay.market.fidelity import fidelity_row
@@ -15,7 +17,9 @@ from bidreplay.market.scoring import Scorer
 from bidreplay.market.traces import trace_columns
 from bidreplay.method import scores
 from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE, extrapolated_share
+from bidreplay.settings.config import LOGGED
 
+_SAME_SPEND = 0.999  # from this share of the budget, a replay at equal spend would add nothing
 NamedRows = Iterator[tuple[str, Row]]  # each row comes with the name of its table
 
 
@@ -37,11 +41,16 @@ def backtest_episode(episode: LoggedEpisode, lineup: Lineup) -> NamedRows:
 
 def _trial_rows(backtest: "Backtest", lineup: Lineup) -> NamedRows:
     replay, adjusted = backtest.replay, None
-    trace = replay.sample.episode.config.evaluation.traces
-    for strategy in lineup.strategies:
-        key, result = {"strategy": strategy.name}, replay.run(strategy, trace=trace)
-        yield "scores", key | backtest.score_row(strategy, result) | {"seconds": result.seconds}
-        if trace:
+    evaluation = replay.sample.episode.config.evaluation
+    incumbent = choose_incumbent(evaluation.incumbent, lineup.contenders)
+    for strategy in sorted(lineup.strategies, key=lambda strategy: strategy.name != incumbent):
+        key, result = {"strategy": strategy.name}, replay.run(strategy, trace=evaluation.traces)
+        if strategy.name == incumbent:
+            baseline = result.ledger
+        row = backtest.score_row(strategy, result) | {"seconds": result.seconds}
+        row |= backtest.comparison_columns(strategy, result.ledger, baseline, row)
+        yield "scores", key | row
+        if evaluation.traces:
             yield "traces", key | trace_columns(replay, strategy, result)
         for row in backtest.what_if_rows(strategy, result):
             yield "what_if", key | row
@@ -58,24 +67,44 @@ class Backtest:
         self.replay, self._scorer = Replay(sample), Scorer(sample, sample.constraints)
 
     def score_row(self, strategy: Strategy, result: ReplayResult) -> Row:
-        """Return a row of `scores`, with the value if all extrapolated prices were lowest."""
-        share, cheapest = self._extrapolated_share(result.ledger), result
-        if share:
-            cheapest = self.replay.run(strategy, market=self._sample.cheapest_market)
+        """Return a row of `scores`, apart from its keys and its `comparison_columns`."""
+        share = self._extrapolated_share(result.ledger)
         return self._scorer.row(result.ledger, result.share_at_cap) | {
             "beyond_log": share,
             "unsupported": share > MAX_EXTRAPOLATED_SHARE,
-            "value_if_beaten": self._scorer.value(cheapest.ledger),
+            "value_if_beaten": self._value_at_lowest_prices(self.replay, strategy, result.ledger),
         }
+
+    def comparison_columns(
+        self, strategy: Strategy, ledger: Ledger, incumbent: Ledger, row: Row
+    ) -> Row:
+        """Return the columns of `scores` for the lift over the incumbent. `row` has the others."""
+        ours, theirs = self._scorer.draws(ledger), self._scorer.draws(incumbent)
+        columns = self._scorer.value_with_draws(ledger) | {
+            "value_change_error": float((ours.value - theirs.value).std())
+            if ours and theirs
+            else 0.0,
+            "expected_in_common": expected_in_common(self._sample, ledger.won, incumbent.won),
+        }
+        if strategy.fed == "true" and ledger is not incumbent:  # nobody can switch to an oracle
+            return columns
+        at_lowest_prices = row["value_if_beaten"]
+        if ledger is not incumbent and incumbent.spend < _SAME_SPEND * incumbent.budget:
+            constraints = replace(self._sample.constraints, budget=incumbent.spend)
+            replay = Replay(self._sample, constraints, self.replay.rates)
+            ledger = replay.run(strategy).ledger
+            at_lowest_prices = self._value_at_lowest_prices(replay, strategy, ledger)
+        columns |= self._scorer.value_with_draws(ledger, "equal_spend_value")
+        return columns | {"equal_spend_value_if_beaten": at_lowest_prices}
 
     def what_if_rows(self, strategy: Strategy, result: ReplayResult) -> Iterator[Row]:
         """Yield a row of `what_if` for each pair of factors. `result` is the unchanged replay."""
         sample = self._sample
         for budget_factor, target_factor in sample.episode.config.what_if.factors:
-            constraints, ledger = (
-                sample.constraints.scaled(budget_factor, target_factor),
-                result.ledger,
-            )
+            if strategy.values == LOGGED and (budget_factor, target_factor) != (1, 1):
+                continue  # a fixed list of bids can't react to other constraints
+            constraints = sample.constraints.scaled(budget_factor, target_factor)
+            ledger = result.ledger
             if constraints != sample.constraints:
                 ledger = Replay(sample, constraints, self.replay.rates).run(strategy).ledger
             yield {
@@ -91,6 +120,12 @@ class Backtest:
         row = scores.guarantees(true, adjusted, ledger.won, ledger.spend, ledger.exposures)
         oracle = self._scorer.hindsight(self.replay.rates.of_auctions("adjusted"))
         return row | {"optimum_adjusted": oracle.optimum}
+
+    def _value_at_lowest_prices(self, replay: Replay, strategy: Strategy, ledger: Ledger) -> float:
+        """Return the strategy's value if every extrapolated price were as low as the log allows."""
+        if self._extrapolated_share(ledger):
+            ledger = replay.run(strategy, market=self._sample.cheapest_market).ledger
+        return self._scorer.value(ledger)
 
     def _extrapolated_share(self, ledger: Ledger) -> float:
         if not self._sample.auctions.has_imputed_prices:

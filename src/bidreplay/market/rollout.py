@@ -6,10 +6,14 @@ from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 from bidreplay.bidders.lineup import Strategy
+from bidreplay.market.audit import audit_columns, expected_in_common
 from bidreplay.market.episode import Row
 from bidreplay.market.live import LiveMarket
 from bidreplay.market.replay import Replay
+from bidreplay.market.schedule import Schedule
 from bidreplay.market.scoring import Scorer
 from bidreplay.method.streams import stable_hash
 
@@ -80,11 +84,41 @@ def live_scores(
                 "campaign": episode.campaign,
                 "period": episode.period,
                 "adopted": adopted[index],
-                "value": scorer.value(ledgers[index]),
+                **scorer.value_with_draws(ledgers[index]),
             }
             for simulation in identical:
                 name = strategies[simulation.strategy].name
                 yield row | simulation._asdict() | {"strategy": name}
+
+
+def logged_outcomes(order: Schedule, replays: Sequence[Replay]) -> Iterator[Row]:
+    """Yield, for each campaign, its logged wins and those that the live market gives its bids.
+
+    If the second are far more, then rivals outside the log are missing from the market.
+    """
+    samples = [replay.sample for replay in replays]
+    bids = [sample.auctions.bid for sample in samples if sample.auctions.bid is not None]
+    if not bids:
+        return
+    rule = samples[0].episode.rule
+    offers = [
+        np.where(bid >= rule.reserve, rule.bids_to_prices(bid, sample.auctions.pctr), 0)
+        for bid, sample in zip(bids, samples, strict=True)
+    ]
+    # Each auction's best offers so far, in rising order, so the first is the one to beat.
+    best = np.zeros((len(order.outside_prices), len(rule.slots)))
+    best[:, -1] = order.outside_prices
+    for places, offer in zip(order.places, offers, strict=True):
+        best[places] = np.sort(np.column_stack([best[places], offer]), axis=1)[:, 1:]
+    for sample, places, bid, offer in zip(samples, order.places, bids, offers, strict=True):
+        yield {
+            "campaign": sample.episode.campaign,
+            "period": sample.episode.period,
+            "logged_wins": int(np.count_nonzero((bid > 0) & (bid >= sample.market.prices))),
+            "live_wins_of_logged_bids": int(
+                np.count_nonzero((offer > 0) & (offer >= best[places, 0]))
+            ),
+        }
 
 
 def replay_scores(replay: Replay, strategies: Sequence[Strategy]) -> Iterator[Row]:
@@ -92,5 +126,14 @@ def replay_scores(replay: Replay, strategies: Sequence[Strategy]) -> Iterator[Ro
     episode, scorer = replay.sample.episode, Scorer(replay.sample, replay.constraints)
     for strategy in strategies:
         ledger = replay.run(strategy).ledger
-        keys = {"campaign": episode.campaign, "period": episode.period, "strategy": strategy.name}
-        yield keys | scorer.totals(ledger) | {"value": scorer.value(ledger)}
+        if strategy is strategies[0]:
+            incumbent = ledger
+        yield {
+            "campaign": episode.campaign,
+            "period": episode.period,
+            "strategy": strategy.name,
+            **scorer.totals(ledger),
+            **scorer.value_with_draws(ledger),
+            **audit_columns(replay.sample, ledger.won),
+            "expected_in_common": expected_in_common(replay.sample, ledger.won, incumbent.won),
+        }

@@ -1,18 +1,30 @@
 """Scoring a ledger: its conversions, its value, and the hindsight oracle's score beside it."""
 
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bidreplay.market.audit import audit_columns
 from bidreplay.market.clearing import Ledger
 from bidreplay.market.constraints import Constraints
 from bidreplay.market.episode import Row
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.method import scores
 from bidreplay.method.auctions import cost_of_winning_all
+from bidreplay.method.draws import pack_draws
 from bidreplay.method.hindsight import Hindsight, hindsight, hull_steps
+from bidreplay.method.outcome.campaign import ModelledRates
 
 EXHAUSTED_SHARE = 0.99  # of the budget; the last cents may never be spent, since they buy nothing
+
+
+class Draws(NamedTuple):
+    """What a ledger may really have brought, given the error in its rates."""
+
+    conversions: np.ndarray
+    value: np.ndarray
 
 
 class Scorer:
@@ -21,6 +33,7 @@ class Scorer:
     def __init__(self, sample: EpisodeSample, constraints: Constraints) -> None:
         self._sample = sample
         self._budget, self._target_cpa = constraints.budget, constraints.target_cpa
+        self._draws = WeakKeyDictionary[Ledger, Draws]()
 
     def totals(self, ledger: Ledger) -> Row:
         """Return the columns that `scores`, `what_if` and `rollout_scores` share."""
@@ -43,15 +56,38 @@ class Scorer:
         penalty = scores.penalty(ledger.spend, conversions, self._target_cpa)
         return conversions * penalty * self._value_of_conversion
 
+    def draws(self, ledger: Ledger) -> Draws | None:
+        """Return draws of the ledger's conversions and value, if its rates come from labels."""
+        if (estimated := self._sample.estimated) is None:
+            return None
+        if ledger not in self._draws:
+            conversions = estimated.conversion_draws(ledger.won, ledger.exposures)
+            draws = scores.score_draws(ledger.spend, conversions, self._target_cpa)
+            self._draws[ledger] = Draws(conversions, draws * self._value_of_conversion)
+        return self._draws[ledger]
+
+    def value_with_draws(self, ledger: Ledger, name: str = "value") -> Row:
+        """Return the column of the ledger's value, and that of its draws under the outcome model.
+
+        Flat and shaped rates have none: they share nothing between campaigns, so their noise
+        already shows in how campaigns differ.
+        """
+        value, packed = self.value(ledger), None
+        if isinstance(self._sample.estimated, ModelledRates) and (draws := self.draws(ledger)):
+            packed = pack_draws(draws.value, value)
+        return {name: value, f"{name}_draws": packed}
+
     def row(self, ledger: Ledger, share_at_cap: float | None) -> Row:
-        """Return a row of `scores`, apart from its keys and its columns on extrapolation."""
+        """Return a row of `scores`, as far as one ledger gives it."""
         sample, totals = self._sample, self.totals(ledger)
-        label_rates = sample.label_rates.items()
+        label_rates, draws = sample.label_rates.items(), self.draws(ledger)
         return {
             **totals,
             **self._delivery(ledger, totals["cpa"]),
             "value": self.value(ledger),
             **{f"value_{name}": self.value(ledger, rates) for name, rates in label_rates},
+            **audit_columns(sample, ledger.won),
+            "conversions_error": float(draws.conversions.std()) if draws else 0.0,
             "thinly_labelled": self._thinly_labelled_share(ledger),
             "share_at_cap": share_at_cap,
             "ceiling_estimated": sample.auctions.has_imputed_prices,
@@ -84,13 +120,12 @@ class Scorer:
 
     def _delivery(self, ledger: Ledger, cpa: float | None) -> Row:
         auctions, market, target = self._sample.auctions, self._sample.market, self._target_cpa
-        won, labels = ledger.won, auctions.conversion
+        won = ledger.won
         seen = ledger.slots_won <= market.seen_slots[won]
         last_win = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * ledger.budget)
         exhausted = last_win < len(won)
         return {
             "auctions": len(auctions),
-            "observed_conversions": None if labels is None else int((labels[won] == 1).sum()),
             "sampled_conversions": int((market.converted[won] & seen).sum()),
             "budget_spent": ledger.spend / ledger.budget if ledger.budget else None,
             "win_rate": ledger.wins / len(auctions),

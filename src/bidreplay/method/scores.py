@@ -48,3 +48,10 @@ def guarantees(
         else None,
         "ros_violation": spend - true_won,
     }
+
+
+def score_draws(spend: float, conversions: np.ndarray, target_cpa: float | None) -> np.ndarray:
+    """Return conversions × `penalty`, for many draws of the conversions."""
+    if target_cpa is None or spend <= 0:
+        return conversions
+    return conversions * np.minimum(1.0, target_cpa * conversions / spend) ** ZETA

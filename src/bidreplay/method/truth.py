@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bidreplay.method.auctions import Auctions
+from bidreplay.method.draws import DRAWS
 from bidreplay.method.streams import stream
 
 SOURCE_COLUMN = {
@@ -16,7 +17,6 @@ SOURCE_COLUMN = {
 }
 FROM_BINNED_LABELS = ("observed", "shaped")
 FROM_LABELS = (*FROM_BINNED_LABELS, "modelled")
-DRAWS = 100  # of the error in rates that are estimated from labels
 _FEW_LABELS, _THIN_SHARE = 10, 0.02
 _MOST_INDEPENDENT_CELLS = 256  # beyond that, cells share their random numbers
 

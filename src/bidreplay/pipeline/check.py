@@ -16,6 +16,7 @@ from bidreplay.market.backtest import NamedRows
 from bidreplay.market.episode import episode_row
 from bidreplay.method.auctions import AuctionRule
 from bidreplay.pipeline.calibrate import Extras, calibrate_all
+from bidreplay.pipeline.checks import as_warnings, checks_of_log
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
 from bidreplay.pipeline.job import start_job
 from bidreplay.pipeline.opening import open_log
@@ -99,7 +100,8 @@ def _add_bins(findings: Findings, scanned: ScannedLog) -> None:
     plausibility = Plausibility(advice.episodes, episodes, config)
     findings.proposal.guess_from_episodes(plausibility)
     findings.episodes, findings.bins = advice.episodes, tables["bins"].to_pandas()
-    findings.warnings += [*plausibility.warnings(), *advice.warnings(calibrated.horizons)]
+    findings.warnings = as_warnings(checks_of_log(scanned, advice), [])
+    findings.warnings += advice.warnings(calibrated.horizons)
 
 
 def _describe(group: Iterator[StoredEpisode], rule: AuctionRule) -> NamedRows:

@@ -5,6 +5,7 @@ from datetime import date
 from typing import Any, NamedTuple
 
 from bidreplay.analysis.gates import judge
+from bidreplay.analysis.trailing import trailing_lifts
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.logs.formats import FORMATS
 from bidreplay.logs.request import LogRequest
@@ -14,7 +15,7 @@ from bidreplay.pipeline.draft import Draft, draft_run
 from bidreplay.pipeline.job import Job, start_job
 from bidreplay.pipeline.opening import GivenLog, OpenedLog
 from bidreplay.pipeline.rollout import COLUMNS as ROLLOUT_COLUMNS
-from bidreplay.results.assemble import assemble_all, to_table
+from bidreplay.results.assemble import assemble_all
 from bidreplay.results.publish import confirm_latest
 from bidreplay.results.runs import Run
 from bidreplay.settings.config import Config
@@ -51,6 +52,7 @@ def evaluate(
     with start_job(request, given, output, spark) as job:
         log = stages.open_for_replay(job, request, given)
         draft = _backtest(job, "evaluate", log, lineup, estimator)
+        draft.add_checks()
         draft.add_report(earlier=[])
         return draft.publish()
 
@@ -68,6 +70,7 @@ def rollout(config: Config, lineup: Lineup, given: GivenLog, output: str | None,
         calibrated = stages.model_outcomes(job, scanned, calibrated)
         tables |= stages.simulate_rollout(job, scanned, markets, calibrated, lineup)
         draft = draft_run(job, "rollout", scanned, calibrated, tables, lineup)
+        draft.add_checks()
         draft.add_report(earlier=[])
         return draft.publish()
 
@@ -86,7 +89,10 @@ def nightly(config: Config, lineup: Lineup, night: date, force: bool) -> Night:
             return Night(done[day], was_done=True)
         draft = _backtest(job, "nightly", log, lineup, level=level)
         draft.manifest |= {"date": day, "fingerprint": fingerprint, "level": level}
-        draft.add("gates", to_table("gates", list(judge(draft.run, earlier, config.gates)), config))
+        draft.add_rows("gates", judge(draft.run, earlier, config.gates))
+        draft.add_checks()
+        days = config.gates.trailing_nights
+        draft.add_rows("trailing_lifts", trailing_lifts(draft.run, earlier, days))
         draft.add_report(earlier)
         return Night(draft.publish(), was_done=False)
 

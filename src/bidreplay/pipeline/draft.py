@@ -3,6 +3,7 @@
 import json
 import logging
 import platform
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from functools import partial
@@ -12,17 +13,19 @@ from typing import Any
 import pyarrow as pa
 
 from bidreplay.analysis.advice import Advice
-from bidreplay.analysis.plausibility import Plausibility
+from bidreplay.analysis.checks import as_table
+from bidreplay.analysis.checks.base import Check
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.engines.base import Engine, SqlEngine, as_batch
 from bidreplay.pipeline.calibrate import CalibrationStage
+from bidreplay.pipeline.checks import as_warnings, checks_of_log, checks_of_results
 from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.redaction import redact_all
 from bidreplay.report.summary import summary
 from bidreplay.results import calibrations
 from bidreplay.results import tables as schemas
-from bidreplay.results.assemble import Tables
+from bidreplay.results.assemble import Tables, to_table
 from bidreplay.results.publish import LargeTable, as_json, new_run_id, publish
 from bidreplay.results.runs import REPORT, SUMMARY, Run
 
@@ -35,7 +38,9 @@ class Draft:
     """A run's manifest, tables and files, before they are stored."""
 
     job: Job
+    scanned: ScannedLog
     manifest: dict[str, Any]
+    log_checks: list[Check]
     tables: Tables = field(default_factory=dict)
     large_tables: dict[str, LargeTable] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
@@ -47,6 +52,21 @@ class Draft:
     def add(self, name: str, table: pa.Table) -> None:
         self.tables[name], self.manifest["tables"][name] = table, len(table)
 
+    def add_rows(self, name: str, rows: Iterable[Mapping[str, Any]]) -> None:
+        self.add(name, to_table(name, list(rows), self.scanned.config))
+
+    def add_warnings(self, warnings: list[str]) -> None:
+        for warning in redact_all(warnings):
+            self.manifest["warnings"].append(warning)
+            log.warning("%s", warning)
+
+    def add_checks(self) -> None:
+        """Add the table `checks`, once the run has all the tables that they read."""
+        of_results = list(checks_of_results(self.run, self.scanned))
+        self.add_warnings(as_warnings([], of_results))
+        table = as_table([*of_results, *self.log_checks])
+        self.add_rows("checks", redact_all(table.to_dict("records")))
+
     def add_calibrations(self, calibrated: CalibrationStage) -> None:
         if self.job.results:
             table = LargeTable(
@@ -55,7 +75,8 @@ class Draft:
             self._add_large(calibrations.TABLE, table, self.manifest["campaigns"]["calibrated"])
             self.manifest["horizons"] = calibrated.horizons
 
-    def add_rejected(self, scanned: ScannedLog) -> None:
+    def add_rejected(self) -> None:
+        scanned = self.scanned
         schema = schemas.schema("rejected", scanned.config)
         decode = partial(_rejected_rows, schema=schema)
         if self.job.results:
@@ -117,17 +138,15 @@ def draft_run(
         "calibration_run": calibrated.run_id,
         "rows": counts,
         "campaigns": advice.counts(),
-        "warnings": [
-            *scanned.warnings,
-            *Plausibility(episodes, scanned.statistics.episodes, config).warnings(),
-            *advice.warnings(calibrated.horizons),
-            *(advice.bidder_warnings(lineup) if lineup else ()),
-        ],
+        "warnings": [],
         **_describe_engine(job.engine),
     }
-    draft = Draft(job, redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}})
-    for warning in draft.run.warnings:
-        log.warning("%s", warning)
+    manifest = redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}}
+    draft = Draft(job, scanned, manifest, checks_of_log(scanned, advice, lineup))
+    draft.add_warnings(as_warnings(draft.log_checks, []))
+    draft.add_warnings(advice.warnings(calibrated.horizons))
+    if lineup:
+        draft.add_warnings(list(advice.bidder_warnings(lineup)))
     if curves := scanned.plan.delays:
         curve = curves.pooled
         as_of = datetime.fromtimestamp(curve.as_of // 10**9, timezone.utc)
@@ -137,7 +156,7 @@ def draft_run(
     for name, table in tables.items():
         draft.add(name, table)
     if config.log.max_bad_share:
-        draft.add_rejected(scanned)
+        draft.add_rejected()
     return draft
 
 

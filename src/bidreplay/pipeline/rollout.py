@@ -13,7 +13,7 @@ from bidreplay.identifiers import natural_key
 from bidreplay.market.backtest import NamedRows
 from bidreplay.market.live import LiveMarket
 from bidreplay.market.replay import Replay
-from bidreplay.market.rollout import Adoption, live_scores, replay_scores
+from bidreplay.market.rollout import Adoption, live_scores, logged_outcomes, replay_scores
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.schedule import schedule
 from bidreplay.pipeline.calibrate import CalibrationStage
@@ -84,6 +84,8 @@ class _Simulator:
             yield from self.preparer.describe(episode, replay.sample.episode)
             if self.has_every_price:
                 yield from (("scores", row) for row in replay_scores(replay, strategies))
+        if self.has_every_price and not stored[0].listed["copy"]:
+            yield from (("baseline", row) for row in logged_outcomes(order, replays))
         campaigns = [episode.campaign for episode in stored]
         simulations = self.adoption.simulations(len(strategies) - 1, campaigns)[this_copy]
         for row in live_scores(LiveMarket(order, replays), strategies, self.adoption, simulations):

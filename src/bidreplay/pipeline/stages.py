@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bidreplay.analysis import lifts
+from bidreplay.analysis.audit import audit_rows
+from bidreplay.analysis.lifts import Totals, summed_draws
 from bidreplay.analysis.ratios import summarise
-from bidreplay.analysis.rollout import rollout_lifts
+from bidreplay.analysis.rollout import baseline_rows, rollout_lifts
 from bidreplay.analysis.wording import counted
 from bidreplay.bidders.lineup import Lineup, choose_incumbent
 from bidreplay.errors import InputError
@@ -24,7 +25,7 @@ from bidreplay.pipeline.reuse import StoredCalibration
 from bidreplay.pipeline.rollout import simulate_markets
 from bidreplay.pipeline.scan import ScannedLog, scan_log, with_fitted_pcvr
 from bidreplay.pipeline.tune import tune_all
-from bidreplay.results.assemble import Tables, assemble_all, to_table
+from bidreplay.results.assemble import Tables, assemble_all, to_table, without_transient
 from bidreplay.results.publish import check_writable
 from bidreplay.settings.config import Config
 
@@ -116,11 +117,17 @@ def replay(job: Job, scanned: ScannedLog, calibrated: CalibrationStage, lineup: 
 def compare(job: Job, tables: Tables, lineup: Lineup, config: Config) -> Tables:
     with job.progress.stage("summarise", "Comparing the strategies"):
         scores = tables["scores"].to_pandas()
-        rows = summarise(scores, lineup, config)
         incumbent = choose_incumbent(config.evaluation.incumbent, lineup.contenders)
-        rows["lifts"] = lifts.Totals(scores, config.evaluation.confidence).lifts(incumbent)
-        compared = {name: to_table(name, rows[name], config) for name in rows}
-    return tables | compared | {"scores": tables["scores"].drop_columns("seconds")}
+        draws = summed_draws(scores)
+        totals = Totals(scores, config.evaluation.confidence, draws)
+        rows = summarise(scores, lineup, config) | {
+            "lifts": totals.lifts(incumbent),
+            "audit": audit_rows(totals, incumbent),
+            "draws": [] if draws is None else draws.to_dict("records"),
+        }
+        empty = [name for name in ("audit", "draws") if not rows[name]]
+        compared = {name: to_table(name, rows[name], config) for name in rows if name not in empty}
+    return without_transient(tables) | compared
 
 
 def find_markets(job: Job, scanned: ScannedLog) -> np.ndarray:
@@ -140,7 +147,15 @@ def simulate_rollout(
     with job.progress.stage("play", message):
         parts = simulate_markets(scanned, market_of_episode, calibrated, lineup)
     tables = assemble_all([calibrated.parts, parts], config, lineup.names)
-    replayed = tables.pop("scores").to_pandas() if "scores" in tables else None
-    live = tables["rollout_scores"].to_pandas()
-    rows = rollout_lifts(live, replayed, config.evaluation.confidence)
-    return tables | {"rollout": to_table("rollout", rows, config)}
+    replayed, logged = (
+        tables.pop(name).to_pandas() if name in tables else None for name in ("scores", "baseline")
+    )
+    live, confidence = tables["rollout_scores"].to_pandas(), config.evaluation.confidence
+    totals = None if replayed is None else Totals(replayed, confidence, summed_draws(replayed))
+    rows = {
+        "rollout": rollout_lifts(live, totals, confidence),
+        "baseline": baseline_rows(live, replayed, logged),
+        "audit": audit_rows(totals, lineup.names[0]) if totals else [],
+    }
+    compared = {name: to_table(name, rows[name], config) for name in rows if rows[name]}
+    return without_transient(tables) | compared

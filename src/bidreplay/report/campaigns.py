@@ -27,7 +27,7 @@ _TRIAL = ("calibration_size", "horizon", "repetition")
 
 
 def campaign_data(run: Run, verdict: Verdict) -> Json:
-    totals, base = Totals(run.scores, 0.95), verdict.incumbent
+    totals, base = Totals.of_run(run), verdict.incumbent
     challengers = [name for name in verdict.lifts.index if name != base] or [base]
     names = challengers[: _MOST_STRATEGIES - 1]
     value, conversions, spend = totals.value, totals.of("conversions"), totals.of("spend")
@@ -42,6 +42,7 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
         columns = {"conversions": conversions[name], "spend": spend[name], **more}
         return {"name": name} | {key: _numbers(column[kept]) for key, column in columns.items()}
 
+    worse_off = totals.worse_off(base)
     details = _details(run, list(kept[:_MOST_CHARTED]), list(dict.fromkeys([base, *names])))
     left_out = {
         "campaigns": len(order) - len(kept),
@@ -56,7 +57,11 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
         "names": list(kept),
         "targets": _numbers(totals.scores.groupby("campaign")["target_cpa"].mean()[kept]),
         "incumbent": amounts(base, value=value[base]),
-        "strategies": [amounts(name, change=value[name] - value[base]) for name in names],
+        "strategies": [
+            amounts(name, change=value[name] - value[base])
+            | {"worse_off": np.flatnonzero(worse_off[name][kept]).tolist()}
+            for name in names
+        ],
         "details": details,
         "detail_note": detail_note,
         "left_out": f"Left to the run's tables: {left}." if left else "",
@@ -198,6 +203,8 @@ class _Detail:
             for measure, title in titles.items():
                 lines = []
                 for name, strategy_points in self._each(along):
+                    if len(strategy_points) < len(factors):  # the logged bids have only today's
+                        continue
                     line = _line(name, strategy_points[measure], self.colours[name])
                     extrapolated = strategy_points["beyond_log"] > MAX_EXTRAPOLATED_SHARE
                     lines.append(line | {"marked": np.flatnonzero(extrapolated).tolist()})
@@ -209,7 +216,8 @@ class _Detail:
                 )
                 if any(line["marked"] for line in lines):
                     chart["caption"] = "Ringed points depend on extrapolated prices."
-                yield chart
+                if lines:
+                    yield chart
 
 
 def _line(name: str, y: Any, colour: str, dashed: bool = False) -> Json:

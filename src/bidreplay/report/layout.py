@@ -42,22 +42,36 @@ def lift_grid(verdict: Verdict) -> Grid:
             amount(row.spend / row.conversions) if row.conversions else "–",
             amount(row.value),
             *(
-                ("incumbent", "", "")
+                ("incumbent", "", "", "")
                 if row.strategy == verdict.incumbent
                 else (
                     change(row.lift),
                     "too few campaigns"
                     if row.too_few_campaigns
                     else change_span(row.lift_low, row.lift_high),
+                    change(row.lift_at_equal_spend),
                     f"{row.campaigns_hurt:,} of {row.campaigns:,}",
                 )
             ),
         ]
         for row in verdict.lifts.itertuples()
     ]
-    header = ["strategy", "conversions", "spend", "CPA", "value", "lift", "interval", "worse off"]
+    header = ["strategy", "conversions", "spend", "CPA", "value", "lift", "interval"]
+    header += ["at equal spend", "worse off"]
     title = "Value: conversions at their target cost (CPA), less a penalty for going over it"
     return Grid(title, header, rows)
+
+
+def trailing_grid(run: Run) -> Grid | None:
+    if "trailing_lifts" not in run.tables:
+        return None
+    table = run.trailing_lifts.query("nights > 1 and strategy != 'true'")
+    rows = [
+        [row.strategy, str(row.nights), row.first_night, with_interval(row, "lift")]
+        for row in table.itertuples()
+    ]
+    header = ["strategy", "valid nights", "since", "lift, with its interval"]
+    return Grid("The lift over the trailing nights", header, rows) if rows else None
 
 
 def fidelity_grid(fidelity: Fidelity, most: int = 20) -> Grid:
@@ -77,8 +91,13 @@ def fidelity_grid(fidelity: Fidelity, most: int = 20) -> Grid:
 def what_if_grid(run: Run, verdict: Verdict) -> Grid | None:
     if "what_if" not in run.tables:
         return None
-    name, points = verdict.leader or verdict.incumbent, run.what_if
-    points = points[points["strategy"] == name]
+    # The logged bids can't react to other constraints, so they have no such rows.
+    points = run.what_if
+    varied = points["strategy"][(points["budget_factor"] != 1) | (points["target_factor"] != 1)]
+    names = [name for name in (*verdict.lifts.index, verdict.incumbent) if name in set(varied)]
+    if not names:
+        return None
+    name, points = names[0], points[points["strategy"] == names[0]]
     points = points.assign(
         extrapolated_spend=points["spend"] * (points["beyond_log"] > MAX_EXTRAPOLATED_SHARE)
     )

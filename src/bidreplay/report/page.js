@@ -40,11 +40,12 @@ function drawTable() {
   const compare = view.column ? (a, b) => number(a) - number(b) || 0 : (a, b) => byName(key(a), key(b));
   const found = [...data.names.keys()].filter(i => data.names[i].toLowerCase().includes(wanted));
   found.sort((a, b) => view.sign * compare(a, b));
+  const worseOff = new Set(data.strategies[choice.value].worse_off);
   table.tBodies[0].replaceChildren();
   for (const i of found.slice(0, view.rows)) {
     const row = add(table.tBodies[0], "tr");
     add(add(row, "td"), "button", data.names[i]).onclick = () => { openCampaign(i); panel.focus(); };
-    for (const [, value, format] of all.slice(1)) add(row, "td", format(value(i))).classList.toggle("loss", value(i) < 0);
+    for (const [, value, format] of all.slice(1)) add(row, "td", format(value(i))).classList.toggle("loss", value(i) < 0 && worseOff.has(i));
   }
   [...table.tHead.rows[0].cells].forEach((cell, at) =>
     cell.setAttribute("aria-sort", at !== view.column ? "none" : view.sign > 0 ? "ascending" : "descending"));

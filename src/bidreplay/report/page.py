@@ -9,10 +9,10 @@ import jinja2
 from markupsafe import Markup
 
 from bidreplay.analysis.fidelity import replay_fidelity
-from bidreplay.analysis.rollout import decide_rollout
-from bidreplay.analysis.verdict import decide
+from bidreplay.analysis.rollout import RolloutVerdict, decide_rollout
+from bidreplay.analysis.verdict import Verdict, decide
 from bidreplay.errors import InputError
-from bidreplay.report import delay_figures, figures, layout, rollout_figures
+from bidreplay.report import checks, delay_figures, figures, layout, rollout_figures
 from bidreplay.report.campaigns import campaign_data
 from bidreplay.report.summary import failed_gates
 from bidreplay.results.runs import Run
@@ -24,7 +24,7 @@ def render_page(run: Run, earlier: list[Run]) -> str:
         return _render(
             "rollout.html.j2",
             run,
-            verdict=decide_rollout(run.rollout),
+            verdict=decide_rollout(run),
             table=layout.rollout_grid(run),
             pictures=list(rollout_figures.pictures(run)),
         )
@@ -36,9 +36,9 @@ def render_page(run: Run, earlier: list[Run]) -> str:
         run,
         verdict=verdict,
         lifts=layout.lift_grid(verdict),
-        fidelity=fidelity,
         fidelity_table=fidelity and layout.fidelity_grid(fidelity),
         campaigns=campaign_data(run, verdict),
+        trailing=layout.trailing_grid(run),
         what_if=layout.what_if_grid(run, verdict),
         tuning=layout.tuning_grid(run),
         label_pictures=list(delay_figures.pictures(run)),
@@ -57,7 +57,7 @@ def _asset(name: str) -> str:
     return files("bidreplay.report").joinpath(name).read_text("utf-8")
 
 
-def _render(template: str, run: Run, **parts: Any) -> str:
+def _render(template: str, run: Run, verdict: Verdict | RolloutVerdict, **parts: Any) -> str:
     templates = jinja2.Environment(
         loader=jinja2.FunctionLoader(_asset),
         autoescape=True,
@@ -69,6 +69,12 @@ def _render(template: str, run: Run, **parts: Any) -> str:
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates.get_template(template).render(
         run=run,
+        checks=checks.checks_grid(verdict.checks),
+        problems=checks.problems(verdict.checks, verdict.caveats),
+        check_counts=checks.counts(verdict.checks),
+        audit=checks.audit_grid(run),
+        warnings=checks.other_warnings(run, verdict.checks),
+        verdict=verdict,
         manifest=run.manifest,
         config=json.dumps(run.manifest["config"], indent=2, ensure_ascii=False),
         asset=lambda name: Markup(_asset(name)),

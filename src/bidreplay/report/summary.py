@@ -16,21 +16,27 @@ def summary(run: Run) -> dict[str, Any]:
     """Return the contents of `summary.json`, which schedulers and alerts read."""
     shared = {"run_id": run.id, "date": run.manifest["date"], "passed": not failed_gates(run)}
     shared |= {"campaigns": run.manifest["campaigns"], "warnings": run.warnings}
+    shared |= {"checks": _records(run, "checks"), "audit": _records(run, "audit")}
     if "rollout" in run.tables:
-        rollout_verdict = decide_rollout(run.rollout)
+        rollout_verdict = decide_rollout(run)
         return shared | {
+            "decision": rollout_verdict.decision,
+            "better": rollout_verdict.better,
             "verdict": rollout_verdict.text,
             "doubts": rollout_verdict.caveats,
             "rollout": _records(run, "rollout"),
         }
     verdict = decide(run)
     return shared | {
+        "decision": verdict.decision,
+        "better": verdict.better,
         "incumbent": verdict.incumbent,
         "leader": verdict.leader,
         "winner": verdict.winner,
         "verdict": verdict.text,
         "doubts": verdict.caveats,
         "lifts": _records(run, "lifts"),
+        "trailing_lifts": _records(run, "trailing_lifts"),
         "gates": _records(run, "gates"),
         "league": _records(run, "league"),
     }

@@ -7,11 +7,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bidreplay.analysis.fidelity import replay_fidelity
-from bidreplay.analysis.rollout import decide_rollout
-from bidreplay.analysis.verdict import decide
+from bidreplay.analysis.rollout import RolloutVerdict, decide_rollout
+from bidreplay.analysis.verdict import Verdict, decide
 from bidreplay.redaction import printable, redact
-from bidreplay.report import layout
+from bidreplay.report import checks, layout
 from bidreplay.results.runs import REPORT, Run
 
 
@@ -34,14 +33,21 @@ def show_grid(grid: layout.Grid, prose: bool = False) -> None:
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
 
 
+def _show_checks(run: Run, verdict: Verdict | RolloutVerdict) -> None:
+    say(checks.counts(verdict.checks))
+    for problem in checks.problems(verdict.checks, [*verdict.caveats, *run.warnings]):
+        say(problem)
+
+
 def show_run(run: Run) -> None:
     if origin := run.manifest["config"]["log"]["origin"]:
         say(f"\nThe data is {origin}.")
     if "rollout" in run.tables:
-        rollout_verdict = decide_rollout(run.rollout)
+        rollout_verdict = decide_rollout(run)
         say(f"\n{rollout_verdict.headline}.", "bold")
         for paragraph in (*rollout_verdict.facts, *rollout_verdict.caveats):
             say(paragraph)
+        _show_checks(run, rollout_verdict)
         show_grid(layout.rollout_grid(run))
     elif "ratios" not in run.tables:
         show_grid(layout.calibration_grid(run.bins))
@@ -50,10 +56,11 @@ def show_run(run: Run) -> None:
         say(f"\n{verdict.headline}.", "bold")
         for paragraph in (verdict.facts, *verdict.caveats):
             say(paragraph)
-        if fidelity := replay_fidelity(run):
-            say(fidelity.text)
+        _show_checks(run, verdict)
         for part in (
             layout.lift_grid(verdict),
+            layout.trailing_grid(run),
+            checks.audit_grid(run),
             layout.what_if_grid(run, verdict),
             layout.tuning_grid(run),
         ):

@@ -38,6 +38,13 @@ def assemble_all(stages: Iterable[Parts], config: Config, strategies: list[str])
     return {name: assemble(name, parts[name], config, strategies) for name in sorted(parts)}
 
 
+def without_transient(made: Tables) -> Tables:
+    return {
+        name: table.drop_columns(list(tables.TRANSIENT.get(name, ())))
+        for name, table in made.items()
+    }
+
+
 def to_table(name: str, rows: Sequence[Mapping[str, Any]], config: Config) -> pa.Table:
     """Return rows in their table's schema. NaN becomes null, which Spark's means also skip."""
     schema = tables.schema(name, config)

@@ -51,8 +51,8 @@ def _row_count(name: str, columns: Mapping[str, Any]) -> int:
 
 def _pack(name: str, rows: list[Mapping[str, Any]], config: Config) -> Output:
     schema = tables.schema(name, config)
-    if name == "scores":
-        schema = schema.append(pa.field("seconds", pa.float64()))  # for `timings`
+    for column, kind in tables.TRANSIENT.get(name, {}).items():
+        schema = schema.append(pa.field(column, kind))
     if name in _GIVEN_AS_COLUMNS:
         table = _stack(rows, [_row_count(name, columns) for columns in rows], schema)
     else:

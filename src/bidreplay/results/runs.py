@@ -56,7 +56,7 @@ class Run:
         """Show the verdict and the totals in a notebook."""
         if "rollout" in self.tables:
             text, totals = (
-                decide_rollout(self.rollout).text,
+                decide_rollout(self).text,
                 self.rollout.filter(regex="^(strategy|share|group|lift.*|spend_lift)$"),
             )
         elif "league" in self.tables:

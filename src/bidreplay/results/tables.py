@@ -22,6 +22,10 @@ KEYS = {
     "differences": ("period", *_CELL, "strategy", "baseline"),
     "league": ("strategy",),
     "lifts": ("strategy",),
+    "trailing_lifts": ("strategy",),
+    "draws": ("strategy", "draw"),
+    "audit": ("strategy",),
+    "checks": ("check",),
     "gates": ("gate", "strategy"),
     "prices": ("campaign", "period", "point"),
     "delays": (),
@@ -30,6 +34,7 @@ KEYS = {
     "tuning": ("strategy", "campaign"),
     "rollout_scores": ("strategy", "share", "repetition", "campaign", "period"),
     "rollout": ("strategy", "share", "group"),
+    "baseline": ("campaign", "period"),
     "rejected": (),
 }
 
@@ -57,7 +62,11 @@ _COLUMNS = {
     | _of(_REAL, "value value_flat value_shaped value_if_beaten beyond_log thinly_labelled")
     | _of(_REAL, "share_at_cap")
     | _of(_FLAG, "unsupported ceiling_estimated")
-    | _of(_REAL, "budget_spent win_rate cpa_over_target exhausted_at"),
+    | _of(_REAL, "budget_spent win_rate cpa_over_target exhausted_at")
+    | _of(_REAL, "conversions_error value_change_error")
+    | _of(_REAL, "equal_spend_value equal_spend_value_if_beaten")
+    | {"labelled_wins": _COUNT}
+    | _of(_REAL, "expected_conversions expected_in_common"),
     "coverage": _of(_REAL, "coverage target scored_coverage") | {"uncalibrated": _FLAG},
     "guarantees": _of(_REAL, "d_max v_min xi competitive_ratio")
     | {"vacuous": _FLAG}
@@ -81,7 +90,17 @@ _COLUMNS = {
     "lifts": _of(_TEXT, "incumbent")
     | _of(_REAL, "value conversions spend lift lift_low lift_high conversions_lift spend_lift")
     | _of(_COUNT, "campaigns campaigns_hurt")
+    | {"too_few_campaigns": _FLAG}
+    | _of(_REAL, "cpa_lift lift_at_equal_spend lift_at_equal_spend_low lift_at_equal_spend_high"),
+    "trailing_lifts": _of(_TEXT, "incumbent first_night")
+    | {"nights": _COUNT}
+    | _of(_REAL, "lift lift_low lift_high")
     | {"too_few_campaigns": _FLAG},
+    "draws": _of(_REAL, "value equal_spend_value"),
+    "audit": _of(_REAL, "labelled_share observed expected z")
+    | _of(_TEXT, "incumbent")
+    | _of(_REAL, "observed_lift expected_lift lift_z"),
+    "checks": _of(_TEXT, "status detail"),
     "gates": _of(_TEXT, "status")
     | _of(_REAL, "value limit")
     | _of(_TEXT, "detail")
@@ -98,9 +117,18 @@ _COLUMNS = {
         _REAL, "lift lift_low lift_high conversions_lift spend_lift spend_lift_low spend_lift_high"
     )
     | _of(_REAL, "replay_lift replay_lift_low replay_lift_high")
-    | {"campaigns": _COUNT, "too_few_campaigns": _FLAG},
+    | {"campaigns": _COUNT, "too_few_campaigns": _FLAG, "beats_incumbent": _FLAG},
+    "baseline": _of(_COUNT, "wins replay_wins")
+    | _of(_REAL, "spend replay_spend")
+    | _of(_COUNT, "logged_wins live_wins_of_logged_bids"),
     "delays": _of(_REAL, "hours share"),
     "rejected": {"file": _TEXT, "line": _COUNT} | _of(_TEXT, "column value cause row"),
+}
+
+# Columns that workers send to the driver, which are summed up there and not stored.
+TRANSIENT = {
+    "scores": {"seconds": _REAL} | _of(pa.binary(), "value_draws equal_spend_value_draws"),
+    "rollout_scores": {"value_draws": pa.binary()},
 }
 
 
@@ -120,7 +148,7 @@ def keys(table: str, config: Config) -> list[str]:
 
 
 def schema(table: str, config: Config) -> pa.Schema:
-    kinds = dict.fromkeys((*_TRIAL, "bin", "tick", "point"), _COUNT)
+    kinds = dict.fromkeys((*_TRIAL, "bin", "tick", "point", "draw"), _COUNT)
     kinds |= _of(_REAL, "share budget_factor target_factor")
     key_types = {key: kinds.get(key, _TEXT) for key in keys(table, config)}
     return pa.schema(key_types | _COLUMNS[table])

@@ -7,9 +7,12 @@ import pandas as pd
 
 from bidreplay.analysis.gates import conversions, drops
 from bidreplay.analysis.gates.rows import Row, judged
-from bidreplay.analysis.measures import Run, campaign_ratios, campaign_shares, over_target
+from bidreplay.analysis.measures import Run, campaign_ratios, campaign_shares, clearly_over_target
 from bidreplay.errors import InputError, suggest
 from bidreplay.settings.config import Gates
+
+# These judge the night's data, so they are also checks of the verdict. The rest judge a strategy.
+DATA_GATES = (*conversions.GATES, "max_row_change", "max_pcvr_shift")
 
 
 def check_strategies(gates: Gates, strategies: Sequence[str]) -> None:
@@ -72,11 +75,11 @@ def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor:
 
 
 def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: float) -> Row:
-    over = over_target(scores, tolerance)
+    over = clearly_over_target(scores, tolerance)
     excess = (scores["spend"] - scores["target_cpa"] * scores["conversions"]) * over
     detail = (
-        f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over their target CPA, and "
-        f"{limit:.0%} may be"
+        f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over their target CPA "
+        f"beyond their own noise, and {limit:.0%} may be"
     )
     return judged(
         "max_over_target",

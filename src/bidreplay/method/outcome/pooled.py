@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from bidreplay.method.draws import DRAWS
 from bidreplay.method.outcome.basis import Basis, PlacedLabels, knot_totals
 from bidreplay.method.outcome.hierarchy import Component, Prior, fit_prior
 from bidreplay.method.outcome.labels import CampaignLabels
 from bidreplay.method.streams import stream
-from bidreplay.method.truth import DRAWS
 
 _MOST_APART = 40  # campaigns whose individual curves are fitted here; the others count as one
 _MOST_LEVEL_CELLS = 2_000_000  # campaigns × periods², which is the size of the levels' fit

@@ -1,0 +1,92 @@
+"""The audit on the real iPinYou logs: clicks credited to a strategy, against those that it bought.
+
+Every row has a label, so the real clicks of any strategy can be counted. Each of a campaign's two
+files is the test period once, and the two runs are summed.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.censoring import DATA, ipinyou
+from bidreplay import calibrate_arrays, load_config, replay_arrays
+from bidreplay.analysis.audit import z_score
+from bidreplay.market.parameters import calibration_parameters
+from bidreplay.method.auctions import Auctions
+from bidreplay.method.outcome.campaign import CampaignModel
+from bidreplay.method.outcome.labels import summarise_labels
+from bidreplay.method.outcome.pooled import fit_pooled
+
+CAMPAIGNS, PERIODS = ("1458", "2997"), ["train", "test"]
+STRATEGIES = ["pred", "pid", "planner", "linear"]
+BUDGET_SHARES = [1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2]
+ESTIMATES = ["shaped", "modelled", "cross-fitted"]
+_FOLDS = 10
+
+
+def cross_fitted_rates(logs: dict[str, pd.DataFrame], period: str) -> np.ndarray:
+    """Return each row's modelled rate, from a fit that saw no label of that row's fold."""
+    parameters = calibration_parameters(load_config())
+    episodes = {
+        name: Auctions.from_columns({key: log[key].to_numpy(float) for key in log})
+        for name, log in logs.items()
+    }
+    scored = episodes[period]
+    folds, rates = np.random.default_rng(0).integers(_FOLDS, size=len(scored)), scored.pcvr.copy()
+    for fold in range(_FOLDS):
+        hidden = replace(
+            scored, conversion=np.where(folds == fold, np.nan, logs[period].conversion)
+        )
+        labels = [
+            summary
+            for name, auctions in (episodes | {period: hidden}).items()
+            for summary in summarise_labels(name, auctions, parameters, 1)
+        ]
+        model = CampaignModel(fit_pooled([labels], PERIODS, 0), labels, "campaign", period, 0)
+        rates[folds == fold] = model.rates(scored, parameters.rule).rates[folds == fold]
+    return rates
+
+
+def credited(campaign: str, folder: Path = DATA) -> pd.DataFrame:
+    """Return the real clicks, and each estimate of them, by budget share and strategy."""
+    logs = {name: ipinyou(campaign, name, folder).drop(columns="true_cvr") for name in PERIODS}
+    parts = []
+    for past, period in (PERIODS, PERIODS[::-1]):
+        log, cross_fitted = logs[period], cross_fitted_rates(logs, period)
+        calibration = calibrate_arrays(logs[past], {"calibration.bins": "auto"}, period=past)
+        for share in BUDGET_SHARES:
+            scores = {
+                estimate: replay_arrays(
+                    log.assign(true_cvr=cross_fitted),
+                    budget=share * log["price"].sum(),
+                    target_cpa=logs[past]["price"].sum() / logs[past]["conversion"].sum(),
+                    calibration=calibration,
+                    strategies=STRATEGIES,
+                    config={"calibration.truth": "observed", "evaluation.truth": truth},
+                    period=period,
+                ).scores.drop("true")
+                for estimate, truth in zip(ESTIMATES, ("shaped", "modelled", "column"), strict=True)
+            }
+            columns = {estimate: table["conversions"] for estimate, table in scores.items()}
+            real = scores["modelled"]["observed_conversions"]
+            parts.append(pd.DataFrame({"share": share, "real": real, **columns}))
+    return pd.concat(parts).groupby(["share", "strategy"]).sum()
+
+
+def rms_z(table: pd.DataFrame, estimate: str) -> float:
+    return float(np.sqrt(np.mean(np.square(list(map(z_score, table["real"], table[estimate]))))))
+
+
+def real_logs(folder: Path, scale: float) -> None:
+    for campaign in CAMPAIGNS:
+        table = credited(campaign)
+        print(f"  campaign {campaign}\n{table.round(1).to_string()}")
+        for estimate in ESTIMATES:
+            ratios = table[estimate] / table["real"]
+            print(
+                f"  {estimate}: RMS z {rms_z(table, estimate):.2f}; credited over real "
+                f"{ratios.min():.2f} to {ratios.max():.2f}",
+                flush=True,
+            )

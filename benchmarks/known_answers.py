@@ -1,0 +1,97 @@
+"""Runs every market of `worlds` over many seeds, and compares the estimates with the truth."""
+
+import logging
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import worlds
+from bidreplay import Run, evaluate
+from bidreplay.analysis.verdict import decide
+
+CHALLENGERS = ["planner", "pid"]
+_STRENGTHS = (0.5, 1.0, 1.5)
+_SEEDS = 30
+_WEEKS = 12  # of each market with day shocks
+
+
+def estimated(full: pd.DataFrame, settings: dict[str, Any]) -> Run:
+    return evaluate(worlds.as_logged(full), settings)
+
+
+def true_lifts(full: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+    """Return the lifts of the same bidders, with the same calibration, on the true rates."""
+    log = worlds.as_logged(full).assign(true_cvr=full["true_cvr"])
+    truths = {"calibration.truth": "observed", "evaluation.truth": "column"}
+    return evaluate(log, settings | truths).lifts.set_index("strategy")["lift"]
+
+
+def one_market(
+    name: str, seed: int, truths: Iterable[str] = ("modelled", "shaped")
+) -> pd.DataFrame:
+    """Return a row for each challenger and each way of estimating the rates."""
+    full = worlds.WORLDS[name](np.random.default_rng(seed), _STRENGTHS[seed % len(_STRENGTHS)])
+    settings = worlds.config(full, *CHALLENGERS)
+    right, parts = true_lifts(full, settings)[CHALLENGERS], []
+    for truth in truths:
+        run = estimated(full, settings | {"evaluation.truth": truth})
+        verdict, lifts = decide(run), run.lifts.set_index("strategy").loc[CHALLENGERS]
+        wrong_keep = verdict.decision == "keep" and right.max() > 0
+        columns = {
+            "error": lifts["lift"] - right,
+            "width": lifts["lift_high"] - lifts["lift_low"],
+            "held": right.between(lifts["lift_low"], lifts["lift_high"]),
+            "wrong": wrong_keep or (right[verdict.better] <= 0).any(),
+            "invalid": verdict.decision == "invalid",
+        }
+        parts.append(pd.DataFrame(columns).assign(world=name, truth=truth))
+    return pd.concat(parts)
+
+
+def weeks_of_shocks(seed: int, weeks: int = _WEEKS) -> pd.DataFrame:
+    """Return, for each week, whether its interval holds the lift over all the weeks."""
+    full = worlds.day_shocks(np.random.default_rng(seed), _STRENGTHS[seed % 3], days=3 + 7 * weeks)
+    right = true_lifts(full, worlds.config(full, "pid", test_days=7 * weeks))["pid"]
+    rows = []
+    for week in range(weeks):
+        days = full[full["day"].between(7 * week, 7 * week + 9)]
+        run = estimated(days, worlds.config(days, "pid", test_days=7))
+        row = run.lifts.set_index("strategy").loc["pid"]
+        rows.append(
+            {
+                "error": row.lift - right,
+                "width": row.lift_high - row.lift_low,
+                "held": row.lift_low <= right <= row.lift_high,
+            }
+        )
+    return pd.DataFrame(rows).assign(world="day_shocks", truth="modelled")
+
+
+def _quiet() -> None:
+    logging.getLogger("bidreplay").setLevel(logging.ERROR)
+
+
+def _in_parallel(function: Callable[..., pd.DataFrame], *arguments: Iterable[Any]) -> pd.DataFrame:
+    with ProcessPoolExecutor(initializer=_quiet) as pool:
+        return pd.concat(pool.map(function, *arguments))
+
+
+def summarised(rows: pd.DataFrame) -> pd.DataFrame:
+    groups = rows.groupby(["world", "truth"], sort=False)
+    table = groups.mean().rename(columns={"error": "mean error"})
+    table.insert(1, "RMS error", groups["error"].agg(lambda errors: np.sqrt((errors**2).mean())))
+    return (100 * table).round(1).assign(intervals=groups.size())
+
+
+def all_markets(folder: Path, scale: float) -> None:
+    seeds = range(max(int(_SEEDS * scale), 1))
+    print("  in % and percentage points; `wrong` and `invalid` are shares of decisions")
+    for name in worlds.WORLDS:
+        rows = _in_parallel(one_market, [name] * len(seeds), seeds)
+        print(summarised(rows).to_string(), flush=True)
+    rows = _in_parallel(weeks_of_shocks, seeds[: max(len(seeds) // 3, 1)])
+    print(summarised(rows).to_string(), flush=True)

@@ -1,0 +1,114 @@
+"""Checks that set the replay against what really happened, and against what the log covers."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from bidreplay.analysis.checks.base import Check, Status, untestable
+from bidreplay.analysis.fidelity import replay_fidelity
+from bidreplay.analysis.lifts import Totals
+from bidreplay.analysis.measures import Run
+from bidreplay.analysis.wording import amount, change
+from bidreplay.errors import abridge
+from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
+from bidreplay.method.lift import relative_change
+from bidreplay.method.truth import FROM_LABELS
+from bidreplay.settings.config import LOGGED
+
+_MAX_FIDELITY_GAP = 0.05  # of all wins, spend or conversions
+# An audit finds a fault only beyond both chance and a gap that matters.
+_MAX_Z, _MAX_LEVEL_GAP, _MAX_LIFT_GAP = 3.5, 0.05, 0.03
+
+
+class ByStrategy(NamedTuple):
+    """A check that each strategy can fail on its own."""
+
+    name: str
+    faults: Mapping[str, str]  # what is wrong with each strategy that fails
+    problem: str  # with {} where the faults go
+    otherwise: str
+    can_fail: bool = True
+
+    def as_check(self, deciding: list[str]) -> Check:
+        """Fail if the decision rests on a faulty strategy. Any other only loses its own claim."""
+        fails = self.can_fail and not self.faults.keys().isdisjoint(deciding)
+        first = sorted(self.faults, key=lambda name: name not in deciding)
+        problems = [self.problem.format(abridge(self.faults[name] for name in first))]
+        status: Status = "failed" if fails else "warned"
+        return Check.of(self.name, problems if first else [], status, self.otherwise)
+
+
+def fidelity(run: Run) -> Check:
+    name = "replay_fidelity"
+    if (found := replay_fidelity(run)) is None:
+        return untestable(name, "the log has no bids to replay")
+    finding = found.text[0].lower() + found.text[1:-1]
+    if not found.differing_campaigns:
+        return Check(name, "passed", [finding])
+    # Under a budget from the config, the logged bids are meant to stop at another time.
+    settings = run.manifest["config"]["campaigns"]
+    other_budget = (settings["budget"], settings["budget_share"]) != (None, None)
+    excused = other_budget and LOGGED not in set(run.table("league")["strategy"])
+    fails = found.largest_gap > _MAX_FIDELITY_GAP and not excused
+    return Check(name, "failed" if fails else "warned", [finding])
+
+
+def audit(table: pd.DataFrame, strategies: list[str], truth: str) -> ByStrategy:
+    faults = {}
+    for row in table[table["strategy"].isin(strategies)].itertuples():
+        # On the scale of square roots, a small Poisson count is about normal.
+        beyond_chance = 2 * abs((row.observed + 3 / 8) ** 0.5 - (row.expected + 3 / 8) ** 0.5)
+        gap = relative_change(row.observed, row.expected)
+        lift_gap = relative_change(1 + row.observed_lift, 1 + row.expected_lift)
+        if beyond_chance > _MAX_Z and abs(gap) > _MAX_LEVEL_GAP:
+            faults[row.strategy] = (
+                f"{row.strategy} is credited with {amount(row.expected)} where "
+                f"{amount(row.observed)} were observed"
+            )
+        elif abs(row.lift_z) > _MAX_Z and abs(lift_gap) > _MAX_LIFT_GAP:
+            faults[row.strategy] = (
+                f"{row.strategy} is credited with {change(row.expected_lift)} against "
+                f"{row.incumbent} where {change(row.observed_lift)} was observed"
+            )
+    remedy = (
+        "The conversion rates depend on something that the outcome model lacks"
+        if truth == "modelled"
+        else 'Set evaluation.truth = "modelled", which also uses the price, the bid and the hour'
+    )
+    return ByStrategy(
+        "audit",
+        faults,
+        f"on wins that have a label, credited conversions differ from real ones: {{}}. {remedy}",
+        "on wins that have a label, each strategy's credited conversions agree with real ones",
+        can_fail=truth in FROM_LABELS,  # otherwise the user has declared the rates to be true
+    )
+
+
+def extrapolated_prices(totals: Totals, strategies: list[str]) -> ByStrategy:
+    return ByStrategy(
+        "extrapolated_prices",
+        _too_high(totals.extrapolated_shares()[strategies]),
+        "some outcomes are unsupported, because the bids are outside the range that was logged: "
+        "{}. Exploratory high bids, on a small random share of auctions, would settle it",
+        "under a tenth of each strategy's outcomes depend on prices outside the logged bids",
+    )
+
+
+def extrapolated_labels(totals: Totals, strategies: list[str], truth: str) -> ByStrategy:
+    modelled = truth == "modelled"
+    where = "prices, bids or hours" if modelled else "bins"
+    remedy = "Bid" if modelled else "Use fewer calibration.bins, or bid"
+    return ByStrategy(
+        "extrapolated_labels",
+        _too_high(totals.thinly_labelled_shares()[strategies]),
+        f"part of the value comes from {where} with next to no labels ({{}}), so it rests on pcvr "
+        f"or on chance. {remedy} on more of those auctions",
+        f"under a tenth of each strategy's value comes from {where} with next to no labels",
+        can_fail=modelled,
+    )
+
+
+def _too_high(shares: pd.Series) -> dict[str, str]:
+    too_high = shares[shares > MAX_EXTRAPOLATED_SHARE]
+    return {name: f"{share:.0%} for {name}" for name, share in too_high.items()}

@@ -1,0 +1,58 @@
+"""Checks of whether the log is large enough for the intervals, and of how rates were estimated."""
+
+import numpy as np
+
+from bidreplay.analysis.checks.base import Check, untestable
+from bidreplay.analysis.comparison import Comparison
+from bidreplay.analysis.wording import counted
+from bidreplay.method import lift
+
+
+def campaign_count(values: np.ndarray) -> Check:
+    """`values` has each campaign's value, summed over the strategies that are compared."""
+    count, effective = int(np.count_nonzero(values)), lift.effective_campaigns(values)
+    found = (
+        f"{counted(count, 'campaign', 'campaigns')}, with an effective sample size of "
+        f"{effective:.1f} when weighted by value"
+    )
+    if not lift.too_few_campaigns(values):
+        return Check("campaign_count", "passed", [f"the run has {found}"])
+    problem = (
+        "there are too few campaigns for a confidence interval that can be trusted. It needs "
+        f"{lift.LEAST_CAMPAIGNS}, and an effective sample size of "
+        f"{lift.LEAST_EFFECTIVE_CAMPAIGNS:.0f}. The run has {found}. Add campaigns, or split the "
+        "largest by ad group"
+    )
+    return Check("campaign_count", "warned", [problem])
+
+
+def day_to_day(periods: int) -> Check:
+    name, tested = "day_to_day_variation", counted(periods, "test period", "test periods")
+    if periods >= lift.LEAST_PERIODS:
+        return Check(name, "passed", [f"the intervals include the variation between {tested}"])
+    return untestable(
+        name,
+        f"with {tested}, the intervals can't include shocks that all campaigns share on a day. "
+        f"That takes {lift.LEAST_PERIODS}, and a week is better",
+    )
+
+
+def rate_estimates(comparison: Comparison) -> Check:
+    """Check that flat and shaped rates agree on the leader."""
+    leader, *rivals = comparison.ranked
+    problems = []
+    if not comparison.totals.has("value_shaped"):
+        problems.append(
+            "this run was scored on flat rates alone (each bin's mean), with no check against "
+            "shaped ones (following pcvr within a bin). Run it again"
+        )
+        rivals = []
+    for rival in rivals:
+        if not problems and (estimates := comparison.reversed_under(leader, rival)):
+            problems.append(
+                "conversion rates are estimated from labels in two ways: flat (each bin's mean) "
+                f"and shaped (following pcvr within a bin). With {estimates[0]} rates {rival} is "
+                'ahead. Set evaluation.truth = "modelled", which needs no bins'
+            )
+    passed = "the same strategy leads under flat and under shaped rates"
+    return Check.of("rate_estimates", problems, "warned", passed)

@@ -1,0 +1,41 @@
+"""Gathering a run's checks, from its scan and its tables."""
+
+from collections.abc import Iterator
+
+from bidreplay.analysis.advice import Advice
+from bidreplay.analysis.checks import comparison_checks, log, rollout_checks
+from bidreplay.analysis.checks.base import Check
+from bidreplay.analysis.checks.baseline import rollout_baseline
+from bidreplay.analysis.comparison import Comparison
+from bidreplay.analysis.plausibility import Plausibility
+from bidreplay.bidders.lineup import Lineup
+from bidreplay.pipeline.scan import ScannedLog
+from bidreplay.results.runs import Run
+
+# Programs that watch a run's warnings hear of these as well as of the log's own checks.
+_ALSO_WARNINGS = ("extrapolated_prices", "extrapolated_labels")
+
+
+def checks_of_log(scanned: ScannedLog, advice: Advice, lineup: Lineup | None = None) -> list[Check]:
+    episodes, config = advice.episodes, scanned.config
+    plausibility = Plausibility(episodes, scanned.statistics.episodes, config)
+    oddities = [*scanned.warnings, *plausibility.warnings()]
+    checks = list(log.log_checks(episodes, config, oddities, list(advice.thin_bins())))
+    if lineup and config.auction.rule == "first_price":
+        checks.append(log.price_floors(episodes, lineup))
+    return checks
+
+
+def checks_of_results(run: Run, scanned: ScannedLog) -> Iterator[Check]:
+    is_rollout = "rollout" in run.tables
+    if is_rollout:
+        yield rollout_baseline(run.baseline, "outside_price" in scanned.plan.roles)
+        yield from rollout_checks(run)
+    else:
+        yield from comparison_checks(run, Comparison(run))
+    yield from log.untestable_assumptions(run.episodes, rivals_react=is_rollout)
+
+
+def as_warnings(of_log: list[Check], of_results: list[Check]) -> list[str]:
+    checks = [*of_log, *(check for check in of_results if check.name in _ALSO_WARNINGS)]
+    return [finding for check in checks if check.is_problem for finding in check.findings]
