@@ -26,7 +26,7 @@ tables = {name: run._read(name) for name in run.tables[:2]}
 manifest = run.manifest | {"run_id": new_run_id(), "tables": {n: len(tables[n]) for n in tables}}
 
 def watch(event, arguments):
-    if str(arguments[:1]).count(results.folder) and next(steps) == int(sys.argv[2]):
+    if str(arguments[:1]).count(sys.argv[1]) and next(steps) == int(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
 
 sys.addaudithook(watch)
