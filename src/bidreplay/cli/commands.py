@@ -31,7 +31,10 @@ DEMO = {
     "log": {"paths": ["data/demo"], "columns": {"true_cvr": ""}, "origin": "synthetic"},
     "periods": {"calibrate": [f"2026-01-0{day}" for day in "1234"], "test": ["2026-01-05"]},
     "calibration": {"bins": "auto", "sampling_error": True},
-    "evaluation": {"strategies": ["logged", "adjust", "planner:recalibrated"], "traces": True},
+    "evaluation": {
+        "strategies": ["logged", "adjust", "pid", "planner:recalibrated"],
+        "traces": True,
+    },
     "what_if": {"budget": [0.5, 1.5], "target_cpa": [0.8]},
 }
 

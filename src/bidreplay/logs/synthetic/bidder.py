@@ -7,6 +7,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 import pyarrow as pa
 from pydantic import Field
+from scipy.special import expit, logit
 
 from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.method.streams import stream
@@ -14,6 +15,8 @@ from bidreplay.settings.config import Count, NonNegative, Share
 
 _CHUNK = 100_000
 _DAY = 86_400  # in seconds
+_PRICE_NOISE = 0.6
+Strength = Annotated[float, Field(ge=0, le=3)]
 
 
 class BidderScenario(Scenario):
@@ -24,10 +27,17 @@ class BidderScenario(Scenario):
     days: Count = 5
     start: date = date(2026, 1, 1)
     rule: Literal["second_price", "first_price"] = "second_price"
-    noise: Annotated[float, Field(ge=0, le=3)] = 0.3  # the SD of log(bid) about the policy
+    noise: Strength = 0.3  # the SD of log(bid) about the policy
     explore: Share = 0.03  # of bids are several times higher
-    longest_delay: NonNegative = 72.0  # in hours; 45% of conversions come within minutes
+    longest_delay: NonNegative = 72.0  # in hours; about 45% of conversions come within minutes
     cut: NonNegative = 4.0  # hours after the last day, when the log was taken
+    censored: bool = True  # if false, it also has the prices that a bidder would not have seen
+    # What pcvr does not know. Each is off at 0.
+    price_elasticity: Strength = 0.35  # of the true rate, as on the real iPinYou logs
+    bid_modifiers: Strength = 0.25  # the SD of a log factor in both the true rate and the bid
+    hourly_swing: Share = 0.2  # of the true rate, which is highest in the evening
+    day_shock: Strength = 0.1  # the SD of the log price level that all campaigns share on a day
+    delay_spread: Strength = 1.0  # the SD, in logits, of campaigns' shares of quick conversions
     seed: int = 0
 
     partition_column: ClassVar[str | None] = "period"
@@ -62,6 +72,8 @@ class BidderScenario(Scenario):
         multiplier, bias = traits.uniform(0.6, 1.1), traits.lognormal(0, 0.15)
         budget = round(rows * usual_price * traits.uniform(0.15, 0.35))
         level = stream(self.seed, name, period, "generate day").lognormal(0, 0.1)
+        level *= stream(self.seed, "", period, "generate day shock").lognormal(0, self.day_shock)
+        quick_share = expit(logit(0.45) + traits.normal(0, self.delay_spread))
         first = (self.start - date(1970, 1, 1)).days * _DAY
         cut = first + self.days * _DAY + self.cut * 3600
 
@@ -71,11 +83,16 @@ class BidderScenario(Scenario):
             count = min(_CHUNK, rows - done)
             clock = (done + np.arange(count) + random.random(count)) / rows
             quality = random.normal(0, 0.6, count)
-            true = np.minimum(rate * np.exp(quality - 0.18), 1)
-            pcvr = np.minimum(true * bias * random.lognormal(0, 0.15, count), 1)
+            known_rate = np.minimum(rate * np.exp(quality - 0.18), 1)
+            pcvr = np.minimum(known_rate * bias * random.lognormal(0, 0.15, count), 1)
             hours = 0.25 * np.sin(2 * np.pi * (clock - 0.4))
-            price = level * usual_price * random.lognormal(0.4 * quality + hours - 0.2, 0.6)
-            bid = multiplier * pcvr * target * random.lognormal(0, self.noise, count)
+            rivals_view = random.normal(0, _PRICE_NOISE, count)
+            price = level * usual_price * np.exp(0.4 * quality + hours - 0.2 + rivals_view)
+            modifiers = stream(self.seed, name, period, "generate modifiers", done).lognormal(
+                -(self.bid_modifiers**2) / 2, self.bid_modifiers, count
+            )
+            true = np.minimum(known_rate * modifiers * self._unseen_factors(rivals_view, clock), 1)
+            bid = multiplier * modifiers * pcvr * target * random.lognormal(0, self.noise, count)
             bid *= np.where(random.random(count) < self.explore, random.uniform(2, 8, count), 1)
             first_price = self.rule == "first_price"
             spend = np.cumsum((bid >= price) * (bid if first_price else price))
@@ -84,7 +101,7 @@ class BidderScenario(Scenario):
             won = bid >= price
 
             time = first + (day + clock) * _DAY
-            soon = random.random(count) < 0.45
+            soon = random.random(count) < quick_share
             delay = np.where(soon, random.exponential(0.2, count), np.inf)
             delay = np.minimum(delay, self.longest_delay * random.random(count) ** 1.5)
             arrival = time + 3600 * delay
@@ -96,10 +113,16 @@ class BidderScenario(Scenario):
                 "pcvr": pa.array(pcvr),
                 "true_cvr": pa.array(true),
                 "bid": pa.array(bid, mask=bid == 0),
-                "price": pa.array(price, mask=~won | first_price),
+                "price": pa.array(price, mask=(~won | first_price) & self.censored),
                 "budget": pa.repeat(float(budget), count),
                 "target_cpa": pa.repeat(float(target), count),
                 "won": pa.array(won.astype(np.int64)),
                 "conversion": pa.array(converted.astype(np.int64), mask=~won),
                 "conversion_time": pa.array((1000 * arrival).astype(np.int64), mask=~converted),
             }
+
+    def _unseen_factors(self, rivals_view: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        """Return what rivals' knowledge and the hour multiply the rate by. Its mean is 1."""
+        elasticity = self.price_elasticity
+        informed = np.exp(elasticity * rivals_view - (elasticity * _PRICE_NOISE) ** 2 / 2)
+        return informed * (1 + self.hourly_swing * np.sin(2 * np.pi * (clock - 0.5)))
