@@ -14,7 +14,9 @@ WOBBLE = np.resize([1.0, -1.0], 20)
 def test_a_clear_lead_wins_and_the_totals_are_sums():
     values = {"true": 2 * BASE, "pred": BASE, "mine": 1.1 * BASE + 7 * WOBBLE}
     verdict = decide(runs.of_values(values, spend=lambda scores: scores["value"] + 10))
-    assert verdict.headline == "mine wins, with 10.0% more value than pred"
+    assert (
+        verdict.headline == "Ship: mine wins, with 10.0% more value than pred, for 9.1% more spend"
+    )
     assert (verdict.leader, verdict.winner, verdict.incumbent) == ("mine", "mine", "pred")
     row = verdict.lifts.iloc[0]
     assert (row.value, row.spend, row.conversions_lift, row.spend_lift) == pytest.approx(

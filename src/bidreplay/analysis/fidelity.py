@@ -19,7 +19,7 @@ class Fidelity:
     text: str
     rows: pd.DataFrame  # the table `fidelity`
     differing_campaigns: list[str]  # the largest first
-    largest_gap: float  # of any measure: the gaps of episodes that differ, over its real total
+    largest_gap: float  # in wins or spend: the episodes' absolute gaps, over the real total
 
 
 def replay_fidelity(run: Run) -> Fidelity | None:
@@ -28,15 +28,16 @@ def replay_fidelity(run: Run) -> Fidelity | None:
         return None
     rows = run.table("fidelity").sort_values("actual_spend", ascending=False, kind="stable")
     differing = list(rows["campaign"][rows["parts"]].unique())
-    gaps, largest_gap = [], 0.0
+    largest_gap = max(
+        (rows[name] - rows[f"actual_{name}"]).abs().sum() / (rows[f"actual_{name}"].sum() or 1)
+        for name in ("wins", "spend")
+    )
+    gaps = []
     for name in MEASURES:
         comparable = rows.dropna(subset=[f"actual_{name}"])
         if len(comparable):
             gap = relative_change(comparable[name].sum(), comparable[f"actual_{name}"].sum())
             gaps.append(f"{name} {change(gap)}")
-            real = comparable[f"actual_{name}"]
-            apart = (comparable[name] - real).abs()[comparable["parts"]].sum()
-            largest_gap = max(largest_gap, apart / (real.sum() or 1))
     text = f"Replaying the logged bids gives {', '.join(gaps)} against what really happened. "
     if differing:
         campaigns = counted(rows["campaign"].nunique(), "campaign", "campaigns")

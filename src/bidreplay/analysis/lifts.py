@@ -119,13 +119,10 @@ class Totals:
         value = self.value.sum()
         conversions, spend = self.of("conversions").sum(), self.of("spend").sum()
         cpa, hurt = spend / conversions, self.worse_off(incumbent).sum()
-        at_equal_spend = []
-        if "equal_spend_value" in self.scores:
-            at_equal_spend = list(self.of("equal_spend_value").dropna(axis=1))
         rows = []
         for name in sorted(self.strategies, key=lambda name: -value[name]):
             lift, equal = self.lift(name, incumbent), Lift(np.nan, np.nan, np.nan, True)
-            if name in at_equal_spend:
+            if self.has("equal_spend_value"):
                 equal = self.lift(name, incumbent, of="equal_spend_value")
             rows.append(
                 {

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -43,12 +43,13 @@ def _trial_rows(backtest: "Backtest", lineup: Lineup) -> NamedRows:
     replay, adjusted = backtest.replay, None
     evaluation = replay.sample.episode.config.evaluation
     incumbent = choose_incumbent(evaluation.incumbent, lineup.contenders)
-    for strategy in sorted(lineup.strategies, key=lambda strategy: strategy.name != incumbent):
-        key, result = {"strategy": strategy.name}, replay.run(strategy, trace=evaluation.traces)
-        if strategy.name == incumbent:
-            baseline = result.ledger
+    run = partial(replay.run, trace=evaluation.traces)
+    baseline = run(lineup.strategies[lineup.names.index(incumbent)])
+    for strategy in lineup.strategies:
+        key = {"strategy": strategy.name}
+        result = baseline if strategy.name == incumbent else run(strategy)
         row = backtest.score_row(strategy, result) | {"seconds": result.seconds}
-        row |= backtest.comparison_columns(strategy, result.ledger, baseline, row)
+        row |= backtest.comparison_columns(strategy, result.ledger, baseline.ledger, row)
         yield "scores", key | row
         if evaluation.traces:
             yield "traces", key | trace_columns(replay, strategy, result)
@@ -86,8 +87,6 @@ class Backtest:
             else 0.0,
             "expected_in_common": expected_in_common(self._sample, ledger.won, incumbent.won),
         }
-        if strategy.fed == "true" and ledger is not incumbent:  # nobody can switch to an oracle
-            return columns
         at_lowest_prices = row["value_if_beaten"]
         if ledger is not incumbent and incumbent.spend < _SAME_SPEND * incumbent.budget:
             constraints = replace(self._sample.constraints, budget=incumbent.spend)

@@ -53,7 +53,8 @@ def check_log(config: Config) -> Findings:
         problems = list(dict.fromkeys([*problems_as_given, *scanned.problems]))
         if not (problems or scanned.row_counts["read"]):
             problems = ["the log has no rows"]
-        findings = Findings(scanned.row_counts, problems, scanned.warnings, proposal)
+        warnings = [*scanned.file_warnings, *scanned.oddities]
+        findings = Findings(scanned.row_counts, problems, warnings, proposal)
         if log.schema.problems or scanned.statistics.episodes.empty:
             return findings
 
@@ -100,7 +101,7 @@ def _add_bins(findings: Findings, scanned: ScannedLog) -> None:
     plausibility = Plausibility(advice.episodes, episodes, config)
     findings.proposal.guess_from_episodes(plausibility)
     findings.episodes, findings.bins = advice.episodes, tables["bins"].to_pandas()
-    findings.warnings = as_warnings(checks_of_log(scanned, advice), [])
+    findings.warnings = scanned.file_warnings + as_warnings(checks_of_log(scanned, advice), [])
     findings.warnings += advice.warnings(calibrated.horizons)
 
 

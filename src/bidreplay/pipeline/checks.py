@@ -19,7 +19,7 @@ _ALSO_WARNINGS = ("extrapolated_prices", "extrapolated_labels")
 def checks_of_log(scanned: ScannedLog, advice: Advice, lineup: Lineup | None = None) -> list[Check]:
     episodes, config = advice.episodes, scanned.config
     plausibility = Plausibility(episodes, scanned.statistics.episodes, config)
-    oddities = [*scanned.warnings, *plausibility.warnings()]
+    oddities = [*scanned.oddities, *plausibility.warnings()]
     checks = list(log.log_checks(episodes, config, oddities, list(advice.thin_bins())))
     if lineup and config.auction.rule == "first_price":
         checks.append(log.price_floors(episodes, lineup))

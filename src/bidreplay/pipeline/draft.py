@@ -143,7 +143,7 @@ def draft_run(
     }
     manifest = redact_all(manifest) | {"seconds": job.progress.seconds, "tables": {}}
     draft = Draft(job, scanned, manifest, checks_of_log(scanned, advice, lineup))
-    draft.add_warnings(as_warnings(draft.log_checks, []))
+    draft.add_warnings(scanned.file_warnings + as_warnings(draft.log_checks, []))
     draft.add_warnings(advice.warnings(calibrated.horizons))
     if lineup:
         draft.add_warnings(list(advice.bidder_warnings(lineup)))

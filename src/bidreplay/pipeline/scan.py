@@ -35,7 +35,8 @@ class ScannedLog:
     plan: ReadPlan
     parameters: CalibrationParameters
     problems: list[str]
-    warnings: list[str]
+    file_warnings: list[str]
+    oddities: list[str]  # warnings about what the rows say, which bear on the verdict
     inputs: list[dict[str, Any]]
     row_counts: dict[str, int]
 
@@ -62,12 +63,12 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
     problems = schema.problems + find_problems(
         statistics, plan, schema.sources, log.skipped_periods
     )
-    warnings = [*schema.warnings, *sorted(notes.warnings)[:_MOST_FILE_WARNINGS]]
+    oddities: list[str] = []
     if not schema.problems:
         problems += quality.problems(notes.counts, plan.config, plan.roles)
-        warnings += quality.warnings(notes.counts, plan, schema.sources[0])
+        oddities += quality.warnings(notes.counts, plan, schema.sources[0])
     if plan.config.log.max_bad_share:
-        warnings += _dropped_rows(notes)
+        oddities += _dropped_rows(notes)
     scanned = ScannedLog(
         engine=engine,
         rows=blocks.of_kind(Kind.ROWS),
@@ -76,7 +77,8 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
         plan=plan,
         parameters=calibration_parameters(plan.config),
         problems=problems,
-        warnings=warnings,
+        file_warnings=[*schema.warnings, *sorted(notes.warnings)[:_MOST_FILE_WARNINGS]],
+        oddities=oddities,
         inputs=log.inputs.describe(),
         row_counts=statistics.row_counts(schema.sources, complete=not problems),
     )
@@ -126,11 +128,11 @@ def _dropped_rows(notes: ScanNotes) -> Iterator[str]:
 
 def _with_maturity(scanned: ScannedLog) -> ScannedLog:
     """Return the log with the curves of conversion delays, which weigh its young labels."""
-    notes, config, warnings = scanned.statistics.notes, scanned.config, list(scanned.warnings)
+    notes, config, oddities = scanned.statistics.notes, scanned.config, list(scanned.oddities)
     curves = delays.find_curves(notes, scanned.plan.as_of, config.labels.maturity)
     if not config.labels.maturity and delays.may_run_longer(notes, curves.pooled):
-        warnings.append(
+        oddities.append(
             "conversions were still arriving at the oldest age that the log shows, so all rates "
             "may be too low. Calibrate on more days, or set labels.maturity"
         )
-    return replace(scanned, plan=replace(scanned.plan, delays=curves), warnings=warnings)
+    return replace(scanned, plan=replace(scanned.plan, delays=curves), oddities=oddities)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bidreplay.analysis.wording import amount, change
+from bidreplay.analysis.wording import amount
 from bidreplay.report.layout import Grid, number
 from bidreplay.results.runs import Run
 
@@ -46,11 +46,9 @@ def audit_grid(run: Run) -> Grid | None:
             amount(row.observed),
             amount(row.expected),
             number(row.z, "+.1f"),
-            *map(change, (row.observed_lift, row.expected_lift)),
             number(row.lift_z, "+.1f"),
         ]
         for row in run.audit.itertuples()
     ]
-    header = ["strategy", "wins with a label", "observed", "credited", "z"]
-    header += ["observed lift", "credited lift", "z of the lift"]
+    header = ["strategy", "wins with a label", "observed", "credited", "z", "z of its lift"]
     return Grid("Audit: conversions on each strategy's wins that have a label", header, rows)

@@ -16,7 +16,7 @@ from bidreplay.method.lift import relative_change
 from bidreplay.method.truth import FROM_LABELS
 from bidreplay.settings.config import LOGGED
 
-_MAX_FIDELITY_GAP = 0.05  # of all wins, spend or conversions
+_MAX_FIDELITY_GAP = 0.05  # of wins or spend; conversions are for the audit to judge
 # An audit finds a fault only beyond both chance and a gap that matters.
 _MAX_Z, _MAX_LEVEL_GAP, _MAX_LIFT_GAP = 3.5, 0.05, 0.03
 
