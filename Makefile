@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest -q
 JAVA := $(shell test -n "$$JAVA_HOME" || java -version >/dev/null 2>&1 || echo ,java)
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-SLOW := test-browser test-cluster test-connect test-crashes test-install test-nights test-notebooks
+SLOW := test-answers test-browser test-cluster test-connect test-crashes test-install test-nights test-notebooks
 .PHONY: demo test lint test-spark $(SLOW) test-old-spark test-stores test-new-pandas test-all benchmark dist constraints
 
 demo: .venv/.run$(JAVA)

@@ -49,14 +49,16 @@ def cross_fitted_rates(logs: dict[str, pd.DataFrame], period: str) -> np.ndarray
     return rates
 
 
-def credited(campaign: str, folder: Path = DATA) -> pd.DataFrame:
+def credited(
+    campaign: str, folder: Path = DATA, shares: list[float] = BUDGET_SHARES
+) -> pd.DataFrame:
     """Return the real clicks, and each estimate of them, by budget share and strategy."""
     logs = {name: ipinyou(campaign, name, folder).drop(columns="true_cvr") for name in PERIODS}
     parts = []
     for past, period in (PERIODS, PERIODS[::-1]):
         log, cross_fitted = logs[period], cross_fitted_rates(logs, period)
         calibration = calibrate_arrays(logs[past], {"calibration.bins": "auto"}, period=past)
-        for share in BUDGET_SHARES:
+        for share in shares:
             scores = {
                 estimate: replay_arrays(
                     log.assign(true_cvr=cross_fitted),

@@ -118,7 +118,9 @@ def drifting_coverage(
     """Mean coverage when true rates move by 0.2 logits a day, each campaign's or all together."""
     random, names = np.random.default_rng(seed), list(map(str, range(days)))
     settings = {"calibration": {"bins": "auto", "sampling_error": True}, "periods.calibrate": names}
-    config = load_config(settings, {"evaluation.truth": "shaped"}).with_truth_defaults({"conversion"})
+    config = load_config(settings, {"evaluation.truth": "shaped"}).with_truth_defaults(
+        {"conversion"}
+    )
     drifts = np.broadcast_to(
         random.normal(0, 0.2, (1 if shared else campaigns, nights + days)),
         (campaigns, nights + days),

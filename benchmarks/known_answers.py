@@ -1,8 +1,7 @@
 """Runs every market of `worlds` over many seeds, and compares the estimates with the truth."""
 
 import logging
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +70,6 @@ def weeks_of_shocks(seed: int, weeks: int = _WEEKS) -> pd.DataFrame:
     return pd.DataFrame(rows).assign(world="day_shocks", truth="modelled")
 
 
-def _quiet() -> None:
-    logging.getLogger("bidreplay").setLevel(logging.ERROR)
-
-
-def _in_parallel(function: Callable[..., pd.DataFrame], *arguments: Iterable[Any]) -> pd.DataFrame:
-    with ProcessPoolExecutor(initializer=_quiet) as pool:
-        return pd.concat(pool.map(function, *arguments))
-
-
 def summarised(rows: pd.DataFrame) -> pd.DataFrame:
     groups = rows.groupby(["world", "truth"], sort=False)
     table = groups.mean().rename(columns={"error": "mean error"})
@@ -88,10 +78,11 @@ def summarised(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def all_markets(folder: Path, scale: float) -> None:
+    logging.getLogger("bidreplay").setLevel(logging.ERROR)
     seeds = range(max(int(_SEEDS * scale), 1))
     print("  in % and percentage points; `wrong` and `invalid` are shares of decisions")
     for name in worlds.WORLDS:
-        rows = _in_parallel(one_market, [name] * len(seeds), seeds)
+        rows = pd.concat(one_market(name, seed) for seed in seeds)
         print(summarised(rows).to_string(), flush=True)
-    rows = _in_parallel(weeks_of_shocks, seeds[: max(len(seeds) // 3, 1)])
+    rows = pd.concat(map(weeks_of_shocks, seeds[: max(len(seeds) // 3, 1)]))
     print(summarised(rows).to_string(), flush=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.analysis.gates import drops
-from bidreplay.method.lift import paired_lift
+from bidreplay.method.lift import paired_lift, shared_confidence
 
 Random = np.random.Generator
 SIZES: dict[str, Callable[[Random, int], np.ndarray]] = {
@@ -66,6 +66,25 @@ def winners(
     ]
 
 
+def ships(values: np.ndarray) -> bool:
+    """Whether any row beats the last, the incumbent's. A test holds this equal to the verdict."""
+    *challengers, incumbent = values
+    strict = shared_confidence(0.95, len(challengers))
+    leads = (paired_lift(challenger, incumbent, strict) for challenger in challengers)
+    better = any(lead.low > 0 and not lead.too_few for lead in leads)
+    return better or winner(values) not in (None, len(challengers))
+
+
+def false_ships(campaigns: int, sizes: str, conversions: int, equal: int, runs: int) -> float:
+    """The share of runs that decide `ship`, among so many equal strategies."""
+    random = np.random.default_rng([campaigns, conversions])
+    drawn = (
+        draw_values(random, campaigns, sizes, conversions, [0] * equal, "lopsided")
+        for _ in range(runs)
+    )
+    return float(np.mean(list(map(ships, drawn))))
+
+
 def smallest_lift(campaigns: int, sizes: str, conversions: int) -> float:
     """That is named the winner four times in five."""
     for lift in np.geomspace(0.005, 2, 64).tolist():
@@ -102,6 +121,7 @@ def promises(folder: Path, scale: float) -> None:
                 f"winner of {equal} equal": 1 - winners(*cell, [0] * equal, runs).count(None) / runs
                 for equal in (2, 10)
             },
+            **{f"ship of {equal} equal": false_ships(*cell, equal, runs) for equal in (2, 10)},
             "smallest lift": smallest_lift(*cell) if campaigns > 5 else np.nan,
         }
     print(pd.DataFrame(table).T.round(3).to_string())

@@ -27,6 +27,62 @@ def test_a_clear_lead_wins_and_the_totals_are_sums():
     assert "2,200 conversions for a spend of 2,400" in verdict.facts
 
 
+@pytest.mark.parametrize(
+    ("lifts", "decision", "better", "winner"),
+    [
+        ({"a": 0.15, "b": 0.16}, "ship", ["b", "a"], None),
+        ({"a": 0.15, "b": -0.3}, "ship", ["a"], "a"),
+        ({"a": -0.15, "b": -0.3}, "keep", [], "pred"),
+        ({"a": -0.01, "b": -0.3}, "undecided", [], None),
+        ({"a": 0.035}, "ship", ["a"], "a"),
+        # The same lead is not enough when it is the best of many tries.
+        ({"a": 0.035, **dict.fromkeys("bcdefghij", 0.02)}, "undecided", [], None),
+    ],
+)
+def test_the_decision(lifts, decision, better, winner):
+    wobbles = {"a": 6 * WOBBLE}
+    values = {
+        name: BASE * (1 + lift) + wobbles.get(name, -6 * WOBBLE) for name, lift in lifts.items()
+    }
+    verdict = decide(runs.of_values({"pred": BASE, **values}))
+    assert (verdict.decision, verdict.better, verdict.winner) == (decision, better, winner)
+    assert verdict.headline.startswith(decision.capitalize())
+
+
+@pytest.mark.parametrize(
+    ("extrapolates", "decision", "better"),
+    [
+        ("pred", "invalid", []),
+        ("a", "invalid", []),
+        ("b", "ship", ["a"]),
+        (None, "ship", ["a", "b"]),
+    ],
+)
+def test_a_strategy_that_extrapolates_spoils_only_what_rests_on_it(extrapolates, decision, better):
+    run = runs.of_values(
+        {"pred": BASE, "a": 1.5 * BASE, "b": 1.2 * BASE},
+        beyond_log=lambda scores: 0.2 * (scores["strategy"] == extrapolates),
+        value_if_beaten=lambda scores: scores["value"],
+    )
+    verdict = decide(run)
+    assert (verdict.decision, verdict.better) == (decision, better)
+    assert verdict.winner == (None if extrapolates else "a")
+    assert bool(verdict.caveats) == bool(extrapolates)
+
+
+@pytest.mark.parametrize(("error", "hurt", "over"), [(0.0, 20, True), (20.0, 0, False)])
+def test_worse_off_and_over_target_are_said_only_beyond_the_noise(error, hurt, over):
+    run = runs.of_values(
+        {"pred": BASE, "a": BASE - 10},
+        spend=lambda scores: 1.2 * scores["value"],
+        conversions_error=error,
+        value_change_error=error,
+    )
+    verdict = decide(run)
+    assert verdict.lifts["campaigns_hurt"]["a"] == hurt
+    assert ("over the target" in verdict.facts) == over
+
+
 def test_a_lead_must_hold_over_every_contender_and_not_only_the_next():
     verdict = decide(runs.of_values({"a": BASE + 2, "b": BASE + 1, "c": BASE + 40 * WOBBLE}))
     assert (verdict.leader, verdict.winner) == ("a", None)
@@ -90,8 +146,10 @@ def test_the_simulations_test_of_chance_is_the_verdicts():
     random, named = np.random.default_rng(0), []
     for _ in range(30):
         values = verdicts.draw_values(random, 15, "even", 200, [0.06, 0, 0], "normal")
-        named.append(decide(runs.of_values(dict(zip("abc", values, strict=True)))).winner)
-        assert named[-1] == dict(enumerate("abc")).get(verdicts.winner(values))
+        run = runs.of_values(dict(zip(["a", "b", "pred"], values, strict=True)))
+        named.append((verdict := decide(run)).winner)
+        assert (verdict.decision == "ship") == verdicts.ships(values)
+        assert named[-1] == dict(enumerate(["a", "b", "pred"])).get(verdicts.winner(values))
     assert {"a", None} <= set(named)
 
 

@@ -49,3 +49,24 @@ def test_generate_writes_the_seeded_rows_and_replaces_only_its_own_files(command
     Path("log/mine.csv").touch()
     status, _, errors = command_on_engine(*generate)
     assert (status, "not generated" in errors, Path("log/mine.csv").exists()) == (2, True, True)
+
+
+def test_the_bidders_log_has_what_pcvr_does_not_know():
+    def slopes(**settings):
+        scenario = scenario_from("bidder", {"rows": 40_000, "campaigns": 1, "days": 1} | settings)
+        log = pd.DataFrame(
+            {name: column.to_pandas() for name, column in next(scenario.draw(0)).items()}
+        )
+        log = log.dropna(subset="bid")
+        evening = np.sin(2 * np.pi * (log["time"] % 86_400_000 / 86_400_000 - 0.5))
+        logs = np.log(log[["price", "pcvr"]]).assign(bid=np.log(log["bid"] / log["pcvr"]))
+        inputs = logs.assign(evening=evening, level=1)
+        fitted = np.linalg.lstsq(inputs, np.log(log["true_cvr"]), rcond=None)[0]
+        return dict(zip(inputs, fitted, strict=True))
+
+    plain = {"censored": False, "explore": 0, "noise": 0.01}
+    usual = slopes(**plain)
+    assert (usual["price"], usual["bid"]) == pytest.approx((0.35, 1), abs=0.04)
+    assert usual["evening"] > 0.05
+    none = slopes(**plain | {"noise": 0.3}, price_elasticity=0, bid_modifiers=0, hourly_swing=0)
+    assert (none["price"], none["bid"], none["evening"]) == pytest.approx((0, 0, 0), abs=0.03)

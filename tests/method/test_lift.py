@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import t
 
 from benchmarks import verdicts
-from bidreplay.method.lift import paired_lift
+from bidreplay.method.lift import Values, backtest_lift, paired_lift
 
 
 @pytest.mark.parametrize("sizes", verdicts.SIZES)
@@ -19,6 +19,12 @@ def test_a_promised_interval_holds_the_lift(campaigns, sizes, conversions, effec
 @pytest.mark.parametrize("campaigns", [10, 500])
 def test_among_ten_equal_strategies_a_winner_is_rare(campaigns, sizes):
     assert verdicts.winners(campaigns, sizes, 200, [0] * 10, 400).count(None) >= 380
+
+
+@pytest.mark.parametrize("sizes", ["even", "skewed"])
+@pytest.mark.parametrize("equal", [2, 10])
+def test_among_equal_strategies_ship_is_rare(equal, sizes):
+    assert verdicts.false_ships(50, sizes, 200, equal, 600) <= 0.05
 
 
 def test_a_real_lift_is_found():
@@ -55,3 +61,36 @@ def test_totals_of_zero():
     assert paired_lift(none, some, 0.95)[:3] == (-1, -1, -1)
     assert paired_lift(some, none, 0.95).low == np.inf
     assert np.isnan(paired_lift(none, none, 0.95)[:3]).all()
+
+
+def shocked_week(random, day_sd, campaign_sd=0.03, campaigns=20, days=7):
+    """The long-run lift is 10%. Shocks are skewed."""
+    campaign, day = (axis.ravel() for axis in np.indices((campaigns, days)))
+    theirs = random.lognormal(0, 0.5, campaigns)[campaign]
+    shocks = day_sd * (random.gamma(4, 0.5, days) - 2)
+    effects = shocks[day] + random.normal(0, campaign_sd, campaigns)[campaign]
+    ours = theirs * (1.1 + effects + random.normal(0, 0.05, len(day)))
+    return Values(ours), Values(theirs), campaign, day
+
+
+@pytest.mark.parametrize("day_sd", [0, 0.02, 0.1])
+def test_a_weeks_interval_holds_the_long_run_lift(day_sd):
+    random = np.random.default_rng(0)
+    lifts = [backtest_lift(*shocked_week(random, day_sd), 0.95) for _ in range(500)]
+    assert 0.92 <= np.mean([lift.low <= 0.1 <= lift.high for lift in lifts]) < 0.995
+
+
+def test_two_days_give_the_interval_by_campaign():
+    ours, theirs, campaigns, days = shocked_week(np.random.default_rng(0), 0.1, days=2)
+    totals = (np.bincount(campaigns, side.by_episode) for side in (ours, theirs))
+    assert backtest_lift(ours, theirs, campaigns, days, 0.95) == paired_lift(*totals, 0.95)
+
+
+@pytest.mark.parametrize(("shared", "width"), [(True, 0), (False, 0.04)])
+def test_the_models_error_counts_unless_both_strategies_share_it(shared, width):
+    errors, codes = np.exp(0.02 * np.resize([1, -1], 100)), np.arange(20)
+    ours = Values(np.full(20, 1.1), 22 * errors)
+    theirs = Values(np.ones(20), 20 * (errors if shared else np.ones(100)))
+    lift = backtest_lift(ours, theirs, codes, 0 * codes, 0.95)
+    ends = 1.1 * np.exp([-width, width]) - 1
+    assert (lift.low, lift.high) == pytest.approx(ends, abs=1e-3)

@@ -12,6 +12,7 @@ from bidreplay.analysis.measures import (
     FAR_OVER_TARGET,
     campaign_ratios,
     campaign_shares,
+    clearly_over_target,
     over_target,
 )
 from bidreplay.bidders.lineup import Lineup
@@ -99,6 +100,9 @@ class _Comparison:
         period: str,
     ) -> None:
         self.scores, self.strategies = scores, lineup.strategies
+        # Under the paper's own rates, its tables stay as it defines them.
+        modelled = config.evaluation.truth == "modelled"
+        self._over_target = clearly_over_target if modelled else over_target
         self.ratio, self.share = (
             _Estimate(
                 values[lineup.names],
@@ -112,8 +116,8 @@ class _Comparison:
         scores = self.scores
         measures = scores[["budget_spent", "win_rate", "exhausted_at"]].assign(
             cpa_over_target=scores["cpa_over_target"].replace(np.inf, np.nan),
-            share_over_target=over_target(scores, 0),
-            share_far_over_target=over_target(scores, FAR_OVER_TARGET),
+            share_over_target=self._over_target(scores, 0),
+            share_far_over_target=self._over_target(scores, FAR_OVER_TARGET),
             share_exhausted=scores["exhausted_at"].notna(),
         )
         means = measures.groupby(scores["strategy"]).mean()

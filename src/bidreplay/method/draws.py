@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 DRAWS = 100
-_LARGEST = 1e4  # within the range of a 16-bit float
+_LEAST, _LARGEST = -0.999, 1e4  # relative errors that a 16-bit float holds, and that leave a value
 
 
 def pack_draws(draws: np.ndarray, estimate: float) -> bytes:
     relative_errors = (draws - estimate) / (estimate or 1)
-    return np.minimum(relative_errors, _LARGEST).astype(np.float16).tobytes()
+    return np.clip(relative_errors, _LEAST, _LARGEST).astype(np.float16).tobytes()
 
 
 def total_draws(packed: Iterable[bytes], estimates: np.ndarray) -> np.ndarray:

@@ -106,7 +106,7 @@ def fit_prior(
         )
         before, variances = variances, (variances**2 * squares + usual) / (variances * freedom + 1)
         settled = np.abs(np.log(variances / before)).max() < _VARIANCE_TOLERANCE
-        if settled and np.abs(step).max() < 10 * _TOLERANCE:
+        if settled and np.abs(step).max(initial=0) < 10 * _TOLERANCE:
             break
     return Prior(mean, _draws(uncertainty, draws, random), covariance)
 

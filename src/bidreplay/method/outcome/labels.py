@@ -19,6 +19,7 @@ _CAMPAIGN_POINTS = 32_768  # over a campaign's calibration periods, and again ov
 LEAST_POINTS = 40  # of an episode
 _CONTROLS_FOR_A_CONVERSION = 20  # the sample then adds 5% to the variance of the labels
 _SHARE_FOR_CONVERSIONS = 0.25  # of the points, where there are not enough for them all
+_OVERSAMPLING = 3  # of a first sample, in auction order, which spares sorting every row
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -47,7 +48,10 @@ class EpisodeLabels:
         return 1 / (1 + self.conversions * self.sampling_variance)
 
     def thinned(self, points: int) -> "EpisodeLabels":
-        cases, controls = np.split(np.arange(len(self.weights)), [self.conversion_points])
+        """Return fewer points, stratified by price over pcvr, where strategies differ most."""
+        ratios = np.split(self.features.log_price_over_pcvr, [self.conversion_points])
+        cases, controls = (np.argsort(part, kind="stable") for part in ratios)
+        controls += self.conversion_points
         rows, weights, case_count, variance = _sample(
             cases, self.weights[cases], controls, self.weights[controls], points
         )
@@ -80,11 +84,11 @@ def summarise_labels(
     converted = np.flatnonzero(auctions.conversion == 1)
     points = max(_CAMPAIGN_POINTS // periods, LEAST_POINTS)
     rows, weights, case_count, variance = _sample(
-        converted, np.ones(len(converted)), labelled, predicted, points
+        converted, np.ones(len(converted)), labelled, predicted, points, _OVERSAMPLING
     )
     prices = median_prices(auctions, rows, parameters.rule, parameters.pooled_price_prior)
     features = features_of(auctions, rows, prices, parameters.rule)
-    return [EpisodeLabels(period, features, weights, case_count, variance)]
+    return [EpisodeLabels(period, features, weights, case_count, variance).thinned(points)]
 
 
 def _sample(
@@ -93,13 +97,16 @@ def _sample(
     controls: np.ndarray,
     control_weights: np.ndarray,
     points: int,
+    oversampling: int = 1,
 ) -> tuple[np.ndarray, np.ndarray, int, float]:
     """Return the rows to keep, their weights, how many are conversions, and the added variance."""
     case_count = min(len(cases), int(_SHARE_FOR_CONVERSIONS * points))
     wanted_controls = max(_CONTROLS_FOR_A_CONVERSION * case_count, LEAST_POINTS)
     control_count = min(wanted_controls, points - case_count)
-    cases, case_weights, case_variance = _resample(cases, case_weights, case_count)
-    controls, control_weights, variance = _resample(controls, control_weights, control_count)
+    cases, case_weights, case_variance = _resample(cases, case_weights, oversampling * case_count)
+    controls, control_weights, variance = _resample(
+        controls, control_weights, oversampling * control_count
+    )
     return (
         np.concatenate([cases, controls]),
         np.concatenate([case_weights, control_weights]),
