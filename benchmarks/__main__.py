@@ -25,6 +25,7 @@ BENCHMARKS = {
     "engines": jobs.local_against_spark,
     "plain": jobs.against_plain,
     "missing": jobs.missing_prices,
+    "outcomes": jobs.outcome_model,
     "live": live.against_replays,
     "shapes": jobs.hard_shapes,
     "memory": jobs.memory,

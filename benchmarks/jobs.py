@@ -169,6 +169,24 @@ def missing_prices(folder: Path, scale: float) -> None:
     print(f"  half over all: {median(ratios):.2f}")
 
 
+def outcome_model(folder: Path, scale: float) -> None:
+    """The same job on a bidder's log, scored by the outcome model and by shaped rates."""
+    rows = int(20_000_000 * scale)
+    log = _generated(folder / f"bidder-{rows}", rows, "bidder", f"rows={rows}")
+    for engine in ("spark", "local"):
+        ratios = []
+        for _ in range(_rounds(scale)):
+            shaped, modelled = (
+                evaluate(
+                    log, f"engine={engine}", f"evaluation.truth={truth}", config="conf/bidder.toml"
+                ).seconds
+                for truth in ("shaped", "modelled")
+            )
+            ratios.append(modelled / shaped)
+            print(f"  shaped {shaped:.1f} s, modelled {modelled:.1f} s ({_stages(folder)})")
+        print(f"  {engine}, modelled over shaped: {median(ratios):.2f}", flush=True)
+
+
 def hard_shapes(folder: Path, scale: float) -> None:
     rows = int(10_000_000 * scale)
     shapes = {

@@ -1,10 +1,11 @@
 """Runs every market of `worlds` over many seeds, and compares the estimates with the truth."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import loky
 import numpy as np
 import pandas as pd
 
@@ -70,6 +71,13 @@ def weeks_of_shocks(seed: int, weeks: int = _WEEKS) -> pd.DataFrame:
     return pd.DataFrame(rows).assign(world="day_shocks", truth="modelled")
 
 
+def in_parallel(function: Callable[..., pd.DataFrame], *arguments: Iterable[Any]) -> pd.DataFrame:
+    """Give each core whole runs, which is far quicker than sharing out each small run."""
+    one_core = {"LOKY_MAX_CPU_COUNT": "1", "OMP_NUM_THREADS": "1"}
+    with loky.ProcessPoolExecutor(initializer=logging.disable, env=one_core) as pool:
+        return pd.concat(pool.map(function, *arguments))
+
+
 def summarised(rows: pd.DataFrame) -> pd.DataFrame:
     groups = rows.groupby(["world", "truth"], sort=False)
     table = groups.mean().rename(columns={"error": "mean error"})
@@ -78,11 +86,10 @@ def summarised(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def all_markets(folder: Path, scale: float) -> None:
-    logging.getLogger("bidreplay").setLevel(logging.ERROR)
     seeds = range(max(int(_SEEDS * scale), 1))
     print("  in % and percentage points; `wrong` and `invalid` are shares of decisions")
     for name in worlds.WORLDS:
-        rows = pd.concat(one_market(name, seed) for seed in seeds)
+        rows = in_parallel(one_market, [name] * len(seeds), seeds)
         print(summarised(rows).to_string(), flush=True)
-    rows = pd.concat(map(weeks_of_shocks, seeds[: max(len(seeds) // 3, 1)]))
+    rows = in_parallel(weeks_of_shocks, seeds[: max(len(seeds) // 3, 1)])
     print(summarised(rows).to_string(), flush=True)

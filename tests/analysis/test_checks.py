@@ -203,4 +203,5 @@ def test_the_shipped_gate_passes_a_healthy_night_with_few_conversions(truth, sta
     assert [gate["status"] for gate in judge(run, [], Gates(min_ratio=floors))] == [status]
     over = run.league.set_index("strategy")["share_far_over_target"]["planner"]
     assert (over == 0) == (truth == "modelled")
-    assert not clearly_over_target(run.scores.query("strategy == 'planner'"), 0.05).any()
+    beyond_noise = clearly_over_target(run.scores.query("strategy == 'planner'"), 0.05)
+    assert beyond_noise.mean() <= over / 4

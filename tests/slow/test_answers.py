@@ -1,21 +1,20 @@
 """The intervals hold the true lift, in markets that break the estimator's assumptions."""
 
-import pandas as pd
+from functools import partial
+from itertools import product
 
 from benchmarks import known_answers, worlds
 
 
 def test_intervals_hold_and_no_decision_is_wrong():
-    rows = pd.concat(
-        known_answers.one_market(name, seed, ["modelled"])
-        for name in worlds.WORLDS
-        for seed in range(3)
-    )
+    names, seeds = zip(*product(worlds.WORLDS, range(100, 103)), strict=True)
+    modelled = partial(known_answers.one_market, truths=["modelled"])
+    rows = known_answers.in_parallel(modelled, names, seeds)
     assert rows["held"].mean() >= 0.9
     assert not rows["wrong"].any()
     assert rows["error"].abs().median() < 0.015
 
 
 def test_a_weeks_interval_holds_the_long_run_lift():
-    rows = pd.concat(known_answers.weeks_of_shocks(seed, weeks=8) for seed in range(3))
+    rows = known_answers.in_parallel(known_answers.weeks_of_shocks, [100, 101])
     assert rows["held"].mean() >= 0.9

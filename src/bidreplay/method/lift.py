@@ -114,8 +114,9 @@ def backtest_lift(
     if ours.draws is not None and theirs.draws is not None:
         errors = np.log(ours.draws / theirs.draws) - np.log1p(lift.lift)
         margin = stdtrit(len(errors) - 1, (1 + confidence) / 2) * errors.std(ddof=1)
-        # The CPA penalty has a kink, so the draws need not centre on the estimate.
-        widths = np.hypot(widths, margin) + np.maximum([-errors.mean(), errors.mean()], 0)
+        # At the kink of the CPA penalty, noise lowers a value on average. That shifts the draws
+        # from the estimate, and may as well have shifted the estimate from the truth.
+        widths = np.hypot(widths, margin) + abs(errors.mean())
     if widths is campaign_widths or not widths.any():
         return lift
     low, high = np.expm1(np.log1p(lift.lift) + widths * [-1, 1]).tolist()
