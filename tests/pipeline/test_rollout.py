@@ -13,7 +13,9 @@ _FILE = SHARED / "expected-markets.json"
 CASES = json.loads(_FILE.read_text()) if _FILE.exists() else [{"name": "absent"}]
 LOG = samples.log(range(24), rows=200)
 LOG = LOG.assign(
-    auction_id=(LOG["campaign"] // 12).astype(str) + "-" + LOG["auction"].astype(str), budget=1e3
+    auction_id=(LOG["campaign"] // 12).astype(str) + "-" + LOG["auction"].astype(str),
+    budget=1e3,
+    outside_price=0.0,  # the campaigns bid only against each other
 )
 SETTINGS = samples.PERIODS | {
     "evaluation": {"strategies": ["linear", "same", "bold"], "truth": "shaped"},
