@@ -22,11 +22,12 @@ from bidreplay.method.outcome.pooled import fit_pooled
 CAMPAIGNS, PERIODS = ("1458", "2997"), ["train", "test"]
 STRATEGIES = ["pred", "pid", "planner", "linear"]
 BUDGET_SHARES = [1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2]
-ESTIMATES = ["shaped", "modelled", "cross-fitted"]
-_FOLDS = 10
+# With one fold, the fit sees no label of the scored file.
+_FOLDS = {"cross-fitted": 10, "other file only": 1}
+ESTIMATES = ["shaped", "modelled", *_FOLDS]
 
 
-def cross_fitted_rates(logs: dict[str, pd.DataFrame], period: str) -> np.ndarray:
+def cross_fitted_rates(logs: dict[str, pd.DataFrame], period: str, count: int) -> np.ndarray:
     """Return each row's modelled rate, from a fit that saw no label of that row's fold."""
     parameters = calibration_parameters(load_config())
     episodes = {
@@ -34,8 +35,8 @@ def cross_fitted_rates(logs: dict[str, pd.DataFrame], period: str) -> np.ndarray
         for name, log in logs.items()
     }
     scored = episodes[period]
-    folds, rates = np.random.default_rng(0).integers(_FOLDS, size=len(scored)), scored.pcvr.copy()
-    for fold in range(_FOLDS):
+    folds, rates = np.random.default_rng(0).integers(count, size=len(scored)), scored.pcvr.copy()
+    for fold in range(count):
         hidden = replace(
             scored, conversion=np.where(folds == fold, np.nan, logs[period].conversion)
         )
@@ -56,12 +57,16 @@ def credited(
     logs = {name: ipinyou(campaign, name, folder).drop(columns="true_cvr") for name in PERIODS}
     parts = []
     for past, period in (PERIODS, PERIODS[::-1]):
-        log, cross_fitted = logs[period], cross_fitted_rates(logs, period)
+        log = logs[period]
+        inputs = {truth: (log, truth) for truth in ("shaped", "modelled")} | {
+            estimate: (log.assign(true_cvr=cross_fitted_rates(logs, period, count)), "column")
+            for estimate, count in _FOLDS.items()
+        }
         calibration = calibrate_arrays(logs[past], {"calibration.bins": "auto"}, period=past)
         for share in shares:
             scores = {
                 estimate: replay_arrays(
-                    log.assign(true_cvr=cross_fitted),
+                    rows,
                     budget=share * log["price"].sum(),
                     target_cpa=logs[past]["price"].sum() / logs[past]["conversion"].sum(),
                     calibration=calibration,
@@ -69,7 +74,7 @@ def credited(
                     config={"calibration.truth": "observed", "evaluation.truth": truth},
                     period=period,
                 ).scores.drop("true")
-                for estimate, truth in zip(ESTIMATES, ("shaped", "modelled", "column"), strict=True)
+                for estimate, (rows, truth) in inputs.items()
             }
             columns = {estimate: table["conversions"] for estimate, table in scores.items()}
             real = scores["modelled"]["observed_conversions"]
