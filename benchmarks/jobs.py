@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -171,9 +172,10 @@ def missing_prices(folder: Path, scale: float) -> None:
 
 def outcome_model(folder: Path, scale: float) -> None:
     """The same job on a bidder's log, scored by the outcome model and by shaped rates."""
-    rows = int(20_000_000 * scale)
-    log = _generated(folder / f"bidder-{rows}", rows, "bidder", f"rows={rows}")
-    for engine in ("spark", "local"):
+    shapes = [(40, int(20_000_000 * scale)), (int(2000 * scale), int(2_000_000 * scale))]
+    for (campaigns, rows), engine in product(shapes, ("spark", "local")):
+        sizes = f"campaigns={campaigns}", f"rows={rows}"
+        log = _generated(folder / f"bidder-{campaigns}-{rows}", rows, "bidder", *sizes)
         ratios = []
         for _ in range(_rounds(scale)):
             shaped, modelled = (
@@ -184,7 +186,11 @@ def outcome_model(folder: Path, scale: float) -> None:
             )
             ratios.append(modelled / shaped)
             print(f"  shaped {shaped:.1f} s, modelled {modelled:.1f} s ({_stages(folder)})")
-        print(f"  {engine}, modelled over shaped: {median(ratios):.2f}", flush=True)
+        print(
+            f"  {campaigns:,} campaigns, {rows:,} rows, {engine}: "
+            f"modelled over shaped {median(ratios):.2f}",
+            flush=True,
+        )
 
 
 def hard_shapes(folder: Path, scale: float) -> None:
