@@ -117,7 +117,8 @@ class _Validation:
             self._keep(time <= plan.as_of, "after_as_of")
 
     def _campaigns_of(self, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        return cells.names(self._stored("campaign", as_names=True).filter(rows), campaign_name)[:2]
+        campaigns = self._stored("campaign", as_names=True).filter(pa.array(rows))
+        return cells.names(campaigns, campaign_name)[:2]
 
     def _resolve_outcomes(self, rows: blocks.Rows) -> None:
         columns = rows.columns
