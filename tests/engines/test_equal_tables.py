@@ -26,7 +26,10 @@ def assert_equal_everywhere(spark, monkeypatch, tmp_path):
     return check
 
 
-def test_evaluate_on_a_bidders_own_log_with_thin_campaigns(assert_equal_everywhere, command):
+@pytest.mark.parametrize(("bins", "truth"), [(100, "observed"), ("auto", "modelled")])
+def test_evaluate_on_a_bidders_own_log_with_thin_campaigns(
+    bins, truth, assert_equal_everywhere, command
+):
     command("generate", "--scenario", "bidder", "--set", "rows=5000", "--set", "campaigns=6")
     config = {
         "log": {"paths": "data/bidder", "columns": {"true_cvr": ""}},
@@ -34,6 +37,8 @@ def test_evaluate_on_a_bidders_own_log_with_thin_campaigns(assert_equal_everywhe
         "evaluation": {"strategies": ["logged", "adjust", "linear", "online_lp"], "traces": True},
         "bidders.linear": {"multiplier": [0.5, 1.0], "tune": "campaign"},
         "what_if.budget": [2],
+        "calibration.bins": bins,
+        "evaluation.truth": truth,
     }
     run = assert_equal_everywhere(bidreplay.evaluate, config)
     assert {"prices", "delays", "tuning", "fidelity", "what_if"} < set(run.tables)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from bidreplay import BidderError, BidreplayError, InputError, TickBidder
 from bidreplay.engines.local import pool
@@ -145,3 +146,15 @@ def test_a_file_that_grows_after_it_was_listed_fails_the_run(monkeypatch, tmp_pa
     monkeypatch.setattr(stages, "scan", grow_then_scan)
     with pytest.raises(InputError, match=r"log\.csv changed while it was read"):
         runs.of_log(path)
+
+
+def blas_threads(_task=None):
+    return {
+        library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"
+    }
+
+
+def test_small_work_has_one_blas_thread_like_a_worker_and_the_caller_keeps_its_own():
+    with threadpool_limits(2, "blas"):
+        assert pool.Pool().map(blas_threads, [0], rows=1) == [{1}]
+        assert blas_threads() == {2}

@@ -13,6 +13,7 @@ from concurrent.futures import as_completed
 from typing import Any, TypeVar
 
 import loky
+from threadpoolctl import threadpool_limits
 
 from bidreplay.errors import BidreplayError
 
@@ -54,11 +55,7 @@ class Pool:
         try:
             if tasks and may_have_children and (isolated or is_worthwhile):
                 return self._map_in_workers(function, tasks, workers)
-            results: list[Result] = []
-            for task in tasks:
-                self.progress = len(results), len(tasks)
-                results.append(function(task))
-            return results
+            return self._map_here(function, tasks)
         finally:
             self.progress = None
 
@@ -66,6 +63,15 @@ class Pool:
         if self._executor:
             self._executor.shutdown(kill_workers=True)
         self._executor, self._workers = None, 0
+
+    def _map_here(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+        results: list[Result] = []
+        # One thread, as in a worker: with more, BLAS adds in another order and last digits differ.
+        with threadpool_limits(1, "blas"):
+            for task in tasks:
+                self.progress = len(results), len(tasks)
+                results.append(function(task))
+        return results
 
     def _map_in_workers(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], workers: int
