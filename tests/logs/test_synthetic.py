@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import logit
 
+from bidreplay.engines.local.generated_files import write_parts
 from bidreplay.logs.synthetic import scenario_from
 
 
@@ -49,6 +50,20 @@ def test_generate_writes_the_seeded_rows_and_replaces_only_its_own_files(command
     Path("log/mine.csv").touch()
     status, _, errors = command_on_engine(*generate)
     assert (status, "not generated" in errors, Path("log/mine.csv").exists()) == (2, True, True)
+
+
+@pytest.mark.parametrize("file_format", ["parquet", "csv"])
+def test_generated_files_hold_each_period_in_the_order_drawn(tmp_path, file_format):
+    settings = {"rows": 2_000, "campaigns": 200, "days": 2}
+    scenario = scenario_from("ecommerce", settings)
+    write_parts(scenario, str(tmp_path), file_format, list(range(scenario.parts)))
+    periods = drawn("ecommerce", **settings).groupby("period")
+    assert len(list(tmp_path.iterdir())) == len(periods) == 2
+    for period, expected in periods:
+        (path,) = (tmp_path / f"period={period}").iterdir()
+        written = getattr(pd, f"read_{file_format}")(path)
+        assert list(written) == [name for name in scenario.columns.names if name != "period"]
+        assert written["pcvr"].tolist() == pytest.approx(expected["pcvr"].tolist())
 
 
 def test_the_bidders_log_has_what_pcvr_does_not_know():

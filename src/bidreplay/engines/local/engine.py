@@ -27,6 +27,7 @@ from bidreplay.engines.base import (
     in_batches,
 )
 from bidreplay.engines.local.blocks import LocalBlocks
+from bidreplay.engines.local.generated_files import write_parts
 from bidreplay.engines.local.pool import Pool
 from bidreplay.engines.pickling import pack_lineup
 from bidreplay.engines.scanning import BlockMaker
@@ -96,7 +97,7 @@ class LocalEngine(Engine):
 
     def write_scenario(self, scenario: Scenario, folder: str, file_format: str) -> None:
         parts_by_task = np.array_split(range(scenario.parts), scenario.file_count(self.cores))
-        write = partial(_write_parts, scenario, folder.removeprefix("file:"), file_format)
+        write = partial(write_parts, scenario, folder.removeprefix("file:"), file_format)
         self._pool.map(write, [parts.tolist() for parts in parts_by_task], scenario.row_count)
         self.storage.write(f"{folder}/_SUCCESS", b"")
 
@@ -155,20 +156,3 @@ def _run_function(
         for position, blocks in groupby(located, itemgetter(0))
     )
     return [scratch.store(as_batch(outputs)) for outputs in in_batches(function(members))]
-
-
-def _write_parts(scenario: Scenario, folder: str, file_format: str, parts: list[int]) -> None:
-    from pyarrow import dataset  # slow to import
-
-    partitioned = scenario.partition_column is not None
-    dataset.write_dataset(
-        scenario.batches(parts),
-        folder,
-        schema=scenario.columns,
-        format=file_format,
-        basename_template=f"part-{parts[0]:07}-{{i}}.{file_format}",
-        partitioning=[scenario.partition_column] if partitioned else None,
-        partitioning_flavor="hive" if partitioned else None,
-        use_threads=False,  # keeps the rows in order
-        existing_data_behavior="overwrite_or_ignore",
-    )

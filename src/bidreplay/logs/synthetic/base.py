@@ -16,7 +16,7 @@ class Scenario(Section):
     """The settings of a seeded log. Its parts can be drawn in any order, and anywhere."""
 
     columns: ClassVar[pa.Schema]
-    partition_column: ClassVar[str | None] = None
+    partition_column: ClassVar[str | None] = None  # has one value throughout a part
 
     @property
     @abstractmethod
