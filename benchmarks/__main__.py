@@ -9,6 +9,7 @@ from benchmarks import (
     audit,
     bounds,
     censoring,
+    incomplete,
     jobs,
     kernels,
     known_answers,
@@ -16,6 +17,7 @@ from benchmarks import (
     live,
     studies,
     verdicts,
+    weights,
 )
 
 BENCHMARKS = {
@@ -38,6 +40,8 @@ BENCHMARKS = {
     "prices": censoring.missing_prices,
     "audit": audit.real_logs,
     "answers": known_answers.all_markets,
+    "incomplete": incomplete.all_cases,
+    "weights": weights.cost,
     "verdict": verdicts.promises,
     "alarms": verdicts.false_alarms,
     "markets": studies.markets,

@@ -19,7 +19,7 @@ _HIDDEN = ["true_cvr", "day", "clock"]
 def exact_pcvr(random: Random, strength: float = 1) -> pd.DataFrame:
     """pcvr is the true rate, so the outcome model can only do harm."""
     full = auctions(random, budget=(0.2, 0.3))
-    return played(random, full, paced(full, _truthful(random, full)))
+    return played(random, full, paced(full, truthful(random, full)))
 
 
 def informed_rivals(random: Random, strength: float = 1) -> pd.DataFrame:
@@ -28,7 +28,7 @@ def informed_rivals(random: Random, strength: float = 1) -> pd.DataFrame:
     hidden = random.normal(0, 0.9, len(full))
     full["price"] *= np.exp(hidden - 0.2)
     _scale_rates(full, np.exp(0.35 * strength * hidden))
-    return played(random, full, 2 * _truthful(random, full))
+    return played(random, full, 2 * truthful(random, full))
 
 
 def junk_inventory(random: Random, strength: float = 1) -> pd.DataFrame:
@@ -37,7 +37,7 @@ def junk_inventory(random: Random, strength: float = 1) -> pd.DataFrame:
     junk = (random.random(len(full)) < 0.2) & (full["campaign"] % 2 == 0)
     full["price"] *= np.where(junk, 0.2, 1)
     _scale_rates(full, np.where(junk, 0.35**strength, 1))
-    return played(random, full, paced(full, _truthful(random, full)))
+    return played(random, full, paced(full, truthful(random, full)))
 
 
 def bid_knows_conversion(random: Random, strength: float = 1) -> pd.DataFrame:
@@ -45,7 +45,7 @@ def bid_knows_conversion(random: Random, strength: float = 1) -> pd.DataFrame:
     full = auctions(random, budget=(0.2, 0.3))
     modifiers = random.lognormal(0, 0.5 * strength, len(full))
     _scale_rates(full, modifiers)
-    return played(random, full, paced(full, modifiers * _truthful(random, full)))
+    return played(random, full, paced(full, modifiers * truthful(random, full)))
 
 
 def retargeting(random: Random, strength: float = 1) -> pd.DataFrame:
@@ -53,14 +53,14 @@ def retargeting(random: Random, strength: float = 1) -> pd.DataFrame:
     full = auctions(random, budget=(0.2, 0.3), rate=0.05)
     known = random.random(len(full)) < 1 / 6
     _scale_rates(full, np.where(known, 3**strength, 1))
-    return played(random, full, paced(full, np.where(known, 2, 1) * _truthful(random, full)))
+    return played(random, full, paced(full, np.where(known, 2, 1) * truthful(random, full)))
 
 
 def hourly_conversion(random: Random, strength: float = 1) -> pd.DataFrame:
     """Evenings convert better, and the logged bids often run out of budget before then."""
     full = auctions(random)
     _scale_rates(full, 1 + 0.4 * strength * np.sin(2 * np.pi * (full["clock"] - 0.5)))
-    return played(random, full, 0.75 * _truthful(random, full))
+    return played(random, full, 0.75 * truthful(random, full))
 
 
 def own_peak_hours(random: Random, strength: float = 1) -> pd.DataFrame:
@@ -68,26 +68,26 @@ def own_peak_hours(random: Random, strength: float = 1) -> pd.DataFrame:
     full = auctions(random, budget=(0.2, 0.3))
     start = random.normal(0.6, 0.12, full["campaign"].max() + 1)[full["campaign"]]
     _scale_rates(full, np.where((full["clock"] - start) % 1 < 0.25, 2**strength, 1))
-    return played(random, full, paced(full, _truthful(random, full)))
+    return played(random, full, paced(full, truthful(random, full)))
 
 
 def few_conversions(random: Random, strength: float = 1) -> pd.DataFrame:
     """pcvr is exact, each campaign has 15 conversions a day, and the target CPA binds."""
     full = auctions(random, 150, 4, 1000, 0.025 / strength, budget=(2, 3), price_level=(1.6, 2))
-    return played(random, full, 1.4 * _truthful(random, full))
+    return played(random, full, 1.4 * truthful(random, full))
 
 
 def biased_campaigns(random: Random, strength: float = 1) -> pd.DataFrame:
     """As `few_conversions`, but each campaign's pcvr is off by its own factor."""
     full = auctions(random, 100, 4, 1000, 0.025, budget=(2, 3), price_level=(1.6, 2))
     _scale_rates(full, random.lognormal(0, 0.25 * strength, 100)[full["campaign"]])
-    return played(random, full, 1.4 * _truthful(random, full))
+    return played(random, full, 1.4 * truthful(random, full))
 
 
 def mixed_delays(random: Random, strength: float = 1) -> pd.DataFrame:
     """Half of the campaigns convert within minutes, and the others in a day and a half."""
     full = auctions(random, 30, 7, 2500, 0.15, budget=(2, 3), price_level=(1.6, 2))
-    full = played(random, full, 1.4 * _truthful(random, full))
+    full = played(random, full, 1.4 * truthful(random, full))
     hours = random.exponential(np.where(full["campaign"] % 2, 36 * strength, 0.3))
     arrival = (full["time"] + (_HOUR * hours).astype("int64")).astype("Int64")
     return full.assign(conversion_time=arrival.where(full["conversion"] == 1))
@@ -154,9 +154,12 @@ def auctions(
     )
 
 
-def played(random: Random, full: pd.DataFrame, bids: Any) -> pd.DataFrame:
+def played(
+    random: Random, full: pd.DataFrame, bids: Any, first_price: bool = False
+) -> pd.DataFrame:
     """Add the labels and the logged bids, which stop when a campaign's budget is gone."""
-    spend = (full["price"] * (bids >= full["price"])).groupby([full["campaign"], full["day"]])
+    paid = (bids if first_price else full["price"]) * (bids >= full["price"])
+    spend = paid.groupby([full["campaign"], full["day"]])
     bids = bids * (spend.cumsum() <= full["budget"])
     return full.assign(
         period=(np.datetime64("2026-01-01") + full["day"].to_numpy()).astype(str),
@@ -167,15 +170,16 @@ def played(random: Random, full: pd.DataFrame, bids: Any) -> pd.DataFrame:
     )
 
 
-def paced(full: pd.DataFrame, bids: pd.Series) -> pd.Series:
+def paced(full: pd.DataFrame, bids: pd.Series, first_price: bool = False) -> pd.Series:
     """Scale each campaign's bids by the one factor that spends its budget on an average day."""
     campaign, price = full["campaign"].to_numpy(), full["price"].to_numpy()
     budgets = full.groupby("campaign")["budget"].first().to_numpy() * full["day"].nunique()
     low, high = np.zeros(len(budgets)), np.full(len(budgets), 3.0)
     for _ in range(14):
         middle = (low + high) / 2
+        scaled = middle[campaign] * bids.to_numpy()
         over = (
-            np.bincount(campaign, price * (middle[campaign] * bids.to_numpy() >= price)) > budgets
+            np.bincount(campaign, (scaled if first_price else price) * (scaled >= price)) > budgets
         )
         low, high = np.where(over, low, middle), np.where(over, middle, high)
     return low[campaign] * bids
@@ -200,7 +204,7 @@ def config(full: pd.DataFrame, *challengers: str, test_days: int = 1) -> dict[st
     }
 
 
-def _truthful(random: Random, full: pd.DataFrame) -> pd.Series:
+def truthful(random: Random, full: pd.DataFrame) -> pd.Series:
     """Return pcvr × target CPA, with a little noise, and with 3% of bids several times higher."""
     explores = random.random(len(full)) < 0.03
     noise = random.lognormal(0, 0.1, len(full)) * np.where(

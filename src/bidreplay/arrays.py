@@ -146,13 +146,16 @@ def replay_arrays(
 
     arrays = read_arrays(columns, settings)
     episode = _episode(arrays, calibration, period_name(period), category)
-    backtest = Backtest(EpisodeSample(episode))
+    sample = EpisodeSample(episode)
+    backtest = Backtest(sample)
+    # A weighted row is several auctions, and `bids` has the bid in one of the first.
+    first_runs = np.unique(sample.runs.rows, return_index=True)[1] if sample.runs else slice(None)
     scores, traces, bids, what_if = {}, [], {}, []
     for strategy in lineup.strategies:
         key, result = {"strategy": strategy.name}, backtest.replay.run(strategy, trace=True)
         scores[strategy.name] = backtest.score_row(strategy, result)
         traces.append(pd.DataFrame(key | trace_columns(backtest.replay, strategy, result)))
-        bids[strategy.name] = result.ledger.bids
+        bids[strategy.name] = result.ledger.bids[first_runs]
         what_if += [key | row for row in backtest.what_if_rows(strategy, result)]
     return Replayed(
         scores=pd.DataFrame.from_dict(scores, orient="index").rename_axis("strategy"),

@@ -72,12 +72,13 @@ def test_check_does_not_pass_a_log_with_no_rows(command_on_engine):
 
 
 def test_check_reports_every_problem_in_one_go(command_on_engine):
-    log = samples.log().rename(columns={"pcvr": "p_cvr"})
+    log = samples.log().rename(columns={"pcvr": "pred_cvr"})
     log.loc[3, "price"], log.loc[4, "conversion"], log.loc[5, "budget"] = -1, -7, 1
     log.to_csv("log.csv")
-    status, _, errors = command_on_engine("check", "--set", "log.paths=log.csv")
+    status, output, errors = command_on_engine("check", "--set", "log.paths=log.csv")
     assert status == 2
-    for part in ('{ pcvr = "p_cvr" }', "price is negative", "not 0, 1", "budget changes"):
+    assert 'columns.pcvr = "pred_cvr"' in output
+    for part in ("price is negative", "not 0, 1", "budget changes"):
         assert part in errors
 
 

@@ -111,7 +111,7 @@ def tarred():
 REFUSED = {
     "has no header.*log.header": lines(*LINES),
     "is a tar archive": tarred(),
-    "is not JSON lines": json.dumps(RECORDS, indent=1),
+    "cut short: its JSON ends": json.dumps(RECORDS, indent=1)[:-30],
     "is not a JSON object.*line 5": objects(RECORDS) + '{"campaign": 7, "per',
     "campaign is empty: 2 rows": CLEAN.replace("Café", "NULL", 1).replace("\n7,", "\n\\N,"),
     "needs the columns bid and won": CLEAN.replace("1.5", ""),

@@ -43,7 +43,7 @@ def test_the_scale_of_prices_is_what_an_auction_costs():
     """Under ecpm, bids of 2, 4 and 40 win, at 1, 2 and 4 an auction. A free one sets no scale."""
     pctr, price = np.array([0.5, 0.5, 0.1, 0.5]), np.array([1000.0, 2000, 4000, 0])
     past = Auctions(np.full(4, 0.1), price, pctr=pctr)
-    history = summarise_history([past], past, past.pcvr, AuctionRule("ecpm"), 1, with_sample=False)
+    history = summarise_history([past], past.pcvr, AuctionRule("ecpm"), 1, with_sample=False)
     assert (history.median_price, history.largest_bid) == pytest.approx((2, 40))
 
 

@@ -282,10 +282,11 @@ def test_the_config_that_check_prints_gives_the_clean_scores(command_on_engine, 
     put(Path("export.csv"), export.rename(columns=names).sample(frac=1, random_state=0))
     status, output, _ = command_on_engine("check", "export.csv")
     config = output.partition("as a guess.")[2]
-    assert status == 2
+    assert status == 0
     assert 'columns.time = "date_time"  # guess' in config
     put(Path("my.toml"), config)
     plain = ("--set", "calibration.bins=5", "--set", "calibration.sampling_error=false")
+    plain += ("--set", "evaluation={}")
     assert command_on_engine("evaluate", "--config", "my.toml", *plain)[0] == 0
     assert list(bidreplay.open_run("results").scores["score"]) == list(clean_run.scores["score"])
 

@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import product
 
-from benchmarks import known_answers, worlds
+from benchmarks import incomplete, known_answers, worlds
 
 
 def test_intervals_hold_and_no_decision_is_wrong():
@@ -18,3 +18,11 @@ def test_intervals_hold_and_no_decision_is_wrong():
 def test_a_weeks_interval_holds_the_long_run_lift():
     rows = known_answers.in_parallel(known_answers.weeks_of_shocks, [100, 101])
     assert rows["held"].mean() >= 0.9
+
+
+def test_intervals_hold_on_logs_that_lack_auctions_or_prices():
+    names = [name for name in incomplete.CASES if not name.endswith(("no segments", "large days"))]
+    rows = known_answers.in_parallel(incomplete.one_case, names, range(100, 100 + len(names)))
+    assert rows["held"].mean() >= 0.9
+    assert not rows[["invalid", "informative"]].any(axis=None)
+    assert rows["error"].abs().median() < 0.02

@@ -31,3 +31,13 @@ def of_log(log, settings=None, engine="local", **arguments):
     if isinstance(log, str | Path | list):
         return evaluate(config=config | {"log.paths": log}, **arguments)
     return evaluate(log, config, **arguments)
+
+
+def of_days(log, settings=None, engine="local", **arguments):
+    """Evaluates a log like `samples.bidders_log`, with two quick strategies."""
+    quick = samples.DAYS | {"evaluation.strategies": ["pred", "pid"]}
+    return of_log(log, quick | (settings or {}), engine, **arguments)
+
+
+def check_of(run, name):
+    return run.table("checks").set_index("check").loc[name]

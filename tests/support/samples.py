@@ -50,3 +50,31 @@ def assert_same_tables(first, second):
 
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", '"><img src=//127.0.0.1:9/x>', "$\\x{$", "[bold"]
+
+
+DAYS = {"periods.calibrate": ["2026-01-04"], "periods.test": ["2026-01-05"], "calibration.bins": 2}
+
+
+def bidders_log(days=2, campaigns=3, rows=400, seed=0, first_price=False):
+    """From 2026-01-04, with bids that win about half, every price, and budgets that they keep."""
+    parts = []
+    for campaign in range(campaigns):
+        for day in range(days):
+            random = np.random.default_rng([seed, campaign, day])
+            part = pd.DataFrame(episode(rows, [seed, campaign, day, 1])).drop(columns="true_cvr")
+            seconds = np.sort(random.choice(86_400, rows, replace=False))
+            part["time"] = 1_767_484_800 + 86_400 * day + seconds
+            part["bid"] = (40 * part["pcvr"] * random.lognormal(0, 0.5, rows)).round(4)
+            parts.append(part.assign(campaign=f"c{campaign}"))
+    log = pd.concat(parts, ignore_index=True)
+    won = log["bid"] >= log["price"]
+    return log.assign(
+        won=won.astype(int),
+        conversion=log["conversion"] * won,
+        budget=rows * (2.5 if first_price else 1.0),
+        target_cpa=40.0,
+    )
+
+
+def censored(log):
+    return log.assign(price=log["price"].where(log["won"] == 1))

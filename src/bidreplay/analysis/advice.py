@@ -190,7 +190,7 @@ class Advice:
                     f"{row['strategy']}, which may lose for that alone. Raise its parameter cap, "
                     "or tune it"
                 )
-        if self.config.auction.rule == "first_price":
+        if self.episodes["first_price_rows"].any():
             yield from self._shading_warnings(lineup)
 
     def _shading_warnings(self, lineup: Lineup) -> Iterator[str]:

@@ -9,7 +9,7 @@ from bidreplay.method.lift import relative_change
 
 _COLUMNS = (
     *("wins", "labelled_wins"),
-    *("observed_conversions", "expected_conversions", "expected_in_common"),
+    *("observed_credit", "expected_conversions", "expected_variance", "expected_in_common"),
 )
 
 
@@ -17,24 +17,33 @@ def audit_rows(totals: Totals, incumbent: str) -> list[dict[str, Any]]:
     """Return the rows of `audit`, which has none if the log has no labels."""
     if not totals.has("labelled_wins"):
         return []
-    wins, labelled, observed, expected, common = (totals.of(name).sum() for name in _COLUMNS)
+    wins, labelled, observed, expected, variance, common = (
+        totals.of(name).sum() for name in _COLUMNS
+    )
     rows = []
     for name in totals.strategies:
+        effect = variance[name] / expected[name] if expected[name] else 1.0
         row = {
+            "design_effect": effect,
             "strategy": name,
             "labelled_share": labelled[name] / wins[name] if wins[name] else None,
             "observed": observed[name],
             "expected": expected[name],
-            "z": z_score(observed[name], expected[name]) if labelled[name] else None,
+            "z": z_score(observed[name] / effect, expected[name] / effect)
+            if labelled[name]
+            else None,
             "incumbent": incumbent,
         }
         if name != incumbent and expected[name] and expected[incumbent]:
             pair = [name, incumbent]
+            effect = variance[pair].sum() / expected[pair].sum()
             row |= {
                 "observed_lift": relative_change(*observed[pair]),
                 "expected_lift": relative_change(*expected[pair]),
                 "lift_z": lift_z_score(
-                    observed[pair].to_numpy(), expected[pair].to_numpy(), common[name]
+                    observed[pair].to_numpy() / effect,
+                    expected[pair].to_numpy() / effect,
+                    common[name] / effect,
                 ),
             }
         rows.append(row)

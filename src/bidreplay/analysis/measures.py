@@ -56,6 +56,19 @@ def is_won_only(episodes: pd.DataFrame) -> bool:
     )
 
 
+def auction_counts(episodes: pd.DataFrame) -> pd.Series:
+    """Return the auctions that each episode's rows stand for. Older runs have only the rows."""
+    return episodes.get("auctions", episodes["rows"]).fillna(episodes["rows"])
+
+
+def design_effect(episodes: pd.DataFrame) -> float:
+    """Return the variance of these episodes' conversions over their mean: 1 with no weights."""
+    predicted = episodes["predicted_conversions"].fillna(0)
+    if "design_effect" not in episodes or not predicted.any():
+        return 1.0
+    return float((episodes["design_effect"].fillna(1) * predicted).sum() / predicted.sum())
+
+
 def _mean_scores(scores: pd.DataFrame) -> pd.DataFrame:
     return scores.groupby(["campaign", "strategy"])["score"].mean().unstack()
 

@@ -9,13 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bidreplay.analysis.measures import auction_counts
 from bidreplay.analysis.wording import amount, counted
 from bidreplay.errors import abridge
+from bidreplay.logs.units import FAR_APART, UNITS, nearest_unit
 from bidreplay.market.parameters import auction_rule
 from bidreplay.settings.config import Config
 
-_FAR = 50  # times; units differ by 100 or more
-_UNITS = {1e2: "cents", 1e3: "CPM", 1e6: "micros", 1e9: "CPM in micros"}
+_SLIGHT_OVERSPEND = 0.05
+_COARSE_SHARE, _LEAST_TIE = 0.02, 10  # of an episode's rows, that share one time
 
 
 class Plausibility:
@@ -27,7 +29,7 @@ class Plausibility:
         judged = episodes.merge(statistics.drop(columns="rows"), on=["campaign", "period"])
         if (judged["role"] == "test").any():
             judged = judged[judged["role"] == "test"]
-        self.campaigns = judged["campaign"]
+        self.campaigns, self._logged_spend = judged["campaign"], judged["logged_spend"]
         self.budget, self.target = (
             pd.Series(getattr(config.campaigns, name), judged.index, float)
             if config.campaigns.sets(name)
@@ -37,28 +39,43 @@ class Plausibility:
         click_rate = judged["mean_pctr"] if config.auction.rule == "ecpm" else 1
         self.price = auction_rule(config).expected_cost(judged["mean_price"]).replace(0, np.nan)
         # The cost and the CPA of winning every auction.
-        self.cost = self.price * judged["rows"]
+        self.cost = self.price * auction_counts(judged)
         self.cpa = self.price / (judged["mean_pcvr"] * click_rate)
         self.cpa_over_target = _median(self.cpa / self.target)
 
-    def scale(self) -> dict[str, float]:
-        """Return the `log.scale` that would reconcile prices with budgets and targets.
+    @property
+    def has_coarse_times(self) -> bool:
+        """Whether so many auctions share a time that their order, and any repeat, is unknown."""
+        rows, ties = self.episodes["rows"], self.episodes["largest_tie"]
+        return bool(
+            rows[(ties >= _LEAST_TIE) & (ties > _COARSE_SHARE * rows)].sum() > rows.sum() / 2
+        )
+
+    def overspent_share(self) -> float:
+        """Return the logged spend beyond the budgets, over the budgets; 0 if it is slight."""
+        share = (self._logged_spend - self.budget).clip(lower=0).sum() / (self.budget.sum() or 1)
+        return float(share) if share > _SLIGHT_OVERSPEND else 0.0
+
+    def excesses(self) -> dict[str, float]:
+        """Return how many times too large prices, budgets or targets seem to be.
 
         It is empty unless they are so far apart that their units must differ.
         """
-        scale = {}
-        if _FAR < self.cpa_over_target < np.inf:
-            scale["price"] = 1 / _nearest_unit(self.cpa_over_target)
-        elif 0 < self.cpa_over_target < 1 / _FAR:
-            scale["target_cpa"] = 1 / _nearest_unit(1 / self.cpa_over_target)
-        if (budget_over_cost := _median(self.budget / self.cost)) > _FAR and "price" not in scale:
-            scale["budget"] = scale.get("target_cpa", 1 / _nearest_unit(budget_over_cost))
-        return scale
+        excesses = {}
+        if FAR_APART < self.cpa_over_target < np.inf:
+            excesses["price"] = self.cpa_over_target
+        elif 0 < self.cpa_over_target < 1 / FAR_APART:
+            excesses["target_cpa"] = 1 / self.cpa_over_target
+        budget_over_cost = _median(self.budget / self.cost)
+        if budget_over_cost > FAR_APART and "price" not in excesses:
+            excesses["budget"] = excesses.get("target_cpa", budget_over_cost)
+        return excesses
 
     def warnings(self) -> Iterator[str]:
-        yield from self._repeats()
+        yield from self._coarse_times() if self.has_coarse_times else self._repeats()
         yield from self._similar_names()
-        scale, target_is_configured = self.scale(), self.config.campaigns.sets("target_cpa")
+        scale = {name: 1 / nearest_unit(excess) for name, excess in self.excesses().items()}
+        target_is_configured = self.config.campaigns.sets("target_cpa")
         if self.target.isna().any() and not target_is_configured:
             names = self.campaigns[self.target.isna()].unique()
             yield (
@@ -69,8 +86,12 @@ class Plausibility:
         setting = ", ".join(
             f"{name} = {factor * given.get(name, 1):g}" for name, factor in scale.items()
         )
-        unit = _UNITS[_nearest_unit(1 / min(scale.values()))] if scale else ""
-        remedy = f". If the unit is {unit}, set log.scale = {{ {setting} }}" if scale else ""
+        remedy = ""
+        if scale:
+            remedy = (
+                f". If the unit is {UNITS[nearest_unit(1 / min(scale.values()))]}, set "
+                f"log.scale = {{ {setting} }}"
+            )
         typical = f"winning everything costs about {amount(_median(self.cpa))} a conversion"
         if "price" in scale:
             yield (
@@ -93,7 +114,15 @@ class Plausibility:
             )
         elif scale:
             loose = "budgets" if "budget" in scale else "targets"
-            yield f"the {loose} never bind: most are over {_FAR} times what is needed{remedy}"
+            yield f"the {loose} never bind: most are over {FAR_APART} times what is needed{remedy}"
+
+    def _coarse_times(self) -> Iterator[str]:
+        share = (self.episodes["largest_tie"] / self.episodes["rows"]).median()
+        yield (
+            f"the times are coarse: {share:.0%} of a typical episode's auctions tie at one time. "
+            "Ties are replayed in an order that is as good as random, so bidders do not meet the "
+            "real course of the day. Log the time to the second"
+        )
 
     def _similar_names(self) -> Iterator[str]:
         names = pd.Series(self.episodes["campaign"].unique(), dtype=object)
@@ -133,8 +162,3 @@ class Plausibility:
 
 def _median(values: pd.Series) -> float:
     return float(values.median()) if values.notna().any() else np.nan
-
-
-def _nearest_unit(factor: float) -> float:
-    """Return the unit nearest to `factor` on a log scale. Cents are rare, so they must fit well."""
-    return min(_UNITS, key=lambda unit: abs(np.log10(factor / unit)) + 0.4 * (unit == 1e2))

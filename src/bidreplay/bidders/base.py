@@ -29,6 +29,7 @@ class Past:
     weights: np.ndarray  # how many auctions of an average period each one stands for
     ladder: np.ndarray  # the least bid that wins each slot, the best first
     spreads: tuple[float, float]  # of log values and log prices from day to day, over all campaigns
+    first_price: Any = None  # a mask of the auctions in which a winner pays its bid
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Episode:
     budget: float
     target_cpa: float
     category: int
-    first_price: bool
+    first_price: bool  # whether a winner pays its bid, in any of the auctions
     median_price: float  # of an auction in calibration: a scale for money
     largest_bid: float  # in calibration
     history: Past | None  # needs the feedback "history"
@@ -58,6 +59,7 @@ class Auction(NamedTuple):
     value: float
     click_rate: float  # 1 outside `ecpm`
     remaining: float
+    first_price: bool = False  # whether its winner pays its bid
 
 
 class Outcome(NamedTuple):
@@ -86,6 +88,7 @@ class Tick:
     sigmas: np.ndarray
     click_rates: np.ndarray
     remaining: float
+    first_price: Any = None  # a mask of the auctions in which a winner pays its bid
 
 
 @dataclass(frozen=True)

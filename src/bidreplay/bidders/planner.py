@@ -43,7 +43,8 @@ class Planner(AuctionBidder):
         landscape, ladder = shading.start_learning(episode), past.ladder
         if episode.first_price:
             bands = np.searchsorted(landscape.edges, past.values)[:, None]
-            ladder = landscape.virtual[bands, np.searchsorted(landscape.grid, ladder)]
+            virtual = landscape.virtual[bands, np.searchsorted(landscape.grid, ladder)]
+            ladder = np.where(past.first_price[:, None], virtual, ladder)
         vars(self).update(_WITH_LANDSCAPE[episode.first_price, self.learns])
         return forecast.start_plan(episode, ladder, keeps_target), landscape
 
@@ -82,17 +83,20 @@ def _plain_bid(state: Any, auction: Auction) -> float:
 @compiled
 def _shaded_bid(state: Any, auction: Auction) -> float:
     plan, landscape = state
-    return shading.best_bid(landscape, auction.value, _willingness_to_pay(plan, auction))
+    willing = _willingness_to_pay(plan, auction)
+    return shading.best_bid(landscape, auction.value, willing) if auction.first_price else willing
 
 
 @compiled
 def _observe_virtual(state: Any, auction: Auction, outcome: Outcome) -> None:
     plan, landscape = state
     ladder = outcome.ladder
-    shading.learn_prices(landscape, auction.value, outcome.bid, outcome.won, ladder)
-    virtual = landscape.virtual[shading.band_of(landscape, auction.value)]
-    for slot in range(len(ladder)):
-        ladder = tuple_setitem(ladder, slot, virtual[np.searchsorted(landscape.grid, ladder[slot])])
+    if auction.first_price:
+        shading.learn_prices(landscape, auction.value, outcome.bid, outcome.won, ladder)
+        virtual = landscape.virtual[shading.band_of(landscape, auction.value)]
+        for slot in range(len(ladder)):
+            point = np.searchsorted(landscape.grid, ladder[slot])
+            ladder = tuple_setitem(ladder, slot, virtual[point])
     _account(plan, auction, outcome, ladder)
 
 
@@ -118,9 +122,17 @@ def _observe_second_price_wins(state: Any, auction: Auction, outcome: Outcome) -
     _account(plan, auction, outcome, (price,))
 
 
-# By whether the auction is first price, and by the parameter `learns`.
+@compiled
+def _observe_wins(state: Any, auction: Auction, outcome: Outcome) -> None:
+    if auction.first_price:
+        _observe_first_price_wins(state, auction, outcome)
+    else:
+        _observe_second_price_wins(state, auction, outcome)
+
+
+# By whether any auction is first price, and by the parameter `learns`.
 _WITH_LANDSCAPE = {
     (True, "prices"): {"bid": _shaded_bid, "observe": _observe_virtual},
-    (True, "wins"): {"bid": _shaded_bid, "observe": _observe_first_price_wins},
+    (True, "wins"): {"bid": _shaded_bid, "observe": _observe_wins},
     (False, "wins"): {"bid": _plain_bid, "observe": _observe_second_price_wins},
 }

@@ -32,7 +32,10 @@ def start_learning(episode: Episode) -> Any:
     """
     past = episode.history
     assert past is not None
-    prices = past.ladder[np.isfinite(past.ladder) & (past.ladder > 0)]
+    values, ladder = past.values, past.ladder
+    if episode.first_price and np.any(past.first_price):  # other auctions may have other prices
+        values, ladder = values[past.first_price], ladder[past.first_price]
+    prices = ladder[np.isfinite(ladder) & (ladder > 0)]
     grid = episode.median_price * np.geomspace(0.01, 100, GRID)
     edges, counts = np.full(BANDS - 1, np.inf), np.zeros((BANDS, GRID + 1))
     steps = -np.diff(episode.slots, append=0) / episode.slots[0]
@@ -41,9 +44,9 @@ def start_learning(episode: Episode) -> Any:
         seen = np.unique(np.quantile(prices, np.linspace(0, 1, GRID - 24) ** 1.5, method="lower"))
         wider = np.geomspace(0.31 * seen[0], 3.1 * seen[-1], GRID - len(seen))
         grid = np.sort(np.append(seen, wider))
-        bands = min(max(len(past.values) // _BAND_ROWS, 1), BANDS)
-        edges[: bands - 1] = np.quantile(past.values, np.arange(1, bands) / bands, method="lower")
-        where = np.searchsorted(edges, past.values)[:, None], np.searchsorted(grid, past.ladder)
+        bands = min(max(len(values) // _BAND_ROWS, 1), BANDS)
+        edges[: bands - 1] = np.quantile(values, np.arange(1, bands) / bands, method="lower")
+        where = np.searchsorted(edges, values)[:, None], np.searchsorted(grid, ladder)
         np.add.at(counts, where, steps * min(_PAST_WEIGHT * episode.auctions / len(past.values), 1))
     counts[0] += 1 / GRID
     every = max(episode.auctions // _REFITS, _LEAST_BETWEEN)

@@ -77,7 +77,6 @@ class Ucb(AuctionBidder):
             pace=episode.budget / episode.auctions,
             market_confidence=math.log(100 * episode.auctions) / 2,
             value_confidence=math.log(2 * episode.auctions) / 2,
-            first_price=episode.first_price,
             random=int(episode.random.integers(1, LEHMER_MODULUS)),
         )
 
@@ -101,7 +100,7 @@ class Ucb(AuctionBidder):
     @kernel
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
         if outcome.clicked:
-            first_price = state.first_price
+            first_price = auction.first_price
             exposure = payment = 0.0
             for slot in range(len(outcome.ladder) - 1, -1, -1):
                 price, slot_exposure = outcome.ladder[slot], state.slots[slot]

@@ -24,8 +24,8 @@ _COMMANDS = {
         "bidreplay rollout --config conf/rollout.toml",
     ),
     "check": (
-        "describe a log, report every problem, and print a config for it; replays nothing",
-        "bidreplay check logs/",
+        "describe a log, report every problem, and propose a config for it; replays nothing",
+        "bidreplay check logs/ --write my.toml",
     ),
     "calibrate": (
         "run the calibration stage alone; evaluate reuses it with --set calibration.reuse=DIR",
@@ -118,6 +118,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     option("check", "paths", nargs="*", metavar="PATH", help="the same as --set log.paths=PATH")
+    option("check", "--write", metavar="FILE", help="save the config that it proposes")
     option("nightly", "--date", type=_day, help="the day to test on (default: yesterday)")
     option(
         "nightly",

@@ -8,13 +8,14 @@ from datetime import datetime, timedelta, timezone
 from bidreplay import api
 from bidreplay.analysis import gates
 from bidreplay.bidders.strategies import lineup_for
+from bidreplay.cli.check import show_config, show_log, show_next_step
 from bidreplay.engines.choice import start_spark, why_default_file_system, why_remote
 from bidreplay.errors import InputError
 from bidreplay.logs.synthetic import scenario_from
 from bidreplay.pipeline import commands
 from bidreplay.pipeline.check import check_log
 from bidreplay.pipeline.generate import generate as generate_files
-from bidreplay.report import export, layout, terminal
+from bidreplay.report import export, terminal
 from bidreplay.report.summary import failed_gates
 from bidreplay.results import publish
 from bidreplay.results.runs import REPORT, Results, Run
@@ -91,24 +92,13 @@ def check(options: Namespace) -> int:
     api.require(config, "log.paths")
 
     findings = check_log(config)
-    counts = findings.row_counts
-    terminal.say(
-        f"{counts['read']:,} rows read: {counts['used']:,} good, {counts['rejected']:,} bad "
-        f"and {counts['other_periods']:,} of other periods."
-    )
-    if len(findings.episodes):
-        terminal.show_grid(layout.period_grid(findings.episodes))
-    if findings.bins is not None:
-        terminal.show_grid(layout.calibration_grid(findings.bins))
-    terminal.say("\nA config to paste. Check each line that is marked as a guess.\n", "bold")
-    for line in findings.proposal.as_toml().splitlines():
-        terminal.say(line)
-    for warning in findings.warnings:
-        log.warning("%s", warning)
-    if findings.problems:
-        raise InputError(*findings.problems)
-    caveat = ", but see the warnings" if findings.warnings else ""
-    terminal.say(f"\n# No problems found{caveat}.")
+    show_log(findings)
+    show_config(findings, options.write)
+    # Someone who checks a config of their own must hear that it does not run as it stands.
+    unsolved = findings.solved if options.config and not options.write else []
+    if problems := [*unsolved, *findings.problems]:
+        raise InputError(*problems)
+    show_next_step(findings, options.write)
     return 0
 
 

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from bidreplay.errors import InputError
 from bidreplay.logs import quality
-from bidreplay.logs.columns import WantedColumn, plain_name
+from bidreplay.logs.columns import WantedColumn, loose_name
 from bidreplay.logs.formats.base import Format
 from bidreplay.logs.memory import arrow_column
+from bidreplay.logs.problems import describe_bad_rows
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.readers import table_chunks
 from bidreplay.logs.request import LogRequest
@@ -27,7 +28,6 @@ from bidreplay.logs.schema.headers import typed_source
 from bidreplay.logs.schema.inference import infer_read_plan
 from bidreplay.logs.schema.inspection import LogSchema
 from bidreplay.logs.schema.roles import assign_roles
-from bidreplay.logs.sources import Source
 from bidreplay.method.auctions import Auctions
 from bidreplay.settings.columns import LOG_COLUMNS
 from bidreplay.settings.config import Campaigns, Config
@@ -35,6 +35,7 @@ from bidreplay.settings.config import Campaigns, Config
 log = logging.getLogger("bidreplay")
 Columns: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 _NAME = "the log"
+_ANY = "1"  # as the campaign and the period
 # The caller says which episode the arrays are, and gives them in auction order.
 _GIVEN_BY_CALLER = ("campaign", "period", "auction", "time", "conversion_time")
 
@@ -59,21 +60,26 @@ def read_arrays(columns: Columns, config: Config) -> ArrayEpisode:
     """Validate one episode. Any bad row is an error, since arrays have no `rejected` table."""
     request = LogRequest(_config_for_arrays(config, columns), _ArraysFormat())
     table = _as_table(columns, request)
-    source, plan = _infer(table, request, [str(name) for name in columns])
-    notes = ScanNotes()
+    schema, plan = _infer(table, request, [str(name) for name in columns])
+    [source], notes = schema.sources, ScanNotes()
     chunks = table_chunks(table.to_batches(), source)
     parts = [validate_chunk(chunk, source, plan, notes).rows.columns for chunk in chunks]
-    problems = [notes.describe(cause) for cause in sorted(notes.bad_rows)]
+    problems = [describe_bad_rows(notes, cause) for cause in sorted(notes.bad_rows)]
     if problems and config.log.max_bad_share:
         problems.append("log.max_bad_share needs bidreplay.evaluate, which keeps the dropped rows")
-    if problems := problems or list(quality.problems(notes.counts, plan.config, plan.roles)):
+    if problems := problems or list(quality.problems(notes, plan)):
         raise InputError(*problems)
-    for warning in quality.warnings(notes.counts, plan, source):
+    plan = plan.after_scan(notes)
+    for warning in [
+        *schema.oddities,
+        *quality.notices(notes, plan, source),
+        *quality.warnings(notes.counts, plan, source),
+    ]:
         log.warning("%s", warning)
 
     records = np.concatenate([to_records(part, plan.layout) for part in parts])
     return ArrayEpisode(
-        auctions=to_auctions(records, plan, campaign="")[0],
+        auctions=to_auctions(records, plan, campaign=_ANY)[0],
         config=config.with_truth_defaults(set(plan.roles)),
         rows=np.arange(len(records))[kept_rows(records, plan)[0]],
         category=int(parts[0]["category"][0]) if "category" in plan.roles else 0,
@@ -93,12 +99,12 @@ def read_rates(pcvr: ArrayLike) -> np.ndarray:
 
 def _config_for_arrays(config: Config, columns: Columns) -> Config:
     """Return the config without the settings that the caller's arguments take the place of."""
-    present = {plain_name(str(name)) for name in columns}
+    present = {loose_name(str(name)) for name in columns}
     mapped = {
         role: name
         for role, name in config.log.columns.items()
         # Arrays under our own names may share a config with a log that has others.
-        if role not in _GIVEN_BY_CALLER and (not name or plain_name(name) in present)
+        if role not in _GIVEN_BY_CALLER and (not name or loose_name(name) in present)
     }
     config = config.replace("log", columns=mapped, max_bad_share=0.0)
     config = config.replace("evaluation", strategies=[], incumbent=None)
@@ -110,11 +116,13 @@ def _wanted(request: LogRequest) -> list[WantedColumn]:
 
 
 def _as_table(columns: Columns, request: LogRequest) -> pa.Table:
-    wanted = {plain_name(column.name) for column in _wanted(request)}
+    wanted = {
+        loose_name(name) for column in _wanted(request) for name in (column.name, *column.aliases)
+    }
     arrays = {
         str(name): _as_column(str(name), columns[name])
         for name in columns
-        if plain_name(str(name)) in wanted
+        if loose_name(str(name)) in wanted
     }
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1 or not all(lengths.values()):
@@ -137,15 +145,15 @@ def _as_column(name: str, values: ArrayLike) -> pa.Array:
     return arrow_column(pd.Series(values, copy=False))
 
 
-def _infer(table: pa.Table, request: LogRequest, given: list[str]) -> tuple[Source, ReadPlan]:
+def _infer(table: pa.Table, request: LogRequest, given: list[str]) -> tuple[LogSchema, ReadPlan]:
     # Unread columns are in the header without their cells, so that messages can list them.
     unread = [
         pa.field(name, pa.list_(pa.null())) for name in given if name not in table.schema.names
     ]
     inspected = typed_source(_NAME, pa.schema([*table.schema, *unread]), "memory", len(table))
     source = assign_roles(inspected, _wanted(request), request.config.log)
-    source = replace(source, constants={"campaign": "1", "period": "1"})
+    source = replace(source, constants={"campaign": _ANY, "period": _ANY})
     schema, plan = infer_read_plan(LogSchema([source]), request)
     if schema.problems:
         raise InputError(*schema.problems)
-    return schema.sources[0], plan
+    return schema, plan

@@ -4,8 +4,9 @@ A column's *role* is our name for it, such as `pcvr`, whatever the log calls it.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from bidreplay import limits
 from bidreplay.errors import InputError, abridge
@@ -13,7 +14,8 @@ from bidreplay.logs import guesses
 from bidreplay.settings.columns import LOG_COLUMNS
 from bidreplay.settings.toml_text import as_toml
 
-FIELD, FEATURE = "field:", "feature:"
+FIELD, FEATURE, SEGMENT = "field:", "feature:", "segment:"
+UNWINNABLE = "unwinnable:"  # a column of `log.unwinnable`
 IDENTITY = "identity:"  # a column that is read only to tell repeated rows from others
 SPARE_TIME = "spare_time"  # a column that is read only to see whether the rows are in its order
 
@@ -21,6 +23,11 @@ SPARE_TIME = "spare_time"  # a column that is read only to see whether the rows 
 def plain_name(name: str) -> str:
     """Return the name in lower case, with underscores for its spaces and hyphens."""
     return re.sub(r"[\s_-]+", "_", name.strip().strip("\ufeff\"'").strip()).casefold()
+
+
+def loose_name(name: str) -> str:
+    """Return a name that is the same for targetCpa, target_cpa and Target CPA."""
+    return plain_name(name).replace("_", "")
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,21 @@ class WantedColumn:
     name: str  # in the log
     required: bool
     remedy: str = ""  # what to say if it is required and missing
+    aliases: tuple[str, ...] = ()  # taken if the log has no column of its name
+
+    def find_in(self, header: Sequence[str]) -> list[int]:
+        """Return the positions of the columns whose name fits best."""
+        for name in (self.name, *self.aliases):
+            for spell in (plain_name, loose_name):
+                spelled = _spelled(tuple(header), spell)
+                if (wanted := spell(name)) in spelled:
+                    return [at for at, found in enumerate(spelled) if found == wanted]
+        return []
+
+
+@lru_cache(maxsize=16)
+def _spelled(header: tuple[str, ...], spell: Callable[[str], str]) -> list[str]:
+    return list(map(spell, header))
 
 
 def match_columns(
@@ -41,15 +63,14 @@ def match_columns(
         raise InputError(
             f"{source}: {len(header):,} columns is over the limit of {limits.COLUMNS:,}"
         )
-    plain = [plain_name(name) for name in header]
     positions = {}
     for column in wanted:
-        if plain.count(name := plain_name(column.name)) > 1:
+        if len(found := column.find_in(header)) > 1:
             raise InputError(
                 f"{source}: more than one column is called {column.name!r}; rename one"
             )
-        if name in plain:
-            positions[column.role] = plain.index(name)
+        if found:
+            positions[column.role] = found[0]
     return positions
 
 
@@ -75,3 +96,8 @@ def describe_missing(
     elif guessed := guesses.guess_columns([column.role for column in missing], spare, header):
         summary += f". If the guess is right, put this under [log]: columns = {as_toml(guessed)}"
     return [*problems, summary]
+
+
+def way_out(role: str) -> str:
+    """Return the end of a message about a column whose name a log may use for something else."""
+    return f'If that column means something else, set log.columns.{role} = ""'

@@ -8,8 +8,10 @@ import pandas as pd
 from bidreplay.errors import InputError, abridge
 from bidreplay.identifiers import campaign_name, period_name, wanted_spelling
 from bidreplay.logs import guesses
-from bidreplay.logs.columns import WantedColumn, plain_name
+from bidreplay.logs.columns import WantedColumn, loose_name
 from bidreplay.logs.rows import cells, ranges
+from bidreplay.logs.rows.currencies import Currencies
+from bidreplay.logs.rows.nulls import NullFinder
 from bidreplay.logs.schema.files import LogFile
 from bidreplay.logs.schema.headers import InspectedSource
 from bidreplay.logs.schema.roles import assign_roles, unread_names
@@ -26,9 +28,12 @@ def assign_constraint_roles(
     inspected: InspectedSource, file: LogFile | None, settings: Log
 ) -> Source:
     """Find the table's columns. Each goes by the log's name for it, or else by ours."""
-    present = {*map(plain_name, inspected.source.header), *(file.partitions if file else ())}
-    mapped = {role: name for role, name in settings.columns.items() if plain_name(name) in present}
+    present = set(map(loose_name, (*inspected.source.header, *(file.partitions if file else ()))))
+    mapped = {role: name for role, name in settings.columns.items() if loose_name(name) in present}
     wanted = [WantedColumn(role, mapped.get(role, role), False) for role in (*_KEYS, *CONSTRAINTS)]
+    if settings.columns.get("currency") != "":
+        name, aliases = mapped.get("currency", "currency"), LOG_COLUMNS["currency"].also_read_as
+        wanted.append(WantedColumn("currency", name, False, aliases=aliases))
     source = assign_roles(inspected, wanted, settings, file)
     guessed = guesses.guess_columns(
         {*CONSTRAINTS} - source.roles, unread_names(source), source.header
@@ -63,14 +68,26 @@ def read_constraints(
                 f"campaigns.paths: can't read line {number} of {source.name}: {line!r}"
             )
         columns: dict[str, object] = {"period": ""}
-        for role in source.roles:
+        currencies = None
+        if "currency" in source.roles:
+            currencies = Currencies.of(chunk.column("currency", source), settings.currency_rates)
+        for role in sorted(source.roles):
             stored = chunk.column(role, source, as_names=role in _KEYS)
             if role in _KEYS:
                 codes, names, faults = cells.names(stored, spell[role])
                 columns[role] = np.array(names, object)[codes]
+            elif currencies and role == "currency":
+                columns[role] = np.array(currencies.names, object)[currencies.codes]
+                faults = currencies.faults()
             else:
                 values, faults = cells.numbers(stored, number_format)
-                columns[role] = values = ranges.scaled(values, settings.scale_of(LOG_COLUMNS[role]))
+                finder = NullFinder(
+                    LOG_COLUMNS[role], settings.nulls.get(role, ()), may_be_empty=True
+                )
+                nulls = finder.among_numbers(stored, values, faults)
+                values, faults = np.where(nulls.rows, np.nan, values), nulls.without(faults)
+                values = ranges.scaled(values, settings.scale_of(LOG_COLUMNS[role]))
+                columns[role] = values = currencies.convert(values) if currencies else values
                 found = ranges.range_faults(values, LOG_COLUMNS[role])
                 faults += [fault for fault in found if fault.cause != ranges.EMPTY]
             for fault in (fault for fault in faults if fault.rows.any()):
@@ -104,3 +121,19 @@ def apply_constraints(episodes: pd.DataFrame, table: pd.DataFrame) -> pd.DataFra
                 episodes[f"{name}_{end}"]
             )
     return episodes
+
+
+def currencies_of(table: pd.DataFrame | None) -> set[str]:
+    if table is None or "currency" not in table:
+        return set()
+    return set(table["currency"].dropna()) - {""}
+
+
+def one_sided_currencies(of_log: set[str], of_table: set[str]) -> Iterator[str]:
+    """Warn where only one of the two says which of several currencies its money is in."""
+    if len(of_log | of_table) > 1 and not (of_log and of_table):
+        silent = "campaigns.paths" if of_log else "the log"
+        yield (
+            f"{silent} has no column currency, so its money was taken to be in the currency of "
+            "the results, and was not converted. If that is wrong, add the column"
+        )

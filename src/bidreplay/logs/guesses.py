@@ -1,5 +1,6 @@
 """Guessing what a log's columns are. A guess is only ever suggested, never acted on."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -7,7 +8,10 @@ from difflib import get_close_matches
 from bidreplay.settings.columns import LOG_COLUMNS
 
 _EXACT, _SIMILAR = 1.0, 0.8  # how alike two names must be, from 0 to 1
-_UNITS = {"micros": 1e-6, "cpm": 1e-3, "cents": 1e-2, "usd": 1.0, "eur": 1.0}
+_SHORTEST_SIMILAR = 4  # letters; `id` is too like `cid`
+_UNITS = {"micros": 1e-6, "micro": 1e-6, "cpm": 1e-3, "usd": 1.0, "eur": 1.0}
+_UNITS |= {"cents": 1e-2, "millicents": 1e-5, "microcents": 1e-8, "nanos": 1e-9}
+_TIME_WORDS = {"time", "timestamp", "datetime", "ts", "at", "epoch", "utc"}
 _OTHER_TIMES = {"conversion", "conv", "click", "load", "loaded", "ingest", "ingested", "ingestion"}
 _OTHER_TIMES |= {"updated", "response", "dwell", "zone", "step", "on", "of", "to", "since"}
 
@@ -17,9 +21,25 @@ def _words(name: str) -> list[str]:
 
 
 def looks_like_time(name: str) -> bool:
-    words = set(_words(name))
-    timed = words & {"time", "timestamp", "datetime", "ts", "at", "epoch"}
-    return bool(timed) and not words & _OTHER_TIMES
+    return _names_a_time(name) and not _OTHER_TIMES.intersection(_words(name))
+
+
+def _names_a_time(name: str) -> bool:
+    words = _words(name)
+    return bool(_TIME_WORDS.intersection(words)) or ("dt" in words and len(words) > 1)
+
+
+def meaningful_role(name: str) -> str | None:
+    """Return the role that a column's name suggests, among those that change a row's meaning.
+
+    >>> [meaningful_role(name) for name in ("negSamplingRate", "Bid Floor", "weightless")]
+    ['sample_rate', 'price', None]
+    """
+    words = " ".join(_words(name.rpartition(".")[2]))
+    for role, column in reversed(LOG_COLUMNS.items()):  # so a price's currency is a currency
+        if column.looks_like and re.search(rf"\b({column.looks_like})\b", words):
+            return role
+    return None
 
 
 def looks_like_id(name: str) -> bool:
@@ -27,20 +47,34 @@ def looks_like_id(name: str) -> bool:
 
 
 def unit_in_name(name: str) -> float:
-    return next((_UNITS[word] for word in _words(name) if word in _UNITS), 1.0)
+    """Return the factor to money for one auction.
+
+    >>> unit_in_name("winPriceCpmMicros"), unit_in_name("bid_usd")
+    (1e-09, 1.0)
+    """
+    return float(f"{math.prod(_UNITS.get(word, 1.0) for word in _words(name)):g}")
 
 
 def guess_columns(
     missing: Iterable[str], unread: Sequence[str], header: Sequence[str]
 ) -> dict[str, str]:
     """Return, by role, which unread column each missing or absent optional one seems to be."""
-    candidates = {
-        "".join(word for word in _words(name.rpartition(".")[2]) if word not in _UNITS): name
+    return {role: names[0] for role, names in candidates(missing, unread, header).items()}
+
+
+def candidates(
+    missing: Iterable[str], unread: Sequence[str], header: Sequence[str]
+) -> dict[str, list[str]]:
+    """Return, by role, every unread column that it could be, the likeliest first."""
+    keys = {
+        name: "".join(word for word in _words(name.rpartition(".")[2]) if word not in _UNITS)
         for name in unread
     }
     present = {"_".join(_words(name)) for name in header}
     if {"auction", "period"} <= present:
         present.add("time")  # it would give nothing more
+    if present & {"weight", "sample_rate"}:
+        present |= {"weight", "sample_rate"}
     needed = set(missing)
     roles = [
         role
@@ -48,19 +82,33 @@ def guess_columns(
         if column.other_names
         and (role in needed or (column.suggest_if_unread and role not in present))
     ]
-    guessed = {}
+    found: dict[str, list[str]] = {}
     for likeness in (_EXACT, _SIMILAR):
         for role in roles:
-            if role not in guessed and (matches := _matches(role, candidates, likeness)):
-                guessed[role] = candidates.pop(matches[0]).strip()
-    return {role: guessed[role] for role in roles if role in guessed}
+            if role not in found and (matches := _matches(role, keys, likeness)):
+                found[role] = [name.strip() for name in matches]
+                for name in matches:
+                    del keys[name]
+    if "sample_rate" in found:
+        found.pop("weight", None)  # it would say the same
+    return {role: found[role] for role in roles if role in found}
 
 
-def _matches(role: str, candidates: dict[str, str], likeness: float) -> list[str]:
-    if role == "time" and likeness < _EXACT:
-        return [key for key, name in candidates.items() if looks_like_time(name)]
-    keys = [
-        key for key, name in candidates.items() if role == "campaign" or not looks_like_id(name)
+def _matches(role: str, keys: dict[str, str], likeness: float) -> list[str]:
+    column, names = LOG_COLUMNS[role], list(keys)
+    if likeness < _EXACT:
+        if role == "time":
+            return list(filter(looks_like_time, names))
+        if column.name_is_common:  # a wrong guess would rescale the log, so it must be exact
+            return []
+        names = [name for name in names if _names_a_time(name) == (column.type == "time")]
+        names = [name for name in names if len(keys[name]) >= _SHORTEST_SIMILAR]
+    names = [name for name in names if role == "campaign" or not looks_like_id(name)]
+    matches = [
+        name
+        for known in (role.replace("_", ""), *column.other_names)
+        for key in get_close_matches(known, [keys[name] for name in names], 1, likeness)
+        for name in names
+        if keys[name] == key
     ]
-    names = [role.replace("_", ""), *LOG_COLUMNS[role].other_names]
-    return [key for name in names for key in get_close_matches(name, keys, 1, likeness)]
+    return list(dict.fromkeys(matches))

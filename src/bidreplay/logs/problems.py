@@ -1,17 +1,19 @@
 """The problems in a scanned log that stop a run: bad rows, and missing or oversized episodes."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
 from bidreplay.errors import abridge
 from bidreplay.identifiers import natural_key
+from bidreplay.logs.columns import way_out
 from bidreplay.logs.quality import dropping_biases
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows.notes import ScanNotes
 from bidreplay.logs.sources import Source
 from bidreplay.logs.statistics import ScanStatistics
-from bidreplay.settings.columns import CONSTRAINTS
+from bidreplay.settings.columns import CONSTRAINTS, LOG_COLUMNS
 
 _MOST_NAMED = 3
 
@@ -31,10 +33,11 @@ def find_problems(
         problems += missing_periods(
             plan.periods or (), {*statistics.episodes["period"], *notes.other_periods, *skipped}
         )
+    refuses_changes = plan.config.campaigns.when_changed == "refuse"
     return [
         *problems,
         *_without_budget(statistics, plan),
-        *_changing_constraints(statistics, sources),
+        *(_changing_constraints(statistics, sources) if refuses_changes else ()),
         *_oversized(statistics, plan),
     ]
 
@@ -48,11 +51,12 @@ def missing_periods(wanted: Iterable[str], present: set[str]) -> list[str]:
 
 
 def _bad_rows(notes: ScanNotes, allowed_share: float) -> list[str]:
-    rows = notes.counts["read"] - notes.counts["other_periods"]
+    rows = notes.counts["read"] - notes.counts["other_periods"] - notes.counts["unwinnable"]
     rejected = notes.counts["rejected"]
     too_many = rejected > allowed_share * rows * (1 + 1e-12)
     problems = [
-        notes.describe(cause) for cause in sorted(notes.bad_rows if too_many else notes.ambiguous)
+        describe_bad_rows(notes, cause)
+        for cause in sorted(notes.bad_rows if too_many else notes.ambiguous)
     ]
     if too_many and allowed_share:
         problems.append(
@@ -61,6 +65,22 @@ def _bad_rows(notes: ScanNotes, allowed_share: float) -> list[str]:
     elif too_many and not notes.ambiguous and rejected < rows / 2 and not dropping_biases(notes):
         problems[-1] += f". To drop bad rows ({rejected:,} of {rows:,}), set log.max_bad_share"
     return problems
+
+
+def describe_bad_rows(notes: ScanNotes, cause: str) -> str:
+    return notes.describe(cause) + _remedy(notes, cause)
+
+
+def _remedy(notes: ScanNotes, cause: str) -> str:
+    """Return what else the cells of this cause may be: another column's, or a way to say none."""
+    if (column := LOG_COLUMNS.get(notes.role_of_cause.get(cause, ""))) is None:
+        return ""
+    if column.name_is_common:
+        return f". {way_out(column.name)}"
+    may_be_empty = column.empty != "bad" or column.name == "price"
+    if may_be_empty and cause not in notes.ambiguous and not re.search(" is empty|log[.]", cause):
+        return f'. If a value stands for "none", list it in log.nulls.{column.name}'
+    return ""
 
 
 def _without_budget(statistics: ScanStatistics, plan: ReadPlan) -> Iterator[str]:
@@ -84,7 +104,8 @@ def _changing_constraints(statistics: ScanStatistics, sources: Sequence[Source])
             yield (
                 f"column {first.column_name(name)} changes within campaign {row.campaign}, period "
                 f"{row.period}{others}: {row[f'{name}_low']} in {first.name}, "
-                f"{row[f'{name}_high']} in {second.name}. Make it constant, or set campaigns.{name}"
+                f"{row[f'{name}_high']} in {second.name}. To use each episode's last value, set "
+                f'campaigns.when_changed = "last". Or make it constant, or set campaigns.{name}'
             )
 
 

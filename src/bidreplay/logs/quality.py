@@ -1,24 +1,28 @@
 """Data-quality checks: logs whose rows are all valid, but can't mean what they seem to."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
-from bidreplay.logs.columns import SPARE_TIME
+from bidreplay.errors import abridge
+from bidreplay.logs.columns import SPARE_TIME, way_out
+from bidreplay.logs.conventions import SOME_WINS, share_at_bid
 from bidreplay.logs.read_plan import ReadPlan
-from bidreplay.logs.rows.notes import ScanNotes
+from bidreplay.logs.rows.notes import LEFT_OUT, ScanNotes
 from bidreplay.logs.rows.outcomes import NO_PRICE
 from bidreplay.logs.sources import Source
+from bidreplay.logs.units import FAR_APART
 from bidreplay.method.truth import FROM_LABELS
-from bidreplay.settings.config import Config
+from bidreplay.settings.columns import LOG_COLUMNS, WEIGHTS
 from bidreplay.settings.toml_text import as_toml
 
 _MANY_ZERO_PRICES = 0.05
 _OUT_OF_ORDER = 0.1  # of the steps from one auction to the next
 _LEAST_LABELS = 30
+_FEW_ROWS, _MANY_BAD = 3, 0.05
 
 
 def _rows(counts: Counter[str]) -> int:
-    return counts["read"] - counts["other_periods"] - counts["after_as_of"]
+    return counts["read"] - sum(counts[reason] for reason in LEFT_OUT)
 
 
 def labels_lack_zeros(counts: Counter[str]) -> bool:
@@ -30,16 +34,59 @@ def is_out_of_order(counts: Counter[str]) -> bool:
     return counts["time_back"] > _OUT_OF_ORDER * (counts["time_back"] + counts["time_forward"])
 
 
+def bids_over_prices(counts: Counter[str]) -> float:
+    """Return the typical ratio of a winning bid to its price."""
+    wins = counts["first_price_wins"] + counts["second_price_wins"]
+    return 10 ** (counts["bid_over_price_in_decibels"] / 10 / wins) if wins else 1.0
+
+
 def dropping_biases(notes: ScanNotes) -> bool:
-    """Return whether the bad rows are the lost auctions, or hold too many conversions."""
-    counts = notes.counts
-    expected = counts["ones"] * counts["rejected"] / max(_rows(counts), 1)
-    return counts["bad_ones"] > 2 * expected + 3 or any(
-        NO_PRICE in cause for cause in notes.bad_rows
+    """Return whether the bad rows are anything but a few, or a small share at random."""
+    counts, rows = notes.counts, max(_rows(notes.counts), 1)
+    if any(NO_PRICE in cause for cause in notes.bad_rows):
+        return True
+    if (bad := counts["rejected"]) <= _FEW_ROWS:
+        return False
+    # What is wrong with these depends on the outcome, which the bad cell itself hides.
+    of_outcomes = sum(
+        count
+        for cause, count in notes.bad_rows.items()
+        if notes.role_of_cause.get(cause) in ("conversion", "conversion_time", "won", *WEIGHTS)
+    )
+
+    def is_uneven(kind: str) -> bool:
+        share = counts[kind] / rows
+        gap = abs(counts[f"bad_{kind}"] - bad * share)
+        return bool(gap > 1 + 2.5 * (bad * share * (1 - share)) ** 0.5)
+
+    return (
+        bad > _MANY_BAD * rows or of_outcomes > _FEW_ROWS or is_uneven("ones") or is_uneven("wins")
     )
 
 
-def problems(counts: Counter[str], config: Config, roles: frozenset[str]) -> Iterator[str]:
+def problems(
+    notes: ScanNotes, plan: ReadPlan, table_currencies: Collection[str] = ()
+) -> Iterator[str]:
+    """Yield what stops the run. `table_currencies` are those of `campaigns.paths`."""
+    counts, config, roles = notes.counts, plan.config, plan.roles
+    currencies = sorted({*notes.currencies, *table_currencies})
+    if len(currencies) > 1 and not config.log.currency_rates:
+        rates = ", ".join(f"{name} = ..." for name in currencies[:4])
+        yield (
+            f"the money is in several currencies ({abridge(currencies)}), which can't be added up. "
+            f"Give each one's worth in the currency of the results: log.currency_rates = "
+            f"{{ {rates} }}. {way_out('currency')}"
+        )
+    if counts["absent_false"] and (counts["stated_losses"] or not counts["stated_wins"]):
+        yield (
+            f"column won is empty, and so is the price, in {counts['absent_false']:,} rows. That "
+            "is read as a loss only in a log that marks its wins and never writes a 0; fill it in"
+        )
+    if counts["fractions"] and config.model.features:
+        yield (
+            f"model.features needs labels of 0 or 1, and {counts['fractions']:,} are shares of a "
+            "conversion; give the log a column pcvr instead"
+        )
     ones, zeros = counts["ones"], counts["zeros"]
     labelled = config.calibration.truth in FROM_LABELS or config.evaluation.truth in FROM_LABELS
     if labels_lack_zeros(counts) and (labelled or config.model.features):
@@ -62,14 +109,19 @@ def warnings(counts: Counter[str], plan: ReadPlan, source: Source) -> Iterator[s
     if (share := counts["zero_prices"] / max(_rows(counts), 1)) > _MANY_ZERO_PRICES:
         yield (
             f"{share:.0%} of prices are zero, and any bid wins those auctions for nothing. If 0 "
-            "stands for a lost auction, scores are far too high: leave its price empty, and add "
-            "the columns bid and won"
+            "stands for a lost auction, scores are far too high: add the columns bid and won, and "
+            "leave its price empty or set log.nulls.price = [0]"
         )
-    if plan.config.auction.rule == "first_price" and counts["price_is_bid"] > counts["wins"] / 2:
+    if share_at_bid(counts, "first_price") > SOME_WINS and not plan.conventions.price_is_payment:
         yield (
-            "the price equals the bid on most won rows. At first price that is the payment, not "
-            "the least bid that would have won, so no lower bid can win: leave the price empty "
-            "there"
+            f"the price equals the bid on {share_at_bid(counts, 'first_price'):.0%} of the wins at "
+            "first price. If that is the payment, and not the least bid that would have won, no "
+            "lower bid can win there: leave the price empty on those rows"
+        )
+    if (ratio := bids_over_prices(counts)) > FAR_APART:
+        yield (
+            f"winning bids are about {ratio:,.0f} times their prices, so the two seem to be in "
+            "different units; set log.scale.bid"
         )
     if counts["counts_as_one"]:
         yield (
@@ -84,4 +136,30 @@ def warnings(counts: Counter[str], plan: ReadPlan, source: Source) -> Iterator[s
         yield (
             f"column {name} looks like a time, but rows are replayed in {order}, which is not its "
             f"order. Pacing depends on it: set log.columns = {{ time = {as_toml(name)}{unset} }}"
+        )
+
+
+def notices(notes: ScanNotes, plan: ReadPlan, source: Source) -> Iterator[str]:
+    """Yield how the run read cells and columns that it was told nothing about."""
+    counts = notes.counts
+    for role, count in sorted(notes.nulls.items()):
+        yield (
+            f"{count:,} cells of column {source.column_name(role)}, such as "
+            f"{notes.null_examples[role][:40]!r}, were read as empty. To confirm it, list such "
+            f"values in log.nulls.{role}"
+        )
+    if counts["zero_for_lost"]:
+        yield f"the price of 0 on {counts['zero_for_lost']:,} lost auctions was read as unknown"
+    if counts["absent_false"]:
+        yield f"{counts['absent_false']:,} bids with no price and no won were read as lost"
+    if plan.conventions.price_is_payment:
+        yield (
+            f"at first price, {counts['first_price_wins_at_bid']:,} wins have their own bid as the "
+            "price. That is the payment, so the least bid to win was read as unknown"
+        )
+    for role in sorted(plan.roles.intersection(WEIGHTS) - set(plan.config.log.columns)):
+        name = source.column_name(role)
+        yield (
+            f"column {name} was read as {LOG_COLUMNS[role].meaning}. To confirm it, set "
+            f"log.columns.{role} = {as_toml(name)}. {way_out(role)}"
         )

@@ -1,20 +1,22 @@
 """The read plan: how every source of one log becomes records. Workers are sent this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
 
-from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY
+from bidreplay.logs.columns import FEATURE, FIELD, IDENTITY, SEGMENT
+from bidreplay.logs.conventions import Conventions
 from bidreplay.logs.request import LogRequest
 from bidreplay.logs.rows.clock import nanoseconds
+from bidreplay.logs.rows.notes import ScanNotes
 from bidreplay.method.campaign_delays import DelayCurves
-from bidreplay.settings.columns import LOG_COLUMNS, LOWER_PRICES, LogColumn
+from bidreplay.settings.columns import CONSTRAINTS, LOG_COLUMNS, LOWER_PRICES, LogColumn
 from bidreplay.settings.config import Config
 
-# Auctions that tie are ordered by their other fields, in the order of the record. Outcomes come
-# last, so that the order gives none away. Any field that is not listed goes between the two.
+# Auctions that tie are sorted by their other fields, in the order of the record, and then shuffled.
+# Outcomes come last, so that the order gives none away. Any field that is not listed goes between.
 _FIRST_FIELDS = (
     *("auction", "auction_rest", "pcvr", "price", *LOWER_PRICES, "auction_id", "outside_price"),
     *("step", "field", "pctr", "sigma", "bid", "true_cvr"),
@@ -31,7 +33,12 @@ class ReadPlan:
     periods: frozenset[str] | None  # None keeps them all
     exact_auctions: bool  # every `auction` is known to be an integer or a timestamp
     categorical: frozenset[str]  # the roles of the features that are categories
-    delays: DelayCurves | None = None  # known once the log has been scanned
+    # These two are known once the log has been scanned.
+    delays: DelayCurves | None = None
+    conventions: Conventions = field(default_factory=Conventions)
+
+    def after_scan(self, notes: ScanNotes) -> "ReadPlan":
+        return replace(self, conventions=Conventions.of(notes, len(self.config.auction.slots)))
 
     @property
     def config(self) -> Config:
@@ -75,6 +82,10 @@ class ReadPlan:
     def identities(self) -> list[str]:
         return sorted(role for role in self.roles if role.startswith(IDENTITY))
 
+    @property
+    def segments(self) -> list[str]:
+        return [SEGMENT + name for name in self.config.log.segments]
+
     @cached_property
     def layout(self) -> np.dtype:
         """The record that holds one row between validation and the replay."""
@@ -83,6 +94,9 @@ class ReadPlan:
             types["auction_rest"] = "f8"  # see `cells.Order`
         if any(role.startswith(FIELD) for role in self.roles):
             types["field"] = "i8"
+        if "auction_type" in self.roles:
+            types["first_price"] = "?"
+        types |= dict.fromkeys(self.segments, "i8")
         if self.identities:
             types["identity"] = "i8"
         for role in self.roles:
@@ -99,6 +113,10 @@ class ReadPlan:
         names.update(role for role in request.format.derived_roles if role in request.extra_columns)
         if "conversion_time" in self.roles:
             names.add("conversion")
+        if "sample_rate" in self.roles:
+            names.add("weight")
+        if self.config.campaigns.when_changed == "last":
+            names |= self.roles.intersection(CONSTRAINTS)
         if not self.has_delayed_feedback:
             names.discard("time")
         return names
@@ -106,7 +124,7 @@ class ReadPlan:
 
 def _stored_type(column: LogColumn) -> str:
     if column.type == "label":
-        return "i1"
+        return "i1" if column.range and column.range.whole else "f4"
     if column.range is None:
         return "i8"  # an order, a time in nanoseconds, or an identifier's hash
     fits_int32 = column.range.whole and column.range.high < 2**31 and column.empty != "unknown"

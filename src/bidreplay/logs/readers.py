@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from bidreplay import limits
 from bidreplay.errors import InputError
 from bidreplay.identifiers import as_day, day_spellings
+from bidreplay.logs import avro
 from bidreplay.logs.sources import ENGINE_ZONE, Source
 from bidreplay.logs.text import compression
 from bidreplay.logs.text.parse import Chunk, parse
@@ -59,6 +60,9 @@ def file_chunks(file: IO[bytes], source: Source) -> Iterator[Chunk]:
         return parse(compression.expand(file, source.member, source.name, _PIECE_BYTES), source)
     if source.stored == "parquet":
         return table_chunks(pq.ParquetFile(file).iter_batches(CHUNK_ROWS), source)
+    if source.stored == "avro":
+        names = {source.leaves[position].path[0] for position in source.positions.values()}
+        return table_chunks(avro.batches(file, source.name, names), source)
     return table_chunks(_orc_batches(file, source), source)
 
 

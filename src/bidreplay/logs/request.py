@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from bidreplay.logs.columns import FEATURE, FIELD, WantedColumn, plain_name
+from bidreplay.logs.columns import (
+    FEATURE,
+    FIELD,
+    SEGMENT,
+    UNWINNABLE,
+    WantedColumn,
+    loose_name,
+)
 from bidreplay.logs.formats.base import Format
 from bidreplay.method.truth import SOURCE_COLUMN
 from bidreplay.settings.columns import CONSTRAINTS, LOG_COLUMNS, LOWER_PRICES
@@ -24,18 +31,23 @@ class LogRequest:
         config, names = self.config, self.format.names(self.config)
         mapped, needed = config.log.columns, self._needed_roles(names)
         unread = self._unread_roles(needed)
-        claimed = {plain_name(name) for name in mapped.values()}
+        claimed = {loose_name(name) for name in mapped.values()}
         wanted = []
         for role in dict.fromkeys([*names, "period", *needed, *mapped]):
             name = mapped.get(role, names.get(role, role))
             may_be_elsewhere = role in CONSTRAINTS and bool(config.campaigns.paths)
             required = role in needed or (bool(mapped.get(role)) and not may_be_elsewhere)
-            available = role in mapped or plain_name(name) not in claimed
+            available = role in mapped or loose_name(name) not in claimed
             if role not in unread and (required or (name and available)):
-                wanted.append(WantedColumn(role, name or role, required, needed.get(role, "")))
+                known_as = () if role in mapped else LOG_COLUMNS[role].also_read_as
+                aliases = tuple(alias for alias in known_as if loose_name(alias) not in claimed)
+                remedy = needed.get(role, "")
+                wanted.append(WantedColumn(role, name or role, required, remedy, aliases))
         for prefix, key, listed in (
             (FIELD, "calibration.fields", config.calibration.fields),
             (FEATURE, "model.features", config.model.features),
+            (SEGMENT, "log.segments", config.log.segments),
+            (UNWINNABLE, "log.unwinnable", list(config.log.unwinnable)),
         ):
             wanted += [
                 WantedColumn(prefix + name, name, True, f"named in {key}") for name in listed
@@ -61,6 +73,8 @@ class LogRequest:
             for role in LOWER_PRICES[: len(config.auction.slots) - 1]:
                 if role in names:
                     needed[role] = "which auction.slots needs"
+        if config.log.currency_rates and not config.campaigns.paths:
+            needed["currency"] = "which log.currency_rates needs"
         if config.replays_logged_bids:
             needed["bid"] = "which the strategy `logged` bids"
         for section in ("calibration", "evaluation"):

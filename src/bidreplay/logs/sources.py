@@ -33,6 +33,19 @@ class Leaf(NamedTuple):
             column = pc.struct_field(column, [column.type.get_field_index(name)])
         return column
 
+    def paths_in_arrays(self) -> list[str]:
+        """Return the fields of an array's first element, as SQL selects them."""
+
+        def paths(prefix: str, kind: pa.DataType) -> list[str]:
+            if pa.types.is_list(kind):
+                return paths(f"{prefix}[0]", kind.value_type)
+            if pa.types.is_struct(kind):
+                return [path for at in kind for path in paths(f"{prefix}.{at.name}", at.type)]
+            return [prefix]
+
+        holds_records = pa.types.is_list(self.kind) and pa.types.is_struct(self.kind.value_type)
+        return paths(".".join(self.path), self.kind) if holds_records else []
+
 
 def nested_schema(leaves: Iterable[Leaf]) -> pa.Schema:
     """Return the schema that holds these leaves and no others."""
@@ -63,7 +76,7 @@ class Source:
     dialect: "Dialect | None" = None  # of text
     types: dict[str, pa.DataType] = field(default_factory=dict)  # of anything else, by role
     numeric: frozenset[str] = frozenset()  # the roles whose cells look like numbers
-    stored: Literal["text", "parquet", "orc", "table", "memory"] = "text"
+    stored: Literal["text", "parquet", "orc", "avro", "table", "memory"] = "text"
     codec: str | None = None  # of text
     rows: int | None = None  # where the file's own metadata says
     zone: str = "UTC"  # the engine's, in which timestamps of `ENGINE_ZONE` are shown
@@ -92,6 +105,7 @@ class Source:
         return dialect is not None and bool(
             self.member
             or dialect.multiline
+            or dialect.framing
             or is_wide(dialect.encoding)
             or self.codec != self._codec_by_name
             or self.codec not in (None, "gzip")
@@ -105,6 +119,8 @@ class Source:
     @property
     def spark_needs_one_value(self) -> bool:
         """Whether Spark must hand it over as one binary value, since its readers misread it."""
+        if self.stored == "avro":  # its reader is not among Spark's own jars
+            return True
         if self.stored == "parquet":
             return any(str(kind) in _UNKNOWN_TO_SPARK for kind in self.types.values())
         return self.needs_whole_file and self._codec_by_name is not None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bidreplay.errors import BidreplayError
 from bidreplay.logs.rows.blocks import CONSTRAINT_RANGES
-from bidreplay.logs.rows.notes import ScanNotes
+from bidreplay.logs.rows.notes import LEFT_OUT, ScanNotes
 from bidreplay.logs.sources import Source
 
 EPISODE_KEYS = ["campaign", "period"]
@@ -19,7 +19,8 @@ class ScanStatistics:
     """A summary of each episode, and the workers' notes.
 
     `episodes` has the episode's keys and its blocks' total `rows` and `digest`, their least
-    `category`, and each of `CONSTRAINT_RANGES` with the `_source` that it was found in.
+    `category`, their `last_time`, and each of `CONSTRAINT_RANGES` with the `_source` that it
+    was found in.
     """
 
     episodes: pd.DataFrame
@@ -36,7 +37,7 @@ class ScanStatistics:
             digest=[(int(total) + 2**63) % 2**64 - 2**63 for total in episodes["digest"]],
             category=episodes["category"].astype(float).fillna(0),
         )
-        types = dict.fromkeys(CONSTRAINT_RANGES, "float64")
+        types = dict.fromkeys((*CONSTRAINT_RANGES, "last_time"), "float64")
         types |= dict.fromkeys(("rows", "digest", "category"), "int64")
         return cls(episodes.astype(types).sort_values(EPISODE_KEYS, ignore_index=True), merged)
 
@@ -48,8 +49,7 @@ class ScanStatistics:
         scanned = self.notes.counts
         counts = {"used": int(self.episodes["rows"].sum())}
         counts |= {reason: scanned[reason] for reason in ("other_periods", "rejected")}
-        if scanned["after_as_of"]:
-            counts["after_as_of"] = scanned["after_as_of"]
+        counts |= {reason: scanned[reason] for reason in LEFT_OUT if scanned[reason]}
         if complete and sum(counts.values()) != scanned["read"]:
             raise BidreplayError(f"{scanned['read']:,} rows were read, and they became {counts}")
         if complete:  # other periods may go unread, and are then known from a file's own row count

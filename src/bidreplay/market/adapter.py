@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numba
@@ -42,7 +42,17 @@ class BidderInputs:
     rates: np.ndarray
     sigmas: np.ndarray | None
     click_rates: np.ndarray
-    tick_bounds: list[int]
+    first_price: np.ndarray
+    tick_bounds: list[int]  # each tick's first auction, and then their count
+    tick_rows: list[int]  # the same in rows, which differ where a row has several copies
+    copies: np.ndarray | None
+
+    def of_tick(self, column: np.ndarray, tick: int) -> np.ndarray:
+        """Return a copy, since a view would let a bidder change the market or read ahead."""
+        rows = slice(*self.tick_rows[tick : tick + 2])
+        return (
+            column[rows].copy() if self.copies is None else column[rows].repeat(self.copies[rows])
+        )
 
 
 class Duals(NamedTuple):
@@ -111,14 +121,14 @@ class BidderAdapter:
         if not isinstance(self.bidder, TickBidder):
             return
         inputs, (start, stop) = self.inputs, self.inputs.tick_bounds[self.tick : self.tick + 2]
-        # Copies, because a view would let a bidder change the market or read later auctions.
-        rows = slice(start, stop)
+        of_tick = partial(inputs.of_tick, tick=self.tick)
         self._open_tick = Tick(
             number=self.tick,
-            values=inputs.values[rows].copy(),
-            rates=inputs.rates[rows].copy(),
-            sigmas=np.zeros(stop - start) if inputs.sigmas is None else inputs.sigmas[rows].copy(),
-            click_rates=inputs.click_rates[rows].copy(),
+            values=of_tick(inputs.values),
+            rates=of_tick(inputs.rates),
+            sigmas=np.zeros(stop - start) if inputs.sigmas is None else of_tick(inputs.sigmas),
+            click_rates=of_tick(inputs.click_rates),
+            first_price=of_tick(inputs.first_price),
             remaining=remaining,
         )
         bids = np.asarray(self.bidder.bid(self._open_tick))
@@ -190,24 +200,21 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @lru_cache(maxsize=128)
 def _shaded(inner: Kernels, shade: Any, learn: Any, sees_prices: bool) -> Kernels:
-    """Wrap a bidder in a bid shader. The shader sees prices only if its bidder may."""
+    """Wrap a bidder in a bid shader, for first-price auctions. It sees what its bidder may."""
     inner_bid, inner_observe = inner.bid, inner.observe
 
     @numba.njit(error_model="numpy")
     def bid(state: Any, auction: Auction) -> float:
         bidder_state, shader_state = state
-        return shade(shader_state, auction.value, float(inner_bid(bidder_state, auction)))
+        willing = float(inner_bid(bidder_state, auction))
+        return shade(shader_state, auction.value, willing) if auction.first_price else willing
 
     @numba.njit(error_model="numpy")
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
         bidder_state, shader_state = state
         inner_observe(bidder_state, auction, outcome)
-        learn(
-            shader_state,
-            auction.value,
-            outcome.bid,
-            outcome.won,
-            outcome.ladder if sees_prices else (np.nan,),
-        )
+        if auction.first_price:
+            ladder = outcome.ladder if sees_prices else (np.nan,)
+            learn(shader_state, auction.value, outcome.bid, outcome.won, ladder)
 
     return Kernels(bid, observe, inner.feedback)

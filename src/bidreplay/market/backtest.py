@@ -85,7 +85,7 @@ class Backtest:
             "value_change_error": float((ours.value - theirs.value).std())
             if ours and theirs
             else 0.0,
-            "expected_in_common": expected_in_common(self._sample, ledger.won, incumbent.won),
+            "expected_in_common": expected_in_common(self._sample, ledger, incumbent),
         }
         at_lowest_prices = row["value_if_beaten"]
         if ledger is not incumbent and incumbent.spend < _SAME_SPEND * incumbent.budget:
@@ -130,7 +130,8 @@ class Backtest:
         if not self._sample.auctions.has_imputed_prices:
             return 0.0
         rows, prices, support_limits = self._extrapolated_auctions
-        return extrapolated_share(ledger.bids[rows], prices, support_limits, ledger.wins)
+        copies = self._sample.copies_of(rows)
+        return extrapolated_share(ledger.bids[rows], prices, support_limits, copies, ledger.wins)
 
     @cached_property
     def _extrapolated_auctions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -38,7 +38,10 @@ class Briefing:
             rates=self._rates.of_auctions(strategy.values),
             sigmas=sample.auctions.sigma,
             click_rates=sample.market.click_rates,
+            first_price=sample.market.first_price,
             tick_bounds=sample.tick_bounds.tolist(),
+            tick_rows=sample.tick_rows.tolist(),
+            copies=sample.market.copies,
         )
         adapter = BidderAdapter(strategy.build(), self._episode(strategy), inputs, strategy.shade)
         if adapter.bids_by_tick:
@@ -58,12 +61,12 @@ class Briefing:
         return Episode(
             campaign=episode.campaign,
             period=episode.period,
-            auctions=len(sample.auctions),
+            auctions=sample.auctions.auction_count,
             ticks=len(sample.tick_bounds) - 1,
             budget=self._constraints.budget,
             target_cpa=self._constraints.bidder_target_cpa,
             category=episode.category,
-            first_price=sample.market.first_price,
+            first_price=bool(sample.market.first_price.any()),
             median_price=self._history.median_price,
             largest_bid=self._history.largest_bid,
             history=self._past(strategy.values) if "history" in strategy.feedback else None,
@@ -75,7 +78,11 @@ class Briefing:
     def _past(self, kind: str) -> Past:
         sample, history = self._sample, self._history
         ladder = history.ladder(len(sample.market.slots))
+        first_price = history.first_price.copy()
+        if not len(first_price):  # calibration's log had no `auction_type`
+            first_price = np.full(len(ladder), sample.market.first_price.mean() > 0.5)
         return Past(
+            first_price=first_price,
             values=self._rates.of_history(kind, history) * self._constraints.bidder_target_cpa,
             prices=ladder[:, -1].copy(),
             ladder=ladder,

@@ -27,7 +27,11 @@ class WinBook(NamedTuple):
 
 
 class Ledger:
-    """One strategy's accounts over one episode."""
+    """One strategy's accounts over one episode.
+
+    It has an entry for each win. Where a row is several auctions, one entry holds all its wins of
+    one slot, and `counts` says how many those are.
+    """
 
     def __init__(
         self, rows: int, budget: float, slots: tuple[float, ...], record_bids: bool
@@ -39,10 +43,18 @@ class Ledger:
         self.offers = np.empty(rows if record_bids else 0)  # the bids as the bidder made them
         self.bids = np.empty(rows if record_bids else 0)  # the same, capped at what was left
         self.book = WinBook.for_rows(rows)
+        self.counts: np.ndarray | int = 1
+
+    def book_totals(self, counts: np.ndarray, payments: np.ndarray) -> None:
+        """Fill the book from the wins and the payments of each row's each slot."""
+        entries = np.flatnonzero(counts)
+        rows, slots = np.divmod(entries, len(self.slots))
+        self.book = WinBook(rows, payments[entries], (slots + 1).astype(np.int8))
+        self.counts = counts[entries]
 
     @property
     def won(self) -> np.ndarray:
-        """The positions of the auctions that were won."""
+        """The row of each entry."""
         return self.book.auctions[: self.wins]
 
     @property
@@ -51,12 +63,20 @@ class Ledger:
 
     @property
     def slots_won(self) -> np.ndarray:
-        """The slot of each win, from 1."""
+        """The slot of each entry, from 1."""
         return self.book.slots[: self.wins]
 
     @property
     def exposures(self) -> np.ndarray | float:
-        return self.slots[0] if len(self.slots) == 1 else np.array(self.slots)[self.slots_won - 1]
+        """How many times each entry's ad is expected to be seen."""
+        chances = (
+            self.slots[0] if len(self.slots) == 1 else np.array(self.slots)[self.slots_won - 1]
+        )
+        return chances * self.counts
+
+    def count(self, entries: np.ndarray) -> int:
+        """Return the wins in a mask of the entries."""
+        return int((entries * self.counts).sum())
 
     @property
     def spend(self) -> float:

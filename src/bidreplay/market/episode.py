@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bidreplay import limits
+from bidreplay.errors import InputError
 from bidreplay.market.constraints import LoggedConstraints, resolve_constraints
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method import conformal, truth
@@ -17,9 +19,12 @@ from bidreplay.method.calibration import (
     leave_uncalibrated,
     split_bins,
 )
-from bidreplay.method.landscape import NO_INTERVALS, BidLandscape, fit_landscape
+from bidreplay.method.censored_prices import NO_INTERVALS
+from bidreplay.method.landscape import BidLandscape, fit_landscape
 from bidreplay.method.outcome.campaign import CampaignModel, ModelledRates
+from bidreplay.method.quasi_independence import concordance
 from bidreplay.method.streams import stream
+from bidreplay.method.weights import Runs
 from bidreplay.settings.config import Config
 
 Row = dict[str, Any]
@@ -88,7 +93,12 @@ class LoggedEpisode:
                 auctions, source, config.seed, self.campaign, self.period
             )
             rates[source], unlabelled = truth.true_rates(
-                auctions.pcvr, observations, cells, source, truth.maturity_of(auctions, source)
+                auctions.pcvr,
+                observations,
+                cells,
+                source,
+                truth.maturity_of(auctions, source),
+                truth.weights_of(auctions, source),
             )
             self.unlabelled_bins = max(self.unlabelled_bins, unlabelled)
 
@@ -108,26 +118,31 @@ class LoggedEpisode:
     def stream(self, purpose: str, repetition: int = 0) -> np.random.Generator:
         return stream(self.config.seed, self.campaign, self.period, purpose, repetition)
 
-    def auctions_in(self, repetition: int) -> tuple[Auctions, EstimatedRates | None]:
-        """Return the auctions, and their rates if those come from labels.
+    def auctions_in(
+        self, repetition: int, runs: Runs | None = None
+    ) -> tuple[Auctions, EstimatedRates | None]:
+        """Return the auctions or their runs, with their rates if those come from labels.
 
-        Each repetition imputes the censored prices afresh, and modelled rates follow the prices.
+        Each repetition and each run has its own imputed prices, and modelled rates follow those.
         """
-        if not (repetition and self.landscape):
-            return self.auctions, self._estimated
-        auctions, model = (
-            self.landscape.impute(self.stream("prices", repetition)),
-            self._outcome_model,
-        )
-        return auctions, model.rates(auctions, self.rule) if model else self._estimated
+        auctions, estimated = self.auctions, self._estimated
+        if self.landscape and (repetition or runs):
+            auctions = self.landscape.impute(self.stream("prices", repetition), runs)
+            if self._outcome_model:
+                return auctions, self._outcome_model.rates(auctions, self.rule)
+        elif runs:
+            auctions = runs.split(auctions)
+        return auctions, estimated.take(runs.rows) if runs and estimated else estimated
 
     def coverage(self, bounds_index: int) -> Row:
         """Return a row of `coverage`. As in the paper it covers all auctions, never a sample."""
-        pcvr = self.auctions.pcvr
+        pcvr, weights = self.auctions.pcvr, self.auctions.auctions_per_row
         adjustment = self.calibration.adjustment(self.bins, self.auctions.field, bounds_index)
-        coverage = scored_coverage = conformal.coverage(self._rates_for_bounds, pcvr, adjustment)
+        coverage = scored_coverage = conformal.coverage(
+            self._rates_for_bounds, pcvr, adjustment, weights
+        )
         if self.true_rates is not self._rates_for_bounds:
-            scored_coverage = conformal.coverage(self.true_rates, pcvr, adjustment)
+            scored_coverage = conformal.coverage(self.true_rates, pcvr, adjustment, weights)
         return {
             "coverage": coverage,
             "target": 1 - self.config.calibration.alpha,
@@ -137,11 +152,14 @@ class LoggedEpisode:
 
     def row(self) -> Row:
         """Return the episode's row of `episodes`."""
-        calibration = self.calibration
+        auctions, shift = self.auctions, None
+        if self.calibration.rows:
+            shift = self.calibration.pcvr_shift(auctions.pcvr, auctions.auctions_per_row)
         return self._as_logged | {
-            "mean_price": float(self.auctions.finite_price.mean()),
+            "mean_price": auctions.mean(auctions.finite_price),
             "unlabelled_bins": self.unlabelled_bins,
-            "pcvr_shift": calibration.pcvr_shift(self.auctions.pcvr) if calibration.rows else None,
+            "pcvr_shift": shift,
+            **(concordance(self.landscape, self.rule)._asdict() if self.landscape else {}),
         }
 
 
@@ -149,19 +167,38 @@ def episode_row(
     campaign: str, period: str, role: str, auctions: Auctions, rule: AuctionRule
 ) -> Row:
     """Return the columns of `episodes` that describe the rows as they were logged."""
-    priced = ~np.isnan(auctions.price)
-    won = auctions.won
+    if auctions.auction_count > limits.EPISODE_AUCTIONS:
+        raise InputError(
+            f"by its weights, campaign {campaign} has {auctions.auction_count:,} auctions in "
+            f"period {period}, over the limit of {limits.EPISODE_AUCTIONS:,}; check the weights"
+        )
+    priced, won = ~np.isnan(auctions.price), auctions.won
     if won is None and auctions.bid is not None:
         won = rule.bids_to_prices(auctions.bid, auctions.pctr) >= auctions.price
+    prices = np.where(priced, auctions.price, 0)
     return {
         "campaign": campaign,
         "period": period,
         "role": role,
         "rows": len(auctions),
-        "mean_price": float(auctions.price.mean(where=priced)) if priced.any() else None,
+        "auctions": auctions.auction_count,
+        "design_effect": auctions.noise_factor,
+        "first_price_rows": int(np.count_nonzero(auctions.pays_bid(rule))),
+        "mean_price": auctions.total(prices) / auctions.total(priced) if priced.any() else None,
         "missing_prices": len(priced) - int(np.count_nonzero(priced)),
         "logged_wins": None if won is None else int(np.count_nonzero(won)),
-        "mean_pcvr": float(auctions.pcvr.mean()),
-        "mean_pctr": None if auctions.pctr is None else float(auctions.pctr.mean()),
+        "logged_spend": None if won is None else _logged_spend(auctions, np.flatnonzero(won), rule),
+        "mean_pcvr": auctions.mean(auctions.pcvr),
+        "mean_pctr": None if auctions.pctr is None else auctions.mean(auctions.pctr),
         **truth.label_totals(auctions),
     }
+
+
+def _logged_spend(auctions: Auctions, won: np.ndarray, rule: AuctionRule) -> float:
+    """Return what the top slot's wins cost. Where a price is not known, the bid stands in."""
+    paid = auctions.price[won]
+    if auctions.bid is not None:
+        offered = rule.bids_to_prices(auctions.bid, auctions.pctr)[won]
+        paid = np.where(auctions.pays_bid(rule)[won] | np.isnan(paid), offered, paid)
+    counts = 1 if auctions.weight is None else auctions.weight[won]
+    return rule.expected_cost(float((paid * counts).sum())) * rule.slots[0]

@@ -21,18 +21,22 @@ def fidelity_row(sample: EpisodeSample) -> Row:
     slots_reached = (auctions.bid[:, None] >= market.ladder).sum(axis=1)
     won = np.flatnonzero((slots_reached > 0) & (auctions.bid > 0) & market.clicked)
     slot = len(market.slots) - slots_reached[won]
-    exposures = np.array(market.slots)[slot]
-    paid = auctions.bid[won] if market.first_price else market.ladder[won, slot]
-    actual = {"wins": len(won), "spend": float((exposures * paid).sum())}
+    copies = np.broadcast_to(sample.copies_of(won), len(won))
+    exposures = np.array(market.slots)[slot] * copies
+    paid = np.where(market.first_price[won], auctions.bid[won], market.ladder[won, slot])
+    actual = {"wins": int(copies.sum()), "spend": float((exposures * paid).sum())}
     differs = any(abs(replayed[name] - actual[name]) > _TOLERANCE * actual[name] for name in actual)
 
     labels, maturity = auctions.conversion, auctions.maturity
-    if labels is not None and len(labelled := won[~np.isnan(labels[won])]):
-        mature_labels = len(labelled) if maturity is None else maturity[labelled].sum()
+    if labels is not None and (has_label := ~np.isnan(labels[won])).any():
+        labelled, copies = won[has_label], copies[has_label]
+        mature_labels = (copies if maturity is None else copies * maturity[labelled]).sum()
         label_weight = exposures.sum() / mature_labels
-        actual["conversions"] = observed = float(labels[labelled].sum() * label_weight)
+        actual["conversions"] = observed = float((labels[labelled] * copies).sum() * label_weight)
         credited = replayed["conversions"]
-        noise = _STANDARD_ERRORS * np.sqrt(label_weight * max(credited, observed))
+        noise = _STANDARD_ERRORS * np.sqrt(
+            auctions.noise_factor * label_weight * max(credited, observed)
+        )
         differs |= abs(credited - observed) > _TOLERANCE * observed + noise
     return {
         **replayed,

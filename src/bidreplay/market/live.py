@@ -37,6 +37,7 @@ class LiveMarket:
             np.concatenate([market.clicked[click_rows] for market in markets]),
             np.concatenate([market.converted for market in markets]),
             np.concatenate([market.seen_slots for market in markets]),
+            np.concatenate([market.first_price for market in markets]),
         )
 
     def run(

@@ -65,7 +65,7 @@ def live_loop(
     """Compile the loop for two strategies. It stops at a NaN bid, and returns that campaign."""
     incumbent_state, challenger_state = map(_picker, shapes)
     slots, reserve, slot_count = rule.slots, float(rule.reserve), len(rule.slots)
-    first_price, ecpm, places = rule.kind == "first_price", rule.kind == "ecpm", slot_count + 2
+    ecpm, places = rule.kind == "ecpm", slot_count + 2
     incumbent_bid, incumbent_observe, incumbent_outcome = (
         incumbent.bid,
         incumbent.observe,
@@ -92,6 +92,7 @@ def live_loop(
         clicked: np.ndarray,
         converted: np.ndarray,
         seen_slots: np.ndarray,
+        first_price: np.ndarray,
         won_at: np.ndarray,
         payments: np.ndarray,
         slots_won: np.ndarray,
@@ -110,6 +111,7 @@ def live_loop(
                     account.value,
                     click_rates[at] if ecpm else 1.0,
                     account.remaining,
+                    first_price[at],
                 )
                 if account.adopted:
                     account.offer = challenger_bid(
@@ -140,6 +142,7 @@ def live_loop(
                     account.value,
                     click_rates[at] if ecpm else 1.0,
                     account.remaining,
+                    first_price[at],
                 )
                 per_unit_bid = _ecpm_of_bid(1.0, max(auction.click_rate, 1e-300)) if ecpm else 1.0
                 for place in range(slot_count):
@@ -158,7 +161,7 @@ def live_loop(
                         account.offer,
                         ladder[rank],
                         slots[rank],
-                        first_price,
+                        first_price[at],
                         account.remaining,
                         account.rounding,
                     )

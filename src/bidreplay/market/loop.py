@@ -22,11 +22,13 @@ def run_auctions(
     bidder: BidderAdapter, market: Market, budget: float, *, trace: bool, record_bids: bool
 ) -> tuple[Ledger, list[Duals]]:
     """Run every auction. Returns the ledger and, if traced, the duals after each tick."""
-    values, duals = bidder.inputs.values, []
-    ledger = Ledger(len(values), budget, market.slots, record_bids)
-    loop = _loop_for(bidder.kernels, market.slots)
+    inputs, duals, has_copies = bidder.inputs, [], market.copies is not None
+    ledger = Ledger(len(inputs.values), budget, market.slots, record_bids)
+    loop = _loop_for(bidder.kernels, market.slots, has_copies)
+    totals = market.ladder.size if has_copies else 0
+    counts, payments = np.zeros(totals, np.int64), np.zeros(totals)
     arguments = (
-        values,
+        inputs.values,
         market.ladder.ravel(),
         market.next_bids,
         market.click_rates,
@@ -34,37 +36,51 @@ def run_auctions(
         market.converted,
         market.seen_slots,
         market.first_price,
+        counts if market.copies is None else market.copies,
         budget * BUDGET_ROUNDING,
         *ledger.book,
+        counts,
+        payments,
         ledger.offers,
         ledger.bids,
     )
+
     # A call over no auctions compiles, if that is still to do, so timings can leave it out.
     started = perf_counter()
-    loop(0, 0, bidder.state, ledger.remaining, 0, *arguments)
+    loop(0, 0, 0, bidder.state, ledger.remaining, 0, *arguments)
     ledger.compile_seconds = perf_counter() - started
 
-    bounds = bidder.inputs.tick_bounds if trace or bidder.bids_by_tick else (0, len(values))
-    for start, stop in pairwise(bounds):
+    starts = list(zip(inputs.tick_bounds, inputs.tick_rows, strict=True))
+    if not (trace or bidder.bids_by_tick):
+        starts = [starts[0], starts[-1]]
+    for (start, first_row), (stop, _) in pairwise(starts):
         bidder.open_tick(ledger.remaining)
         reached, ledger.remaining, ledger.wins = loop(
-            start, stop, bidder.state, ledger.remaining, ledger.wins, *arguments
+            start, stop, first_row, bidder.state, ledger.remaining, ledger.wins, *arguments
         )
         if reached < stop:
             raise BidderError(f"its bid in auction {reached} is NaN")
         bidder.close_tick()
         if trace:
             duals.append(bidder.duals())
+    if has_copies:
+        ledger.book_totals(counts, payments)
     return ledger, duals
 
 
 @lru_cache(maxsize=128)
-def _loop_for(kernels: Kernels, slots: tuple[float, ...]) -> Callable[..., tuple[int, float, int]]:
-    """Return the loop with one bidder, and the number of slots, compiled into it."""
-    outcome = feedback_filter(kernels.feedback, slots)
-    key = kernels.key and (kernels.key, kernels.feedback, slots)
+def _loop_for(
+    kernels: Kernels, slots: tuple[float, ...], has_copies: bool
+) -> Callable[..., tuple[int, float, int]]:
+    """Return the loop with one bidder, and the kind of market, compiled into it."""
     return specialised(
-        _loop, key, _bid=kernels.bid, _observe=kernels.observe, _outcome=outcome, _slots=slots
+        _loop,
+        kernels.key and (kernels.key, kernels.feedback, slots, has_copies),
+        _bid=kernels.bid,
+        _observe=kernels.observe,
+        _outcome=feedback_filter(kernels.feedback, slots),
+        _slots=slots,
+        _has_copies=has_copies,
     )
 
 
@@ -73,11 +89,13 @@ _bid: Any = None
 _observe: Any = None
 _outcome: Any = None
 _slots: Any = None
+_has_copies: Any = None
 
 
 def _loop(
     start: int,
     stop: int,
+    first_row: int,
     stored_state: Any,
     remaining: float,
     wins: int,
@@ -88,19 +106,30 @@ def _loop(
     clicked: np.ndarray,
     converted: np.ndarray,
     seen_slots: np.ndarray,
-    first_price: bool,
+    first_price: np.ndarray,
+    copies: np.ndarray,
     rounding: float,
     won_at: np.ndarray,
     payments: np.ndarray,
     slots_won: np.ndarray,
+    total_wins: np.ndarray,
+    total_payments: np.ndarray,
     offers: np.ndarray,
     bids: np.ndarray,
 ) -> tuple[int, float, int]:
     slot_count = len(_slots)
     recording, state, ladder = len(bids) > 0, copy_to_stack(stored_state), _slots
+    position, copies_left = first_row - 1, 0
     for number in range(start, stop):
-        row = np.uint64(number)  # unsigned, so numba adds no test for a negative index
-        auction = Auction(number, values[row], click_rates[row], remaining)
+        if _has_copies:
+            if not copies_left:
+                position += 1
+                copies_left = copies[np.uint64(position)]
+            copies_left -= 1
+        else:
+            position = number
+        row = np.uint64(position)  # unsigned, so numba adds no test for a negative index
+        auction = Auction(number, values[row], click_rates[row], remaining, first_price[row])
         offer = _bid(state, auction)
         if offer != offer:
             return number, remaining, wins
@@ -109,13 +138,18 @@ def _loop(
             offers[row], bids[row] = offer, bid
         slot, paid = slot_count + 1, 0.0
         for rank in range(slot_count):
-            ladder = tuple_setitem(ladder, rank, ladders[np.uint64(number * slot_count + rank)])
+            ladder = tuple_setitem(ladder, rank, ladders[np.uint64(position * slot_count + rank)])
             slot -= reach >= ladder[rank]
         if slot <= slot_count and clicked[row]:
             paid, remaining = charge(
-                offer, ladder[slot - 1], _slots[slot - 1], first_price, remaining, rounding
+                offer, ladder[slot - 1], _slots[slot - 1], first_price[row], remaining, rounding
             )
-            won_at[wins], payments[wins], slots_won[wins] = number, paid, slot
+            if _has_copies:
+                entry = np.uint64(position * slot_count + slot - 1)
+                total_wins[entry] += 1
+                total_payments[entry] += paid
+            else:
+                won_at[wins], payments[wins], slots_won[wins] = number, paid, slot
             wins += 1
         else:
             slot = 0

@@ -134,6 +134,6 @@ def replay_scores(replay: Replay, strategies: Sequence[Strategy]) -> Iterator[Ro
             "strategy": strategy.name,
             **scorer.totals(ledger),
             **scorer.value_with_draws(ledger),
-            **audit_columns(replay.sample, ledger.won),
-            "expected_in_common": expected_in_common(replay.sample, ledger.won, incumbent.won),
+            **audit_columns(replay.sample, ledger),
+            "expected_in_common": expected_in_common(replay.sample, ledger, incumbent),
         }

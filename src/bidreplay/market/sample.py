@@ -7,9 +7,10 @@ import numpy as np
 
 from bidreplay.market.constraints import Constraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.method.auctions import Market, build_market, tick_bounds
+from bidreplay.method.auctions import Market, build_market, rows_of, tick_bounds
 from bidreplay.method.design import Trial
 from bidreplay.method.streams import sample_in_order
+from bidreplay.method.weights import Runs
 
 _WHOLE_EPISODE = Trial()
 
@@ -19,15 +20,28 @@ class EpisodeSample:
 
     def __init__(self, episode: LoggedEpisode, trial: Trial = _WHOLE_EPISODE) -> None:
         self.episode, self.trial = episode, trial
-        self.auctions, self.estimated = episode.auctions_in(trial.repetition)
-        self.true_rates = self.estimated.rates if self.estimated else episode.true_rates
-        self.bins, self.label_rates = episode.bins, episode.label_rates
+        ticks = episode.config.evaluation.ticks
+        self.runs = Runs.of(episode.auctions, ticks)
+        rows = self.runs.rows if self.runs else slice(None)
+        self.auctions, self.estimated = episode.auctions_in(trial.repetition, self.runs)
+        self.true_rates = self.estimated.rates if self.estimated else episode.true_rates[rows]
+        self.bins = episode.bins[rows]
+        self.label_rates = {name: rates[rows] for name, rates in episode.label_rates.items()}
+        self.share_of_episode = 1.0
         if trial.horizon is not None:
             random = self.stream(f"test rows {trial.horizon}")
             self._keep(sample_in_order(len(self.auctions), trial.horizon, random))
-        self.share_of_episode = len(self.auctions) / len(episode.auctions)
+            self.share_of_episode = len(self.auctions) / len(episode.auctions)
+
         self.market = build_market(self.auctions, self.true_rates, episode.rule, self.stream)
-        self.tick_bounds = tick_bounds(self.auctions, episode.config.evaluation.ticks)
+        if self.runs:
+            self.auctions = self.runs.as_logged(self.auctions)
+        self.tick_bounds = tick_bounds(self.auctions, ticks)
+        self.tick_rows = rows_of(self.auctions, self.tick_bounds)
+
+    def copies_of(self, rows: np.ndarray | slice) -> np.ndarray | int:
+        """Return how many auctions each of these rows is."""
+        return 1 if self.market.copies is None else self.market.copies[rows]
 
     def _keep(self, rows: np.ndarray) -> None:
         self.auctions = self.auctions.take(rows)

@@ -12,7 +12,7 @@ from bidreplay.market.constraints import Constraints
 from bidreplay.market.episode import Row
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.method import scores
-from bidreplay.method.auctions import cost_of_winning_all
+from bidreplay.method.auctions import auction_numbers, cost_of_winning_all
 from bidreplay.method.draws import pack_draws
 from bidreplay.method.hindsight import Hindsight, hindsight, hull_steps
 from bidreplay.method.outcome.campaign import ModelledRates
@@ -86,7 +86,7 @@ class Scorer:
             **self._delivery(ledger, totals["cpa"]),
             "value": self.value(ledger),
             **{f"value_{name}": self.value(ledger, rates) for name, rates in label_rates},
-            **audit_columns(sample, ledger.won),
+            **audit_columns(sample, ledger),
             "conversions_error": float(draws.conversions.std()) if draws else 0.0,
             "thinly_labelled": self._thinly_labelled_share(ledger),
             "share_at_cap": share_at_cap,
@@ -98,6 +98,8 @@ class Scorer:
         """Return what the hindsight oracle would achieve if these were the true rates."""
         market = self._sample.market
         ladder = market.ladder
+        if market.copies is not None:  # a run is as good as one large auction, bought in part
+            rates, ladder = rates * market.copies, ladder * market.copies[:, None]
         if not market.clicked.all():
             rates, ladder = rates[market.clicked], ladder[market.clicked]
         if market.slots == (1.0,):
@@ -124,13 +126,16 @@ class Scorer:
         seen = ledger.slots_won <= market.seen_slots[won]
         last_win = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * ledger.budget)
         exhausted = last_win < len(won)
+        count, exhausted_at = auctions.auction_count, None
+        if exhausted:
+            exhausted_at = float(auction_numbers(auctions, won[last_win] + 1)) / count
         return {
-            "auctions": len(auctions),
-            "sampled_conversions": int((market.converted[won] & seen).sum()),
+            "auctions": count,
+            "sampled_conversions": ledger.count(market.converted[won] & seen),
             "budget_spent": ledger.spend / ledger.budget if ledger.budget else None,
-            "win_rate": ledger.wins / len(auctions),
+            "win_rate": ledger.wins / count,
             "cpa_over_target": cpa / target if cpa is not None and target else None,
-            "exhausted_at": float(won[last_win] + 1) / len(auctions) if exhausted else None,
+            "exhausted_at": exhausted_at,
         }
 
     def _thinly_labelled_share(self, ledger: Ledger) -> float:

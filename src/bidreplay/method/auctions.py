@@ -52,6 +52,14 @@ class Auctions:
     lower_prices: np.ndarray | None = None  # a column each for the second, third, ... rival bid
     maturity: np.ndarray | None = None  # the share of its conversions that the row has shown
     time_of_day: np.ndarray | None = None  # from 0 to 1, in UTC
+    first_price: np.ndarray | None = None  # whether a winner pays its bid; it overrides the rule
+    segments: np.ndarray | None = None  # a column of hashes for each of `log.segments`
+    weight: np.ndarray | None = None  # how many auctions with this bid and outcome it stands for
+    participation: np.ndarray | None = None  # the chance that the logged bidder entered
+    design_effect: np.ndarray | None = (
+        None  # of the campaign's weighted labels; see `label_weights`
+    )
+    copies: np.ndarray | None = None  # once weighted rows are split: each one's whole auctions
     # Where a price was imputed outside the range of the logged bids: the end of that range.
     support_limit: np.ndarray | None = None
     likely_price: np.ndarray | None = None  # `price`, with a finite estimate where it is infinite
@@ -84,6 +92,48 @@ class Auctions:
     def has_imputed_prices(self) -> bool:
         return self.support_limit is not None
 
+    @property
+    def auctions_per_row(self) -> np.ndarray | None:
+        """How many auctions each row stands for. None if the log holds them all."""
+        if self.copies is not None:
+            return self.copies
+        if self.participation is None:
+            return self.weight
+        return (1 if self.weight is None else self.weight) / self.participation
+
+    @property
+    def auction_count(self) -> int:
+        return len(self) if (counts := self.auctions_per_row) is None else round(counts.sum())
+
+    @property
+    def label_weights(self) -> np.ndarray | None:
+        """Each label's weight, scaled so that weighted conversions have Poisson noise.
+
+        An auction that a throttle skipped has no label, so `participation` plays no part.
+        """
+        if self.weight is None or self.design_effect is None:
+            return self.weight
+        return self.weight / self.design_effect
+
+    @property
+    def noise_factor(self) -> float:
+        """The design effect: the variance of weighted conversions, over their mean."""
+        return 1.0 if self.design_effect is None else float(self.design_effect[0])
+
+    def total(self, values: np.ndarray) -> float:
+        """Return the sum over all auctions of a value for each row."""
+        counts = self.auctions_per_row
+        return float(values.sum() if counts is None else (values * counts).sum())
+
+    def mean(self, values: np.ndarray) -> float:
+        return float(np.average(values, weights=self.auctions_per_row))
+
+    def pays_bid(self, rule: AuctionRule) -> np.ndarray:
+        """Return a mask of the first-price auctions."""
+        if self.first_price is None:
+            return np.full(len(self), rule.kind == "first_price")
+        return self.first_price
+
     def columns(self) -> dict[str, np.ndarray]:
         named = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
         return {**named, **self.other}
@@ -102,8 +152,9 @@ class Market:
     clicked: np.ndarray  # only a clicked win counts; always true outside `ecpm`
     converted: np.ndarray  # drawn from the true rate, for bidders that learn from conversions
     seen_slots: np.ndarray  # how many of the slots would be seen, drawn at random
-    first_price: bool
+    first_price: np.ndarray  # a mask of the auctions in which a winner pays its bid
     slots: tuple[float, ...]
+    copies: np.ndarray | None = None  # how many auctions in a row each row is, if not one
 
     @property
     def prices(self) -> np.ndarray:
@@ -155,7 +206,7 @@ def slot_steps(ladder: np.ndarray, slots: Sequence[float]) -> tuple[np.ndarray, 
 
 def cost_of_winning_all(auctions: Auctions, rule: AuctionRule) -> float:
     """Return the expected cost. It ignores the reserve, which must move no budget or target."""
-    return rule.expected_cost(float(auctions.finite_price.sum()))
+    return rule.expected_cost(auctions.total(auctions.finite_price))
 
 
 def build_market(
@@ -185,14 +236,26 @@ def build_market(
         click_rates=pctr,
         clicked=clicked,
         converted=converted,
-        first_price=rule.kind == "first_price",
+        first_price=auctions.pays_bid(rule),
+        copies=auctions.copies,
     )
 
 
+def auction_numbers(auctions: Auctions, rows: np.ndarray) -> np.ndarray:
+    """Return the number of each row's first auction. The row after the last gives their count."""
+    return rows if auctions.copies is None else np.append(0, np.cumsum(auctions.copies))[rows]
+
+
+def rows_of(auctions: Auctions, numbers: np.ndarray) -> np.ndarray:
+    """Return the row that each auction is in."""
+    if auctions.copies is None:
+        return numbers
+    return np.searchsorted(np.cumsum(auctions.copies), numbers, side="right")
+
+
 def tick_bounds(auctions: Auctions, slices: int) -> np.ndarray:
-    """Return each tick's first row, and then the row count: by `step`, or else equal slices."""
-    rows = len(auctions)
+    """Return each tick's first auction, and then their count: by `step`, or else equal slices."""
     if auctions.step is None:
-        return np.unique(np.arange(slices + 1) * rows // slices)
+        return np.unique(np.arange(slices + 1) * auctions.auction_count // slices)
     changes = np.flatnonzero(auctions.step[1:] != auctions.step[:-1]) + 1
-    return np.concatenate([[0], changes, [rows]])
+    return auction_numbers(auctions, np.concatenate([[0], changes, [len(auctions)]]))

@@ -9,15 +9,25 @@ import numpy as np
 
 from bidreplay.method import conformal, sampling_error, truth
 from bidreplay.method.auctions import AuctionRule, Auctions
-from bidreplay.method.bins import assign_bins, bin_edges, supported_bins
+from bidreplay.method.bins import (
+    ROWS_PER_BIN,
+    assign_bins,
+    bin_edges,
+    in_order,
+    places_among,
+    supported_bins,
+)
+from bidreplay.method.censored_prices import NO_INTERVALS, CensoringIntervals
 from bidreplay.method.design import Trial
 from bidreplay.method.history import History, summarise_history, without_history
-from bidreplay.method.landscape import ENOUGH_ROWS, NO_INTERVALS, CensoringIntervals, fit_landscape
+from bidreplay.method.landscape import ENOUGH_ROWS, fit_landscape
 from bidreplay.method.levels import USUAL_SPREADS
 from bidreplay.method.recalibration import fit_curve, recalibrate
 from bidreplay.method.streams import sample_in_order, stream
+from bidreplay.method.weights import Runs, as_effective_rows, effective_rows, product
 
 _SHIFT_QUANTILES = 20
+_EFFECTIVE_ROWS_PER_BIN = 30  # the fewest, where a few heavy rows hold most of the weight
 
 
 @dataclass(frozen=True)
@@ -73,9 +83,7 @@ class Calibration:
         """Return each row's adjustment d. A field value that is new takes its whole bin's."""
         if field is None or not len(self.fields):
             return self.adjustments[key, -1][bins]
-        position = np.searchsorted(self.fields, field)
-        known = self.fields[np.minimum(position, len(self.fields) - 1)] == field
-        return self.adjustments[key, np.where(known, position, -1), bins]
+        return self.adjustments[key, places_among(self.fields, field), bins]
 
     def adjusted(self, pcvr: np.ndarray) -> np.ndarray:
         """Return the upper bound pcvr + d, clipped to [0, 1]."""
@@ -85,11 +93,11 @@ class Calibration:
     def recalibrated(self, pcvr: np.ndarray) -> np.ndarray:
         return recalibrate(np.asarray(pcvr, float), self.curve)
 
-    def pcvr_shift(self, pcvr: np.ndarray) -> float:
+    def pcvr_shift(self, pcvr: np.ndarray, weights: np.ndarray | None = None) -> float:
         """Return the Kolmogorov-Smirnov distance of `pcvr` from calibration's, from 0 to 1."""
         edges, shares = self.quantiles
-        bins = np.bincount(assign_bins(edges, pcvr), minlength=len(edges) + 1)
-        return float(np.abs(np.cumsum(bins)[:-1] / len(pcvr) - shares).max())
+        bins = np.bincount(assign_bins(edges, pcvr), weights, minlength=len(edges) + 1)
+        return float(np.abs(np.cumsum(bins)[:-1] / bins.sum() - shares).max())
 
 
 BinRows = dict[str, np.ndarray]
@@ -122,15 +130,15 @@ def calibrate_campaign(
     """
     newest_first = list(reversed(parameters.periods))
     names = [name for name in reversed(newest_first) if name in periods]
-    parts, price_intervals = _impute_prices(
-        campaign, {name: periods[name] for name in names}, parameters
-    )
-    pooled = Auctions.concatenate(parts)
-    period_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    logged = {name: periods[name] for name in names}
+    pooled = Auctions.concatenate(list(logged.values()))
+    period_of = np.repeat(np.arange(len(names)), [len(part) for part in logged.values()])
     period_weights = parameters.decay ** np.array(
         [newest_first.index(name) for name in names], float
     )
-    weights = period_weights[period_of] if parameters.decay < 1 else None
+    decay = period_weights[period_of] if parameters.decay < 1 else None
+    weights = product(decay, as_effective_rows(pooled.auctions_per_row))
+    observed_weights = truth.weights_of(pooled, parameters.truth)
     observations = np.concatenate(
         [
             truth.observe_rates(periods[name], parameters.truth, parameters.seed, campaign, name)
@@ -138,16 +146,24 @@ def calibrate_campaign(
         ]
     )
 
-    sorted_pcvr = np.sort(pooled.pcvr)
-    labelled = parameters.truth == "observed"
-    edges = _edges(sorted_pcvr, parameters, float(np.nansum(observations)) if labelled else None)
+    ordered, labelled = (
+        in_order(pooled.pcvr, pooled.auctions_per_row),
+        parameters.truth == "observed",
+    )
+    conversions = observations if observed_weights is None else observations * observed_weights
+    edges = _edges(*ordered, parameters, float(np.nansum(conversions)) if labelled else None)
     bin_count = len(edges) + 1
     bins = assign_bins(edges, pooled.pcvr)
     fields, cells = split_bins(bins, pooled.field, bin_count)
     size = max(len(fields), 1) * bin_count
     maturity = truth.maturity_of(pooled, parameters.truth)
     true_rates, _ = truth.true_rates(
-        pooled.pcvr, observations, period_of * size + cells, parameters.truth, maturity
+        pooled.pcvr,
+        observations,
+        period_of * size + cells,
+        parameters.truth,
+        maturity,
+        observed_weights,
     )
 
     next_means = None
@@ -162,6 +178,7 @@ def calibrate_campaign(
             labelled,
             maturity,
             next_maturity,
+            observed_weights,
         )
     horizon = horizon if parameters.simultaneous else 1
     conformal_scores = _ConformalScores(
@@ -177,20 +194,19 @@ def calibrate_campaign(
         for key in keys
     ]
     if parameters.widening:
-        rates = np.bincount(bins, true_rates) / np.bincount(bins)
+        rates = _means(bins, true_rates, pooled)
         widening = parameters.widening * np.resize(rates, len(bounds[0].adjustment))
         bounds = [replace(bound, adjustment=bound.adjustment + widening) for bound in bounds]
+    history, price_intervals = _past_auctions(campaign, logged, true_rates, parameters, with_sample)
     calibration = Calibration(
         edges=edges,
         fields=fields,
         adjustments=np.stack([bound.adjustment.reshape(-1, bin_count) for bound in bounds]),
-        curve=fit_curve(pooled.pcvr, observations, weights, maturity)
+        curve=fit_curve(pooled.pcvr, observations, product(decay, observed_weights), maturity)
         if with_curve
         else np.empty((2, 0)),
-        quantiles=_pcvr_quantiles(sorted_pcvr),
-        history=summarise_history(
-            parts, pooled, true_rates, parameters.rule, parameters.ticks, with_sample
-        ),
+        quantiles=_pcvr_quantiles(*ordered),
+        history=history,
         horizon=horizon,
         rows=len(pooled),
         price_intervals=price_intervals,
@@ -198,38 +214,50 @@ def calibrate_campaign(
     return calibration, _bin_rows(calibration, keys, bounds, pooled, true_rates, cells)
 
 
-def _impute_prices(
-    campaign: str, periods: Mapping[str, Auctions], parameters: CalibrationParameters
-) -> tuple[list[Auctions], CensoringIntervals]:
-    """Return the periods with their censored prices imputed, and a sample of their intervals."""
-    if next(iter(periods.values())).won is None:
-        return list(periods.values()), NO_INTERVALS
-    rule = parameters.rule
+def _past_auctions(
+    campaign: str,
+    periods: Mapping[str, Auctions],
+    true_rates: np.ndarray,
+    parameters: CalibrationParameters,
+    with_sample: bool,
+) -> tuple[History, CensoringIntervals]:
+    """Return the history, with censored prices imputed, and a sample of the censoring intervals."""
+    rule, parts, rates = parameters.rule, [], []
     samples = {
         name: CensoringIntervals.of(auctions, rule).sample(ENOUGH_ROWS)
         for name, auctions in periods.items()
+        if auctions.won is not None
     }
-    imputed = []
-    for name, auctions in periods.items():
-        others = CensoringIntervals.concatenate([samples[key] for key in samples if key != name])
-        landscape = fit_landscape(auctions, rule, others, parameters.pooled_price_prior)
-        imputed.append(landscape.impute(stream(parameters.seed, campaign, name, "prices")))
-    return imputed, CensoringIntervals.concatenate(list(samples.values())).sample(ENOUGH_ROWS)
+    rates_by_period = np.split(true_rates, np.cumsum([len(part) for part in periods.values()]))
+    for (name, auctions), period_rates in zip(periods.items(), rates_by_period, strict=False):
+        runs = Runs.of(auctions, parameters.ticks)
+        rates.append(period_rates[runs.rows] if runs else period_rates)
+        if samples:
+            others = CensoringIntervals.concatenate(
+                [samples[key] for key in samples if key != name]
+            )
+            landscape = fit_landscape(auctions, rule, others, parameters.pooled_price_prior)
+            parts.append(landscape.impute(stream(parameters.seed, campaign, name, "prices"), runs))
+        else:
+            parts.append(runs.split(auctions) if runs else auctions)
+    history = summarise_history(parts, np.concatenate(rates), rule, parameters.ticks, with_sample)
+    return history, CensoringIntervals.concatenate(list(samples.values())).sample(ENOUGH_ROWS)
 
 
 def leave_uncalibrated(
     auctions: Auctions, parameters: CalibrationParameters, target_cpa: float
 ) -> tuple[Calibration, BinRows]:
     """Stand in for a campaign with no calibration rows: bin its test pcvr, and adjust by 0."""
-    ordered = np.sort(auctions.pcvr)
-    edges = _edges(ordered, parameters, ordered.sum() if parameters.truth == "observed" else None)
+    ordered = in_order(auctions.pcvr, auctions.auctions_per_row)
+    conversions = ordered[0].sum() if parameters.truth == "observed" else None
+    edges = _edges(*ordered, parameters, conversions)
     keys, bin_count = parameters.bounds_keys, len(edges) + 1
     calibration = Calibration(
         edges=edges,
         fields=np.empty(0, np.int64),
         adjustments=np.zeros((len(keys), 1, bin_count)),
         curve=np.empty((2, 0)),
-        quantiles=_pcvr_quantiles(ordered),
+        quantiles=_pcvr_quantiles(*ordered),
         history=without_history(auctions, target_cpa, parameters.rule),
         horizon=1,
         rows=0,
@@ -237,7 +265,7 @@ def leave_uncalibrated(
     nothing = np.zeros(bin_count, np.int64)
     bounds = [conformal.Bounds(nothing.astype(float), nothing.astype(bool), nothing)] * len(keys)
     unknown = np.full(len(auctions), np.nan)
-    unlabelled = Auctions(auctions.pcvr, auctions.price)
+    unlabelled = replace(auctions, conversion=None)
     bins = assign_bins(edges, auctions.pcvr)
     return calibration, _bin_rows(calibration, keys, bounds, unlabelled, unknown, bins)
 
@@ -283,14 +311,29 @@ def _sampled_rows(rows: int, key: Trial, seed: int, campaign: str) -> np.ndarray
 
 
 def _edges(
-    ordered: np.ndarray, parameters: CalibrationParameters, conversions: float | None
+    ordered: np.ndarray,
+    weights: np.ndarray | None,
+    parameters: CalibrationParameters,
+    conversions: float | None,
 ) -> np.ndarray:
-    return bin_edges(ordered, parameters.bins or supported_bins(len(ordered), conversions))
+    rows = len(ordered)
+    if weights is not None:
+        rows = min(rows, int(effective_rows(weights) * ROWS_PER_BIN / _EFFECTIVE_ROWS_PER_BIN))
+    return bin_edges(ordered, parameters.bins or supported_bins(rows, conversions), weights)
 
 
-def _pcvr_quantiles(ordered: np.ndarray) -> np.ndarray:
-    edges = np.append(bin_edges(ordered, _SHIFT_QUANTILES), ordered[-1])
-    return np.stack([edges, np.searchsorted(ordered, edges, side="right") / len(ordered)])
+def _pcvr_quantiles(ordered: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    edges = np.append(bin_edges(ordered, _SHIFT_QUANTILES, weights), ordered[-1])
+    rows_up_to = np.searchsorted(ordered, edges, side="right")
+    counts = rows_up_to if weights is None else np.cumsum(weights)[rows_up_to - 1]
+    return np.stack([edges, counts / counts[-1]])
+
+
+def _means(cells: np.ndarray, values: np.ndarray, auctions: Auctions) -> np.ndarray:
+    """Return the mean over the auctions of each cell that has any."""
+    weights = auctions.auctions_per_row
+    counts, sums = np.bincount(cells, weights), np.bincount(cells, product(values, weights))
+    return sums[counts > 0] / counts[counts > 0]
 
 
 def _bin_rows(
@@ -314,8 +357,8 @@ def _bin_rows(
         "bin": bins,
         "lower": limits[bins],
         "upper": limits[bins + 1],
-        "mean_pcvr": np.bincount(cells, auctions.pcvr)[filled] / counts[filled],
-        "true_rate": np.bincount(cells, true_rates)[filled] / counts[filled],
+        "mean_pcvr": _means(cells, auctions.pcvr, auctions),
+        "true_rate": _means(cells, true_rates, auctions),
         "labels": labels[filled],
         "conversions": conversions[filled],
         "uncalibrated": np.full(len(filled), calibration.rows == 0),

@@ -39,7 +39,7 @@ class Distribution(NamedTuple):
         return np.clip(prices, np.nextafter(low, np.inf).clip(0), high)
 
 
-def estimate(low: np.ndarray, high: np.ndarray) -> Distribution:
+def estimate(low: np.ndarray, high: np.ndarray, weights: np.ndarray | None = None) -> Distribution:
     """Estimate the distribution of prices that each lie in (low, high], or equal both ends.
 
     It takes the nonparametric maximum-likelihood estimator that suits the censoring: Kaplan and
@@ -47,13 +47,14 @@ def estimate(low: np.ndarray, high: np.ndarray) -> Distribution:
     Turnbull's. All assume that the bid is independent of the price.
     """
     exact, won = low == high, np.isneginf(low)
-    lost = ~exact & ~won
     if not len(low):
         return Distribution(np.zeros(1), np.zeros(1), 0.0)
+    weights, observed = np.ones(len(low)) if weights is None else weights, np.where(won, high, low)
     if not won.any():
-        return _kaplan_meier(low[exact], low[lost])
-    observed = np.where(won, high, low)
-    return _turnbull(observed, exact, won) if exact.any() else _isotonic(observed, won)
+        return _kaplan_meier(observed, exact, weights)
+    if exact.any():
+        return _turnbull(observed, exact, won, weights)
+    return _isotonic(observed, won, weights)
 
 
 def _step_function(
@@ -64,26 +65,29 @@ def _step_function(
     )
 
 
-def _kaplan_meier(prices: np.ndarray, lost_bids: np.ndarray) -> Distribution:
-    from scipy import stats  # slow to import
-
-    cdf = stats.ecdf(stats.CensoredData(prices, right=lost_bids)).cdf
-    rises = np.diff(cdf.probabilities, prepend=0) > 0
+def _kaplan_meier(observed: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> Distribution:
+    """SciPy's takes no weights."""
+    points, at = np.unique(observed, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(at, weights)[::-1])[::-1]
+    cleared = np.bincount(at, weights * exact)
+    probabilities = 1 - np.cumprod(1 - cleared / at_risk)
+    rises = cleared > 0
     rises[-1] = True
-    return _step_function(cdf.quantiles[rises], cdf.probabilities[rises])
+    return _step_function(points[rises], probabilities[rises])
 
 
-def _isotonic(bids: np.ndarray, won: np.ndarray) -> Distribution:
+def _isotonic(bids: np.ndarray, won: np.ndarray, weights: np.ndarray) -> Distribution:
     """Centred isotonic regression of winning on the bid (Oron, 2017), which has no steps."""
     from scipy.optimize import isotonic_regression
 
     # The extreme bids are pooled, or one bid at each end would set a win rate of 0 or 1.
     ordered, pooled = np.sort(bids), min(int(2 * len(bids) ** 0.5), (len(bids) - 1) // 2)
     inner = bids.clip(ordered[pooled], ordered[-1 - pooled])
-    _, group, counts = np.unique(inner, return_inverse=True, return_counts=True)
-    fit = isotonic_regression(np.bincount(group, won) / counts, weights=counts)
+    group = np.unique(inner, return_inverse=True)[1]
+    counts = np.bincount(group, weights)
+    fit = isotonic_regression(np.bincount(group, won * weights) / counts, weights=counts)
     starts = fit.blocks[:-1]
-    centres = np.add.reduceat(np.bincount(group, bids), starts) / fit.weights
+    centres = np.add.reduceat(np.bincount(group, bids * weights), starts) / fit.weights
     centres = np.maximum.accumulate(centres).clip(ordered[0], ordered[-1])
     probabilities = np.concatenate([[0], fit.x[starts], fit.x[-1:]])
     return Distribution(
@@ -91,14 +95,16 @@ def _isotonic(bids: np.ndarray, won: np.ndarray) -> Distribution:
     )
 
 
-def _turnbull(observed: np.ndarray, exact: np.ndarray, won: np.ndarray) -> Distribution:
+def _turnbull(
+    observed: np.ndarray, exact: np.ndarray, won: np.ndarray, weights: np.ndarray
+) -> Distribution:
     points = np.unique(observed)
     if len(points) > _TURNBULL_POINTS:
         ranks = np.linspace(0, len(observed) - 1, _TURNBULL_POINTS).astype(int)
         points = np.unique(np.sort(observed)[ranks])
     at = np.searchsorted(points, observed)
     exactly, at_most, above = (
-        np.bincount(at[rows], minlength=len(points)).astype(float)
+        np.bincount(at[rows], weights[rows], minlength=len(points)).astype(float)
         for rows in (exact, won, ~exact & ~won)
     )
     return _step_function(points, self_consistent(exactly, at_most, above), float(points[0]))

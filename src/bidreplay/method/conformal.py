@@ -83,7 +83,12 @@ def _weighted_rank(weights: np.ndarray, beta: Fraction) -> int:
     return int(np.searchsorted(np.cumsum(weights), needed_weight(weights.sum(), beta))) + 1
 
 
-def coverage(true_rates: np.ndarray, pcvr: np.ndarray, adjustment: np.ndarray) -> float:
+def coverage(
+    true_rates: np.ndarray,
+    pcvr: np.ndarray,
+    adjustment: np.ndarray,
+    weights: np.ndarray | None = None,
+) -> float:
     """Return the share of true rates that are at most pcvr + d, allowing for rounding."""
     covered = true_rates * (1 - ROUNDING) <= pcvr * (1 + ROUNDING) + adjustment
-    return np.count_nonzero(covered) / len(covered)
+    return float(np.average(covered, weights=weights))

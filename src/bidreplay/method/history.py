@@ -13,6 +13,7 @@ from bidreplay.method.auctions import (
     cost_of_winning_all,
     least_winning_bids,
     rival_bids,
+    rows_of,
     tick_bounds,
 )
 from bidreplay.method.levels import day_to_day, levels_of
@@ -37,6 +38,8 @@ class History:
     weights: np.ndarray  # how many auctions of an average period each row stands for
     # The least bids that win the lower slots.
     lower: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
+    # A mask of the first-price auctions. It is empty unless the log has `auction_type`.
+    first_price: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, bool))
 
     def spreads(self) -> tuple[float | None, float | None]:
         """Return how far the levels of values and of prices move between its periods, in logs."""
@@ -50,30 +53,32 @@ class History:
 
 def summarise_history(
     periods: Sequence[Auctions],
-    pooled: Auctions,
     true_rates: np.ndarray,
     rule: AuctionRule,
     ticks: int,
     with_sample: bool,
 ) -> History:
+    """`true_rates` has those of all the periods' rows, end to end."""
+    pooled = Auctions.concatenate(periods)
     prices = least_winning_bids(pooled, rule)
     finite = prices
     if pooled.has_imputed_prices:
         finite = least_winning_bids(replace(pooled, price=pooled.finite_price), rule)
     pctr = click_rates(pooled, rule)
-    size = min(len(pooled), SAMPLE_ROWS) if with_sample else 0
-    rows = np.arange(size) * len(pooled) // max(size, 1)
-    progress, clock = np.empty(size), np.empty(size)
+    count = pooled.auction_count
+    size = min(count, SAMPLE_ROWS) if with_sample else 0
+    numbers = np.arange(size) * count // max(size, 1)
+    rows, progress, clock = rows_of(pooled, numbers), np.empty(size), np.empty(size)
     start = 0
     for period in periods if size else ():
-        inside = (rows >= start) & (rows < start + len(period))
-        bounds = tick_bounds(period, ticks)
-        progress[inside] = (rows[inside] - start) / len(period)
-        tick = np.searchsorted(bounds, rows[inside] - start, side="right") - 1
+        length, bounds = period.auction_count, tick_bounds(period, ticks)
+        inside = (numbers >= start) & (numbers < start + length)
+        progress[inside] = (numbers[inside] - start) / length
+        tick = np.searchsorted(bounds, numbers[inside] - start, side="right") - 1
         clock[inside] = tick / (len(bounds) - 1)
-        start += len(period)
+        start += length
     return History(
-        *_scales(finite, pctr, pooled.bid),
+        *_scales(finite, pctr, pooled),
         cost_per_conversion=cost_per_conversion(pooled, true_rates, rule),
         pcvr=pooled.pcvr[rows],
         true_rates=true_rates[rows],
@@ -82,15 +87,16 @@ def summarise_history(
         field=np.zeros(size, np.int64) if pooled.field is None else pooled.field[rows],
         progress=progress,
         clock=clock,
-        weights=np.full(size, len(pooled) / max(size, 1) / len(periods)),
+        weights=np.full(size, count / max(size, 1) / len(periods)),
         lower=rival_bids(pooled.take(rows), rule, len(rule.slots))[:, 1:],
+        first_price=np.empty(0, bool) if pooled.first_price is None else pooled.first_price[rows],
     )
 
 
 def without_history(auctions: Auctions, target_cpa: float, rule: AuctionRule) -> History:
     """Take the scales from the episode's predicted values, since its prices are still hidden."""
     empty, pctr = np.empty(0), click_rates(auctions, rule)
-    scales = _scales(auctions.pcvr * target_cpa, pctr, auctions.bid)
+    scales = _scales(auctions.pcvr * target_cpa, pctr, auctions)
     return History(
         *scales, np.nan, empty, empty, empty, empty, empty.astype(np.int64), empty, empty, empty
     )
@@ -99,16 +105,27 @@ def without_history(auctions: Auctions, target_cpa: float, rule: AuctionRule) ->
 def cost_per_conversion(auctions: Auctions, rates: np.ndarray, rule: AuctionRule) -> float:
     """Return the CPA of winning every auction. With no conversions, predicted ones are used."""
     pctr = click_rates(auctions, rule)
-    conversions = float((rates * pctr).sum()) or float((auctions.pcvr * pctr).sum())
+    conversions = auctions.total(rates * pctr) or auctions.total(auctions.pcvr * pctr)
     return cost_of_winning_all(auctions, rule) / conversions if conversions else 0.0
 
 
-def _scales(prices: np.ndarray, pctr: np.ndarray, bids: np.ndarray | None) -> tuple[float, float]:
+def _scales(prices: np.ndarray, pctr: np.ndarray, auctions: Auctions) -> tuple[float, float]:
     """Return the median price and the largest bid."""
     priced = (prices > 0) & (prices < np.inf) & (pctr > 0)
-    largest_bid = 0.0 if bids is None else float(bids.max())
+    largest_bid = 0.0 if auctions.bid is None else float(auctions.bid.max())
     if not priced.any():
         return 1.0, largest_bid or 1.0  # nothing costs anything, so any scale does
     # Duals move once an auction, so the scale is what an auction costs, not what a click does.
-    paid = prices[priced]
-    return float(np.median(paid * pctr[priced])), largest_bid or float(paid.max())
+    paid, counts = prices[priced], auctions.auctions_per_row
+    median = _median(paid * pctr[priced], None if counts is None else counts[priced])
+    return median, largest_bid or float(paid.max())
+
+
+def _median(values: np.ndarray, weights: np.ndarray | None) -> float:
+    if weights is None:
+        return float(np.median(values))
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    half = cumulative[-1] / 2
+    middles = [np.searchsorted(cumulative, half), np.searchsorted(cumulative, half, side="right")]
+    return float(values[order[middles]].mean())

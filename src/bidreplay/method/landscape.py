@@ -1,13 +1,17 @@
 """The bid landscape: the win rate at each bid, and the censored prices that it lets us impute."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bidreplay.method import censoring
 from bidreplay.method.auctions import AuctionRule, Auctions
-from bidreplay.method.bins import assign_bins, bin_edges
+from bidreplay.method.bins import assign_bins, bin_edges, in_order, places_among
+from bidreplay.method.censored_prices import NO_INTERVALS, CensoringIntervals
+from bidreplay.method.price_levels import PriceLevels, fit_price_levels
+from bidreplay.method.weights import Runs
 
 MOST_BANDS = 10  # of pcvr; each band has its own distribution of prices
 LEAST_BAND_ROWS = 200
@@ -15,119 +19,106 @@ ENOUGH_ROWS = MOST_BANDS * LEAST_BAND_ROWS
 MAX_EXTRAPOLATED_SHARE = 0.1  # above it, a score is marked `unsupported`
 _MOST_BAND_ROWS = 16_384
 _ROWS_FOR_MEDIANS = 20_000
-_CURVE_POINTS = 24
+_CURVE_POINTS, _CURVE_LEVELS = 24, 16
+# A segment with this many rows gets bands of its own, and borrows rows until it has the second.
+_LEAST_SEGMENT_ROWS, _ENOUGH_SEGMENT_ROWS = 400, 1000
+_MOST_SEGMENTS_APART = 12
 
 
 @dataclass(frozen=True)
-class CensoringIntervals:
-    """What a log shows of each auction's price: it lies in (low, high], or equals both ends."""
+class Bands:
+    """How auctions are sorted into bands, within which their prices are alike."""
 
-    pcvr: np.ndarray
-    low: np.ndarray  # −inf where the log gives no lower limit
-    high: np.ndarray  # inf where it gives no upper limit
+    levels: PriceLevels | None  # prices are divided by these, so that segments can share rows
+    segments: np.ndarray  # the sorted keys of those with bands of their own; the rest share some
+    edges: Sequence[np.ndarray]  # between the bands of pcvr: for each segment, and then the rest
 
-    @classmethod
-    def of(cls, auctions: Auctions, rule: AuctionRule) -> "CensoringIntervals":
-        assert auctions.won is not None
-        bids = np.zeros(len(auctions)) if auctions.bid is None else auctions.bid
-        offered = rule.bids_to_prices(bids, auctions.pctr)
-        censored, outbid = np.isnan(auctions.price), ~auctions.won & (offered > 0)
-        return cls(
-            auctions.pcvr,
-            low=np.where(censored, np.where(outbid, offered, -np.inf), auctions.price),
-            high=np.where(censored, np.where(auctions.won, offered, np.inf), auctions.price),
-        )
+    def levels_of(self, intervals: CensoringIntervals) -> np.ndarray:
+        return self.levels.of(intervals) if self.levels else np.ones(len(intervals))
 
-    @classmethod
-    def concatenate(cls, parts: Sequence["CensoringIntervals"]) -> "CensoringIntervals":
-        parts = parts or [NO_INTERVALS]
-        return cls(
-            np.concatenate([part.pcvr for part in parts]),
-            np.concatenate([part.low for part in parts]),
-            np.concatenate([part.high for part in parts]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.pcvr)
-
-    @property
-    def observed(self) -> np.ndarray:
-        """Each row's price, or the bid at which it was censored."""
-        return np.where(np.isneginf(self.low), self.high, self.low)
-
-    @property
-    def typical_price(self) -> float:
-        """The median of `observed`, which makes campaigns with different prices comparable."""
-        observed = self.observed
-        observed = observed[(observed > 0) & np.isfinite(observed)]
-        return float(np.median(observed)) if len(observed) else 1.0
-
-    def sample(self, size: int) -> "CensoringIntervals":
-        """Return up to `size` evenly spaced rows, from those that limit the price at all."""
-        informative = np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
-        size = max(min(size, len(informative)), 0)
-        if size == len(self):
-            return self
-        rows = informative[np.arange(size) * len(informative) // max(size, 1)]
-        return CensoringIntervals(self.pcvr[rows], self.low[rows], self.high[rows])
-
-    def scaled(self, factor: float) -> "CensoringIntervals":
-        return CensoringIntervals(self.pcvr, self.low * factor, self.high * factor)
-
-
-NO_INTERVALS = CensoringIntervals(np.empty(0), np.empty(0), np.empty(0))
+    def of(self, intervals: CensoringIntervals) -> np.ndarray:
+        if not len(self.segments):
+            return assign_bins(self.edges[0], intervals.pcvr).astype(np.int16)
+        groups = places_among(self.segments, _segment_keys(intervals))
+        bands, first = np.empty(len(intervals), np.int16), 0
+        for group, edges in enumerate(self.edges):
+            rows = np.flatnonzero(groups == group)
+            bands[rows] = first + assign_bins(edges, intervals.pcvr[rows])
+            first += len(edges) + 1
+        return bands
 
 
 @dataclass(frozen=True)
 class BidLandscape:
-    """One episode's distribution of prices, in each band of pcvr.
+    """One episode's distribution of prices, in each band of pcvr and each large segment.
 
-    It assumes that, within a band, the logged bid knew nothing more about the price.
+    It assumes that, within a band and a segment, the logged bid knew nothing more about the price.
     """
 
     auctions: Auctions
     intervals: CensoringIntervals
-    edges: np.ndarray  # between the bands of pcvr
+    banding: Bands
     bands: np.ndarray  # of each auction
+    levels: np.ndarray  # of each auction; the three fields below are in multiples of it
     distributions: Sequence[censoring.Distribution]  # of each band
     highest_bids: np.ndarray  # of each band; the log says nothing of prices above them
     overall: censoring.Distribution  # of all bands together, which reaches higher
 
-    def impute(self, random: np.random.Generator) -> Auctions:
-        """Return the auctions with each censored price imputed from within its interval."""
-        price, support_limit = self.auctions.price.copy(), np.full(len(self.bands), np.nan)
+    def impute(self, random: np.random.Generator, runs: Runs | None = None) -> Auctions:
+        """Return the auctions, or their runs, with each censored price drawn from its interval."""
+        auctions = runs.split(self.auctions) if runs else self.auctions
+        price, support_limit = auctions.price.copy(), np.full(len(auctions), np.nan)
         censored = np.flatnonzero(np.isnan(price))
-        uniform, bands = random.random(len(censored)), self.bands[censored]
-        for band, distribution in enumerate(self.distributions):
-            in_band = np.flatnonzero(bands == band)
-            rows = censored[in_band]
-            low, high = self.intervals.low[rows], self.intervals.high[rows]
-            price[rows] = imputed = distribution.draw(low, high, uniform[in_band])
-            lowest = distribution.lowest_supported
-            support_limit[rows[imputed < lowest]] = lowest
-            support_limit[rows[np.isinf(imputed)]] = self.highest_bids[band]
+        logged = runs.rows[censored] if runs else censored
+        uniform, bands, levels = random.random(len(logged)), self.bands[logged], self.levels[logged]
+        lows, highs = self.intervals.low[logged] / levels, self.intervals.high[logged] / levels
 
-        likely_price, rows = price.copy(), np.flatnonzero(np.isinf(price))
-        estimates = self.overall.draw(support_limit[rows], price[rows], random.random(len(rows)))
-        likely_price[rows] = np.minimum(estimates, self.highest_bids.max())
+        drawn, limits = np.empty(len(logged)), np.full(len(logged), np.nan)
+        for band, distribution in enumerate(self.distributions):
+            rows = np.flatnonzero(bands == band)
+            drawn[rows] = imputed = distribution.draw(lows[rows], highs[rows], uniform[rows])
+            limits[rows[imputed < distribution.lowest_supported]] = distribution.lowest_supported
+            limits[rows[np.isinf(imputed)]] = self.highest_bids[band]
+        price[censored], support_limit[censored] = drawn * levels, limits * levels
+
+        likely_price, rows = price.copy(), np.flatnonzero(np.isinf(drawn))
+        estimates = self.overall.draw(limits[rows], drawn[rows], random.random(len(rows)))
+        likely_price[censored[rows]] = np.minimum(estimates, self.highest_bids.max()) * levels[rows]
         return replace(
-            self.auctions, price=price, support_limit=support_limit, likely_price=likely_price
+            auctions, price=price, support_limit=support_limit, likely_price=likely_price
         )
 
     def win_rate_curve(self) -> dict[str, np.ndarray]:
         """Return the columns of `prices`: each bid's win rate, and how much the log supports it."""
-        shares = np.bincount(self.bands, minlength=len(self.highest_bids)) / len(self.bands)
+        shares = np.bincount(self.bands, self.intervals.weights, len(self.highest_bids))
+        shares = shares / shares.sum()
+        levels = np.ones((len(shares), 1))
+        if self.banding.levels:
+            levels = np.array([self._some_levels(band) for band in range(len(shares))])
         middle_band = np.searchsorted(np.cumsum(shares), 0.5)
-        last_bid = 2 * float(self.highest_bids[middle_band]) or 1.0
+        last_bid = 2 * float(self.highest_bids[middle_band] * levels[middle_band].mean()) or 1.0
         bids = np.linspace(0, last_bid, _CURVE_POINTS + 1)[1:]
-        win_rates = np.array([band.win_rate(bids) for band in self.distributions])
-        fully_seen = np.array([band.probabilities[-1] >= 1 for band in self.distributions])
+
+        win_rates, supported = [], []
+        for distribution, highest, of_band in zip(
+            self.distributions, self.highest_bids, levels, strict=True
+        ):
+            relative = bids / of_band[:, None]
+            win_rates.append(distribution.win_rate(relative).mean(axis=0))
+            supported.append(
+                ((relative <= highest) | (distribution.probabilities[-1] >= 1)).mean(axis=0)
+            )
         return {
             "point": np.arange(len(bids)),
             "bid": bids,
-            "win_chance": shares @ win_rates,
-            "supported": shares @ ((bids <= self.highest_bids[:, None]) | fully_seen[:, None]),
+            "win_chance": shares @ np.array(win_rates),
+            "supported": shares @ np.array(supported),
         }
+
+    def _some_levels(self, band: int) -> np.ndarray:
+        levels = self.levels[self.bands == band]
+        quantiles = (np.arange(_CURVE_LEVELS) + 0.5) / _CURVE_LEVELS
+        return np.quantile(levels, quantiles) if len(levels) else np.ones(_CURVE_LEVELS)
 
 
 def fit_landscape(
@@ -142,37 +133,86 @@ def fit_landscape(
     multiples of its campaign's typical price.
     """
     intervals = CensoringIntervals.of(auctions, rule)
-    training = intervals.sample(len(auctions))
-    if len(training) < ENOUGH_ROWS:
-        added = other_periods.sample(ENOUGH_ROWS - len(training))
-        training = CensoringIntervals.concatenate([training, added])
+    training = intervals.sample(len(auctions)).topped_up(other_periods, ENOUGH_ROWS)
     if 0 < len(training) < LEAST_BAND_ROWS:
-        added = pooled_prior.sample(LEAST_BAND_ROWS - len(training)).scaled(training.typical_price)
-        training = CensoringIntervals.concatenate([training, added])
+        training = training.topped_up(pooled_prior.scaled(training.typical_price), LEAST_BAND_ROWS)
 
-    band_count = min(max(len(training) // LEAST_BAND_ROWS, 1), MOST_BANDS)
-    edges = bin_edges(np.sort(training.pcvr), band_count) if band_count > 1 else np.empty(0)
-    bands = assign_bins(edges, training.pcvr).astype(np.int8)
-    rows_by_band = [np.flatnonzero(bands == band) for band in range(len(edges) + 1)]
-    observed = training.observed
+    # Segments, and the few heavy rows of a sampled log, are too thin for bands alone.
+    levels = None
+    if intervals.segments is not None or intervals.weights is not None:
+        levels = fit_price_levels(training)
+        training = training.scaled(1 / levels.of(training))
 
-    def estimate(rows: np.ndarray) -> censoring.Distribution:
-        if len(rows) > _MOST_BAND_ROWS:
-            kept = np.zeros(len(rows), bool)  # far quicker than np.union1d
-            kept[np.arange(_MOST_BAND_ROWS) * len(rows) // _MOST_BAND_ROWS] = True
-            kept[observed[rows].argmax()] = True  # so that the distribution reaches as high
-            rows = rows[kept]
-        return censoring.estimate(training.low[rows], training.high[rows])
-
+    segments = _large_segments(training)
+    edges, distributions, highest_bids = [], [], []
+    for group in _groups(training, segments):
+        edges.append(_band_edges(group))
+        bands, observed = assign_bins(edges[-1], group.pcvr).astype(np.int8), group.observed
+        for rows in (np.flatnonzero(bands == band) for band in range(len(edges[-1]) + 1)):
+            distributions.append(_estimate(group, rows, observed))
+            highest_bids.append(observed[rows].max(initial=0))
+    banding = Bands(levels, segments, edges)
     return BidLandscape(
         auctions,
         intervals,
-        edges,
-        bands=bands if training is intervals else assign_bins(edges, auctions.pcvr),
-        distributions=[estimate(rows) for rows in rows_by_band],
-        highest_bids=np.array([observed[rows].max(initial=0) for rows in rows_by_band]),
-        overall=estimate(np.arange(len(training))),
+        banding,
+        bands=bands if training is intervals else banding.of(intervals),
+        levels=banding.levels_of(intervals),
+        distributions=distributions,
+        highest_bids=np.array(highest_bids),
+        overall=_estimate(training, np.arange(len(training)), training.observed),
     )
+
+
+def _segment_keys(intervals: CensoringIntervals) -> np.ndarray:
+    """Return one number for each row's combination of `log.segments`, without the hour."""
+    assert intervals.segments is not None
+    return intervals.segments[:, :-1].sum(axis=1)
+
+
+def _large_segments(training: CensoringIntervals) -> np.ndarray:
+    if training.segments is None or not len(training):
+        return np.empty(0, np.int64)
+    counts = pd.Series(_segment_keys(training)).value_counts().sort_index()
+    large = counts[counts * training.effective_rows >= _LEAST_SEGMENT_ROWS * len(training)]
+    return np.sort(large.nlargest(_MOST_SEGMENTS_APART).index.to_numpy())
+
+
+def _groups(training: CensoringIntervals, segments: np.ndarray) -> Iterator[CensoringIntervals]:
+    """Yield the rows to fit each large segment on, and then those for all the others."""
+    if not len(segments):
+        yield training
+        return
+    groups = places_among(segments, _segment_keys(training))
+    for group in range(len(segments) + 1):
+        rows = training.take(np.flatnonzero(groups == group))
+        if rows.effective_rows < _ENOUGH_SEGMENT_ROWS:
+            others = training.take(np.flatnonzero(groups != group))
+            rows = rows.topped_up(others, _ENOUGH_SEGMENT_ROWS)
+        yield rows
+
+
+def _band_edges(rows: CensoringIntervals) -> np.ndarray:
+    # Segments' levels already follow pcvr, and larger bands reach further into the tails.
+    band_rows = LEAST_BAND_ROWS if rows.segments is None else _ENOUGH_SEGMENT_ROWS
+    if (count := min(rows.effective_rows // band_rows, MOST_BANDS)) < 2:
+        return np.empty(0)
+    pcvr, weights = in_order(rows.pcvr, rows.weights)
+    return bin_edges(pcvr, count, weights)
+
+
+def _estimate(
+    training: CensoringIntervals, rows: np.ndarray, observed: np.ndarray
+) -> censoring.Distribution:
+    if training.weights is not None:
+        sample = training.take(rows).sample(_MOST_BAND_ROWS)
+        return censoring.estimate(sample.low, sample.high, sample.weights)
+    if len(rows) > _MOST_BAND_ROWS:
+        kept = np.zeros(len(rows), bool)  # far quicker than np.union1d
+        kept[np.arange(_MOST_BAND_ROWS) * len(rows) // _MOST_BAND_ROWS] = True
+        kept[observed[rows].argmax()] = True  # so that the distribution reaches as high
+        rows = rows[kept]
+    return censoring.estimate(training.low[rows], training.high[rows])
 
 
 def median_prices(
@@ -186,15 +226,22 @@ def median_prices(
     sample = auctions.take(np.arange(size) * len(auctions) // size)
     landscape = fit_landscape(sample, rule, NO_INTERVALS, pooled_prior)
     intervals = CensoringIntervals.of(auctions.take(rows[censored]), rule)
-    bands = assign_bins(landscape.edges, intervals.pcvr)
+    bands, levels = landscape.banding.of(intervals), landscape.banding.levels_of(intervals)
+    intervals = intervals.scaled(1 / levels)
     for band, distribution in enumerate(landscape.distributions):
-        low, high = intervals.low[bands == band], intervals.high[bands == band]
-        prices[censored[bands == band]] = distribution.draw(low, high, np.full(len(low), 0.5))
+        inside = bands == band
+        low, high = intervals.low[inside], intervals.high[inside]
+        medians = distribution.draw(low, high, np.full(len(low), 0.5))
+        prices[censored[inside]] = medians * levels[inside]
     return prices
 
 
 def extrapolated_share(
-    bids: np.ndarray, prices: np.ndarray, support_limits: np.ndarray, wins: int
+    bids: np.ndarray,
+    prices: np.ndarray,
+    support_limits: np.ndarray,
+    copies: np.ndarray | int,
+    wins: int,
 ) -> float:
     """Return the share of a strategy's outcomes that depend on extrapolated prices.
 
@@ -203,6 +250,6 @@ def extrapolated_share(
     """
     above_log = np.isinf(prices)
     below_limit = (bids > 0) & (bids < support_limits)
-    undecided = np.count_nonzero(np.where(above_log, bids > support_limits, below_limit))
-    undecided_wins = np.count_nonzero(~above_log & below_limit & (bids >= prices))
-    return undecided / (undecided + wins - undecided_wins) if undecided else 0.0
+    undecided = int((copies * np.where(above_log, bids > support_limits, below_limit)).sum())
+    undecided_wins = int((copies * (~above_log & below_limit & (bids >= prices))).sum())
+    return undecided / (undecided + max(wins - undecided_wins, 0)) if undecided else 0.0

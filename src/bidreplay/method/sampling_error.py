@@ -37,11 +37,17 @@ def predict_means(
     labels: bool,
     maturity: np.ndarray | None = None,
     next_maturity: float = 1.0,
+    weights: np.ndarray | None = None,
 ) -> NextMeans:
     shape = (len(period_weights), size)
     keys = periods * size + cells
-    seen, sums = (a.reshape(shape) for a in totals(keys, observations, shape[0] * size, maturity))
-    counted, squares = (a.reshape(shape) for a in totals(keys, observations**2, shape[0] * size))
+    seen, sums, counted, squares = (
+        part.reshape(shape)
+        for part in (
+            *totals(keys, observations, shape[0] * size, maturity, weights),
+            *totals(keys, observations**2, shape[0] * size, weights=weights),
+        )
+    )
 
     weight = np.maximum(period_weights @ seen, 1e-300)
     pooled = np.minimum(period_weights @ sums / weight, 1)

@@ -7,6 +7,7 @@ import numpy as np
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.draws import DRAWS
 from bidreplay.method.streams import stream
+from bidreplay.method.weights import as_effective_rows, product
 
 SOURCE_COLUMN = {
     "gaussian": "sigma",
@@ -38,14 +39,15 @@ class BinnedRates:
     ) -> "BinnedRates":
         assert auctions.conversion is not None
         rows = np.bincount(cells)
-        labels, conversions = totals(cells, auctions.conversion, len(rows))
+        labels, weights = totals(cells, auctions.conversion, len(rows))[0], auctions.label_weights
         few = (labels < _FEW_LABELS) & (labels < rows / 2)
-        thin = few | (labels < _THIN_SHARE * rows)
-        predicted = totals(
-            cells,
-            _expected_by_now(auctions.pcvr, auctions.conversion, auctions.maturity),
-            len(rows),
-        )[1]
+        label_share = totals(cells, auctions.conversion, len(rows), auctions.weight)[0]
+        thin = few | (label_share < _THIN_SHARE * np.bincount(cells, auctions.weight))
+        expected_by_now = _expected_by_now(auctions.pcvr, auctions.conversion, auctions.maturity)
+        conversions, predicted = (
+            totals(cells, amounts, len(rows), weights=weights)[1]
+            for amounts in (auctions.conversion, expected_by_now)
+        )
         errors = np.sqrt(np.maximum(conversions, predicted)) / np.where(predicted, predicted, 1)
         normals = random.standard_normal((min(len(rows), _MOST_INDEPENDENT_CELLS), DRAWS))
         return cls(rates, thin[cells], auctions.pcvr, cells, errors, normals)
@@ -74,31 +76,47 @@ def observe_rates(
 
 
 def totals(
-    cells: np.ndarray, observations: np.ndarray, size: int, maturity: np.ndarray | None = None
+    cells: np.ndarray,
+    observations: np.ndarray,
+    size: int,
+    maturity: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's number of observations, weighted by maturity, and their sum."""
-    unseen = np.isnan(observations)
-    if unseen.any():
+    """Return each cell's weighted number of observations, allowing for maturity, and their sum."""
+    counts = product(maturity, weights)
+    observations = observations if weights is None else observations * weights
+    if (unseen := np.isnan(observations)).any():
         cells, observations = cells[~unseen], observations[~unseen]
-        maturity = None if maturity is None else maturity[~unseen]
-    return np.bincount(cells, maturity, size), np.bincount(cells, observations, size)
+        counts = None if counts is None else counts[~unseen]
+    return np.bincount(cells, counts, size), np.bincount(cells, observations, size)
 
 
 def maturity_of(auctions: Auctions, truth: str) -> np.ndarray | None:
     return auctions.maturity if truth in FROM_LABELS else None
 
 
+def weights_of(auctions: Auctions, truth: str) -> np.ndarray | None:
+    """Return how many independent observations each row counts as."""
+    if truth in FROM_LABELS:
+        return auctions.label_weights
+    return as_effective_rows(auctions.auctions_per_row)
+
+
 def label_totals(auctions: Auctions) -> dict[str, float]:
-    """Count the labelled rows, their conversions, and those that pcvr expects by now."""
+    """Count the labelled auctions, their conversions, and those that pcvr expects by now."""
     if auctions.conversion is None:
         return {}
-    seen = ~np.isnan(auctions.conversion)
+    seen, weights = ~np.isnan(auctions.conversion), auctions.weight
     maturity = 1.0 if auctions.maturity is None else auctions.maturity
+
+    def total(amounts: np.ndarray) -> float:
+        return float((amounts if weights is None else amounts * weights).sum(where=seen))
+
     return {
         "maturity": float(np.mean(maturity)),
-        "labels": float(np.count_nonzero(seen)),
-        "conversions": float(auctions.conversion.sum(where=seen)),
-        "predicted_conversions": float((auctions.pcvr * maturity).sum(where=seen)),
+        "labels": total(seen),
+        "conversions": total(auctions.conversion),
+        "predicted_conversions": total(auctions.pcvr * maturity),
     }
 
 
@@ -108,6 +126,7 @@ def true_rates(
     cells: np.ndarray,
     truth: str,
     maturity: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, int]:
     """Return the true rate of each row of one period, and how many of its cells have no label.
 
@@ -116,14 +135,15 @@ def true_rates(
     if truth == "column":
         return observations, 0
     size = int(cells.max()) + 1
-    seen, sums = totals(cells, observations, size, maturity)
+    seen, sums = totals(cells, observations, size, maturity, weights)
     means = np.minimum(sums / np.where(seen > 0, seen, 1), 1)
     if truth == "shaped":
         expected_by_now = _expected_by_now(pcvr, observations, maturity)
-        return _shaped(pcvr, expected_by_now, cells, means, seen), _unlabelled(cells, seen)
+        predicted = totals(cells, expected_by_now, size, weights=weights)[1]
+        return _shaped(pcvr, predicted, cells, means, seen), _unlabelled(cells, seen)
     if seen.all():
         return means[cells], 0
-    rows, predicted = totals(cells, pcvr, size)
+    rows, predicted = totals(cells, pcvr, size, weights=weights)
     unlabelled = (seen == 0) & (rows > 0)
     means[unlabelled] = predicted[unlabelled] / rows[unlabelled]
     return means[cells], int(unlabelled.sum())
@@ -142,13 +162,12 @@ def _unlabelled(cells: np.ndarray, seen: np.ndarray) -> int:
 
 def _shaped(
     pcvr: np.ndarray,
-    expected_by_now: np.ndarray,
+    predicted: np.ndarray,
     cells: np.ndarray,
     means: np.ndarray,
     seen: np.ndarray,
 ) -> np.ndarray:
     """Return pcvr, scaled so that each cell's labelled rows add up to its conversions."""
-    predicted = totals(cells, expected_by_now, len(seen))[1]
     factors = np.divide(means * seen, predicted, out=np.ones(len(seen)), where=predicted > 0)
     # A cell whose pcvr is 0 throughout can't be scaled, so it takes its mean.
     flat = np.where(predicted > 0, 0, means)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bidreplay.analysis.advice import Advice
-from bidreplay.analysis.checks import comparison_checks, log, rollout_checks
+from bidreplay.analysis.checks import comparison_checks, completeness, log, prices, rollout_checks
 from bidreplay.analysis.checks.base import Check
 from bidreplay.analysis.checks.baseline import rollout_baseline
 from bidreplay.analysis.comparison import Comparison
@@ -21,8 +21,14 @@ def checks_of_log(scanned: ScannedLog, advice: Advice, lineup: Lineup | None = N
     plausibility = Plausibility(episodes, scanned.statistics.episodes, config)
     oddities = [*scanned.oddities, *plausibility.warnings()]
     checks = list(log.log_checks(episodes, config, oddities, list(advice.thin_bins())))
-    if lineup and config.auction.rule == "first_price":
-        checks.append(log.price_floors(episodes, lineup))
+    statistics, spans = scanned.statistics, scanned.spans
+    checks += [
+        prices.auction_rule(statistics.notes.counts, "auction_type" in scanned.plan.roles),
+        completeness.complete_periods(spans, config),
+        completeness.budget_truncation(episodes, statistics.episodes, spans, config),
+    ]
+    if lineup and episodes["first_price_rows"].any():
+        checks.append(prices.price_floors(episodes, lineup))
     return checks
 
 
@@ -33,6 +39,7 @@ def checks_of_results(run: Run, scanned: ScannedLog) -> Iterator[Check]:
         yield from rollout_checks(run)
     else:
         yield from comparison_checks(run, Comparison(run))
+    yield from prices.price_censoring(run.episodes, scanned.config)
     yield from log.untestable_assumptions(run.episodes, rivals_react=is_rollout)
 
 

@@ -18,6 +18,7 @@ from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.method.auctions import Auctions
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results.batches import NamedRow, Parts, collect_parts, to_batches
+from bidreplay.settings.columns import CONSTRAINTS
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,15 @@ class StoredEpisode:
 
     @property
     def constraints(self) -> LoggedConstraints:
-        return LoggedConstraints(self.listed["budget_low"], self.listed["target_cpa_low"])
+        return LoggedConstraints(*map(self._last_value, CONSTRAINTS))
+
+    def _last_value(self, name: str) -> float:
+        """Rows hold a constraint only under `campaigns.when_changed`, which lets it change."""
+        least = self.listed[f"{name}_low"]
+        if name in self.auctions.other and least < self.listed[f"{name}_high"]:
+            values = self.auctions.other[name]
+            return float(values[~np.isnan(values)][-1])
+        return float(least)
 
 
 # Takes the episodes of one group. It yields result rows, or outputs for a later stage.

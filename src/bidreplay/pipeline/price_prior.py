@@ -8,9 +8,11 @@ import numpy as np
 from bidreplay.engines.base import Output
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.method.auctions import AuctionRule
-from bidreplay.method.landscape import LEAST_BAND_ROWS, CensoringIntervals
+from bidreplay.method.censored_prices import CensoringIntervals
+from bidreplay.method.landscape import LEAST_BAND_ROWS
 from bidreplay.pipeline.episodes import StoredEpisode, map_episodes
 from bidreplay.pipeline.scan import ScannedLog
+from bidreplay.settings.columns import WEIGHTS
 
 _POOLED_EPISODES = 20
 _ROWS_OF_EACH = 100
@@ -29,8 +31,9 @@ def with_price_prior(scanned: ScannedLog) -> ScannedLog:
     chosen = episodes.assign(rank=rank)[rank <= _POOLED_EPISODES]
     sample = partial(_sample_prices, rule=scanned.parameters.rule)
     outputs = map_episodes(scanned, chosen, sample, group_by=["rank"]).collect()
+    is_weighted = not scanned.plan.roles.isdisjoint(WEIGHTS)
     samples = [
-        CensoringIntervals(*np.frombuffer(output.payload).reshape(3, -1))
+        CensoringIntervals(*np.frombuffer(output.payload).reshape(4 if is_weighted else 3, -1))
         for output in sorted(outputs, key=lambda output: int(output.key))
     ]
     return scanned.with_parameters(pooled_price_prior=CensoringIntervals.concatenate(samples))
@@ -40,5 +43,8 @@ def _sample_prices(episodes: Iterator[StoredEpisode], rule: AuctionRule) -> Iter
     for episode in episodes:
         sample = CensoringIntervals.of(episode.auctions, rule).sample(_ROWS_OF_EACH)
         sample = sample.scaled(1 / sample.typical_price)
-        payload = np.stack([sample.pcvr, sample.low, sample.high]).tobytes()
+        columns = [sample.pcvr, sample.low, sample.high]
+        if sample.weights is not None:  # so that each episode counts the same
+            columns.append(sample.weights / (sample.weights.sum() or 1))
+        payload = np.stack(columns).tobytes()
         yield Output(Kind.ARRAY, str(episode.listed["rank"]), payload)

@@ -73,6 +73,8 @@ def _settings_that_matter(config: Config) -> dict[str, Any]:
         "seed": config.seed,
         "periods.calibrate": config.periods.calibrate,
         "log.price": config.log.price,
+        "log.segments": config.log.segments,
+        "log.currency_rates": sorted(config.log.currency_rates),  # the rates may move a little
         "log.columns.pcvr": config.log.columns.get("pcvr"),
         "evaluation.ticks": config.evaluation.ticks,
     }

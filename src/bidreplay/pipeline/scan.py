@@ -8,12 +8,13 @@ from bidreplay.engines.base import Blocks, Engine, SqlEngine
 from bidreplay.errors import InputError
 from bidreplay.identifiers import as_day
 from bidreplay.logs import quality
-from bidreplay.logs.constraints import apply_constraints
+from bidreplay.logs.constraints import apply_constraints, currencies_of, one_sided_currencies
 from bidreplay.logs.problems import find_problems
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows import delays
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.logs.rows.notes import ScanNotes
+from bidreplay.logs.spans import Span, period_spans
 from bidreplay.logs.statistics import EPISODE_KEYS, ScanStatistics
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.calibration import CalibrationParameters
@@ -44,6 +45,11 @@ class ScannedLog:
     def config(self) -> Config:
         return self.plan.config
 
+    @property
+    def spans(self) -> dict[str, Span]:
+        periods = list(self.statistics.episodes["period"].unique())
+        return period_spans(self.statistics.notes, periods, self.config.log.time_zone or "UTC")
+
     def with_parameters(self, **changes: Any) -> "ScannedLog":
         return replace(self, parameters=replace(self.parameters, **changes))
 
@@ -59,13 +65,17 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
             statistics, episodes=apply_constraints(statistics.episodes, log.constraints)
         )
 
-    plan, schema, notes = log.plan, log.schema, statistics.notes
+    schema, notes = log.schema, statistics.notes
+    plan, table_currencies = log.plan.after_scan(notes), currencies_of(log.constraints)
     problems = schema.problems + find_problems(
         statistics, plan, schema.sources, log.skipped_periods
     )
-    oddities: list[str] = []
+    oddities, notices = list(schema.oddities), list[str]()
     if not schema.problems:
-        problems += quality.problems(notes.counts, plan.config, plan.roles)
+        problems += quality.problems(notes, plan, table_currencies)
+        notices += quality.notices(notes, plan, schema.sources[0])
+        if log.constraints is not None:
+            oddities += one_sided_currencies(notes.currencies, table_currencies)
         oddities += quality.warnings(notes.counts, plan, schema.sources[0])
     if plan.config.log.max_bad_share:
         oddities += _dropped_rows(notes)
@@ -77,7 +87,7 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
         plan=plan,
         parameters=calibration_parameters(plan.config),
         problems=problems,
-        file_warnings=[*schema.warnings, *sorted(notes.warnings)[:_MOST_FILE_WARNINGS]],
+        file_warnings=[*schema.warnings, *sorted(notes.warnings)[:_MOST_FILE_WARNINGS], *notices],
         oddities=oddities,
         inputs=log.inputs.describe(),
         row_counts=statistics.row_counts(schema.sources, complete=not problems),

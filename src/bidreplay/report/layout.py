@@ -1,7 +1,7 @@
 """Result tables arranged for reading, for both the terminal and the page."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -243,18 +243,22 @@ def difference_grid(run: Run, most: int = 60) -> Grid:
     return Grid("Paired differences in ratio", ["pair", "period", "difference", "interval"], rows)
 
 
-def period_grid(episodes: pd.DataFrame, most: int = 40) -> Grid:
+def period_grid(episodes: pd.DataFrame, uses: Mapping[str, str], most: int = 40) -> Grid:
     rows = []
     for period in sorted(episodes["period"].unique(), key=natural_key):
         of_period = episodes[episodes["period"] == period]
-        rows.append([period, f"{len(of_period):,}", f"{of_period['rows'].sum():,}"])
+        rows.append(
+            [period, uses.get(period, ""), f"{len(of_period):,}", f"{of_period['rows'].sum():,}"]
+        )
         if "mean_pcvr" in of_period:
             rows[-1].append(number(of_period["conversions"].sum(min_count=1), ",.0f"))
             rows[-1] += [
-                amount((of_period[mean] * of_period["rows"]).sum() / of_period["rows"].sum())
+                amount(
+                    (of_period[mean] * of_period["auctions"]).sum() / of_period["auctions"].sum()
+                )
                 for mean in ("mean_price", "mean_pcvr")
             ]
-    header = ["period", "campaigns", "rows", "conversions", "mean price", "mean pcvr"]
+    header = ["period", "use", "campaigns", "rows", "conversions", "mean price", "mean pcvr"]
     title = f"{episodes['campaign'].nunique():,} campaigns in {len(rows):,} periods"
     shown = f" (the last {most})" if len(rows) > most else ""
     return Grid(title + shown, header[: len(rows[0])], rows[-most:])

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from bidreplay.method.calibration import Calibration
+from bidreplay.method.censored_prices import CensoringIntervals
 from bidreplay.method.history import History
-from bidreplay.method.landscape import CensoringIntervals
 from bidreplay.method.outcome.features import Features
 from bidreplay.method.outcome.labels import CampaignLabels, EpisodeLabels
 
@@ -20,6 +20,7 @@ TABLE = "calibration"
 SCHEMA = pa.schema([("campaign", pa.string()), ("payload", pa.binary())])
 # The format keeps the censoring intervals as three rows of one array, under this name.
 _INTERVALS = "price_evidence"
+_OPTIONAL_OF_INTERVALS = ("weights", "segments")
 _NO_LOWER_LIMIT = -1
 _LABELS = "labels"  # the summaries for the outcome model, which an older payload lacks
 
@@ -35,9 +36,9 @@ def encode(calibration: Calibration | None, labels: CampaignLabels) -> bytes:
         (episode.period, episode.conversion_points, episode.sampling_variance) for episode in labels
     ]
     for index, episode in enumerate(labels):
-        *numbers, field = episode.features
+        *numbers, categories = episode.features
         parts[f"{_LABELS} {index}"] = np.stack([episode.weights, *numbers])
-        parts[f"{_LABELS} {index} field"] = field
+        parts[f"{_LABELS} {index} categories"] = categories
     arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
     header = {
         "numbers": {name: part for name, part in parts.items() if name not in arrays},
@@ -61,7 +62,7 @@ def decode(payload: bytes | None) -> tuple[Calibration | None, list[EpisodeLabel
     labels = []
     for index, (period, *sampling) in enumerate(parts.pop(_LABELS, [])):
         weights, *numbers = parts.pop(f"{_LABELS} {index}")
-        features = Features._make([*numbers, parts.pop(f"{_LABELS} {index} field")])
+        features = Features._make([*numbers, parts.pop(f"{_LABELS} {index} categories")])
         labels.append(EpisodeLabels(period, features, weights, *sampling))
     return _calibration_from(parts) if parts else None, labels
 
@@ -70,7 +71,11 @@ def _calibration_parts(calibration: Calibration) -> dict[str, Any]:
     parts = dict(vars(calibration))
     history, intervals = parts.pop("history"), parts.pop("price_intervals")
     low = np.where(np.isneginf(intervals.low), _NO_LOWER_LIMIT, intervals.low)
-    return parts | {_INTERVALS: np.stack([intervals.pcvr, low, intervals.high]), **vars(history)}
+    parts[_INTERVALS] = np.stack([intervals.pcvr, low, intervals.high])
+    for name in _OPTIONAL_OF_INTERVALS:
+        if (column := getattr(intervals, name)) is not None:
+            parts[f"{_INTERVALS} {name}"] = column
+    return parts | vars(history)
 
 
 def _calibration_from(parts: dict[str, Any]) -> Calibration:
@@ -78,5 +83,10 @@ def _calibration_from(parts: dict[str, Any]) -> Calibration:
         **{name: parts.pop(name) for name in History.__dataclass_fields__ if name in parts}
     )
     pcvr, low, high = parts.pop(_INTERVALS, np.empty((3, 0)))
-    intervals = CensoringIntervals(pcvr, np.where(low == _NO_LOWER_LIMIT, -np.inf, low), high)
+    intervals = CensoringIntervals(
+        pcvr,
+        np.where(low == _NO_LOWER_LIMIT, -np.inf, low),
+        high,
+        *(parts.pop(f"{_INTERVALS} {name}", None) for name in _OPTIONAL_OF_INTERVALS),
+    )
     return Calibration(history=history, price_intervals=intervals, **parts)

@@ -66,7 +66,7 @@ _COLUMNS = {
     | _of(_REAL, "conversions_error value_change_error")
     | _of(_REAL, "equal_spend_value equal_spend_value_if_beaten")
     | {"labelled_wins": _COUNT}
-    | _of(_REAL, "expected_conversions expected_in_common"),
+    | _of(_REAL, "observed_credit expected_conversions expected_variance expected_in_common"),
     "coverage": _of(_REAL, "coverage target scored_coverage") | {"uncalibrated": _FLAG},
     "guarantees": _of(_REAL, "d_max v_min xi competitive_ratio")
     | {"vacuous": _FLAG}
@@ -74,10 +74,13 @@ _COLUMNS = {
     "traces": _of(_COUNT, "auctions wins")
     | _of(_REAL, "spend remaining value multiplier ros_dual budget_dual"),
     "episodes": {"role": _TEXT}
-    | _of(_COUNT, "rows repeated_rows repeated_auctions unlabelled_bins")
+    | _of(_COUNT, "rows repeated_rows repeated_auctions largest_tie unlabelled_bins")
     | _of(_COUNT, "missing_prices logged_wins")
     | _of(_REAL, "mean_pcvr pcvr_shift mean_pctr mean_price")
-    | _of(_REAL, "labels conversions predicted_conversions maturity value_spread price_spread"),
+    | _of(_REAL, "labels conversions predicted_conversions maturity value_spread price_spread")
+    | _of(_COUNT, "auctions first_price_rows")
+    | _of(_REAL, "design_effect logged_spend")
+    | _of(_COUNT, "censoring_pairs censoring_concordance censoring_variance"),
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")
@@ -99,7 +102,7 @@ _COLUMNS = {
     "draws": _of(_REAL, "value equal_spend_value"),
     "audit": _of(_REAL, "labelled_share observed expected z")
     | _of(_TEXT, "incumbent")
-    | _of(_REAL, "observed_lift expected_lift lift_z"),
+    | _of(_REAL, "observed_lift expected_lift lift_z design_effect"),
     "checks": _of(_TEXT, "status detail"),
     "gates": _of(_TEXT, "status")
     | _of(_REAL, "value limit")

@@ -25,6 +25,7 @@ class Range:
 RATE = Range(0, 1, "is outside [0, 1]")
 AMOUNT = Range(0, LARGEST_NUMBER, "is negative")
 LABEL = Range(0, 1, "is not 0, 1 or empty", whole=True)
+SHARE_OF_ONE = Range(0, 1, "is not 0, 1, a share between them, or empty")
 COUNT = Range(0, 2**31 - 1, "is not a whole number from 0", whole=True)
 
 
@@ -38,8 +39,16 @@ class LogColumn:
     range: Range | None = None  # of a number or a label
     # What logs also call it, in lower case and without separators. `check` guesses by these.
     other_names: tuple[str, ...] = ()
+    also_read_as: tuple[str, ...] = ()  # standard names, which a run takes without being told
+    # A pattern of words. A run names any unread column that matches, since it may matter.
+    looks_like: str | None = None
+    name_is_common: bool = (
+        False  # so a log may use it for something else, and messages allow for it
+    )
     suggest_if_unread: bool = False  # guess it even though the run could do without it
     empty: Literal["bad", "unknown", "zero"] = "bad"  # what an empty cell is
+    none_values: tuple[float, ...] = ()  # impossible numbers that logs write for an empty cell
+    is_money: bool = False  # in the row's currency
     scaled_with: str | None = None  # whose `log.scale` it takes, if it is not given its own
     per_row: bool = True  # false if it is constant in an episode, or used up in validation
     read: Literal[
@@ -51,11 +60,12 @@ class LogColumn:
 
     @property
     def is_scalable(self) -> bool:
-        return self.range is not None and not self.range.whole
+        return self.type == "number" and self.range is not None and not self.range.whole
 
 
 LOWER_PRICES = tuple(f"price_{rank}" for rank in range(2, limits.SLOTS + 2))
 CONSTRAINTS = ("budget", "target_cpa")
+WEIGHTS = ("weight", "sample_rate", "participation")
 
 _COLUMNS = (
     LogColumn(
@@ -63,8 +73,8 @@ _COLUMNS = (
         "identifier",
         "the campaign that could bid",
         other_names=(
-            *("campaignid", "advertiser", "advertiserid", "adgroup", "adgroupid"),
-            *("lineitem", "lineitemid", "cid"),
+            *("campaignid", "cid", "lineitemid", "lineitem", "adgroupid", "adgroup", "adsetid"),
+            *("insertionorderid", "advertiserid", "advertiser", "accountid"),
         ),
         per_row=False,
     ),
@@ -105,16 +115,20 @@ _COLUMNS = (
         "the least bid that wins; under `ecpm`, the best rival eCPM",
         AMOUNT,
         (
-            *("marketprice", "winprice", "winningprice", "clearingprice", "payprice", "cost"),
-            "minbidtowin",
+            *("minbidtowin", "minimumbidtowin", "mintowin", "marketprice", "clearingprice"),
+            *("winprice", "winningprice", "payprice", "cost", "mediacost"),
         ),
+        looks_like=r"price|cost|(bid)?floor|e?cpm|spend|paid|reserve|to win",
+        none_values=(-1,),
+        is_money=True,
     ),
     LogColumn(
         "budget",
         "number",
         "the most that the campaign may spend in the period",
         AMOUNT,
-        ("dailybudget", "campaignbudget"),
+        ("dailybudget", "campaignbudget", "lineitembudget"),
+        is_money=True,
         per_row=False,
     ),
     LogColumn(
@@ -123,6 +137,9 @@ _COLUMNS = (
         "the most that the campaign wants to pay for a conversion",
         Range(1 / LARGEST_NUMBER, LARGEST_NUMBER, "is not above 0 (leave it empty for no target)"),
         ("tcpa", "cpa", "cpatarget", "cpagoal", "cpaconstraint"),
+        looks_like=r"t?cpa|t?roas|target|goal",
+        none_values=(0, -1),
+        is_money=True,
         suggest_if_unread=True,
         empty="unknown",
         per_row=False,
@@ -130,9 +147,12 @@ _COLUMNS = (
     LogColumn(
         "conversion",
         "label",
-        "whether the auction led to a conversion",
-        LABEL,
-        ("converted", "conv", "label", "isconversion", "purchase", "click"),
+        "whether the auction led to a conversion, or the share of one that it is credited with",
+        SHARE_OF_ONE,
+        (
+            *("conversions", "converted", "conv", "isconversion", "purchase", "purchases"),
+            *("sale", "install", "label", "click", "clicks", "clicked", "isclick"),
+        ),
         suggest_if_unread=True,
         empty="unknown",
     ),
@@ -151,6 +171,8 @@ _COLUMNS = (
         "the logged bid, which the strategy `logged` bids again",
         AMOUNT,
         ("bidprice", "bidamount"),
+        none_values=(-1,),
+        is_money=True,
         suggest_if_unread=True,
         empty="zero",
     ),
@@ -159,6 +181,69 @@ _COLUMNS = (
         "time",
         "when the conversion arrived",
         other_names=("conversiontimestamp", "conversionts", "convertedat"),
+        suggest_if_unread=True,
+        empty="unknown",
+        per_row=False,
+    ),
+    LogColumn(
+        "weight",
+        "number",
+        "how many auctions the row stands for, in a sampled log",
+        Range(1, limits.WEIGHT, f"is outside [1, {limits.WEIGHT:,}] (a share kept is sample_rate)"),
+        ("sampleweight", "samplingweight", "rowweight", "inversesamplerate"),
+        looks_like=r"weights?|wgt|ipw",
+        name_is_common=True,
+        suggest_if_unread=True,
+    ),
+    LogColumn(
+        "sample_rate",
+        "number",
+        "the chance that the row was kept, in a sampled log",
+        Range(1 / limits.WEIGHT, 1, "is not a share above 0 (one row in N is the weight N)"),
+        (
+            *("samplingrate", "samplingfactor", "samplefactor", "samplingratio"),
+            *("samplingprobability", "sampleprobability", "downsamplerate", "keeprate"),
+        ),
+        looks_like=r"(down|sub)?sampl\w+|keep (rate|prob\w*)",
+        name_is_common=True,
+        suggest_if_unread=True,
+        per_row=False,  # it is kept as `weight`
+    ),
+    LogColumn(
+        "participation",
+        "number",
+        "the chance that the logged bidder's throttle entered the auction",
+        Range(1 / limits.WEIGHT, 1, "is not a chance above 0"),
+        (
+            *("participationrate", "participationprobability", "participationprob"),
+            *("passthroughrate", "pacingprobability", "pacingprob", "throttlerate"),
+        ),
+        looks_like=r"participation|throttl\w*|pacing (prob\w*|rate)|pass ?through|propensity",
+        name_is_common=True,
+        suggest_if_unread=True,
+    ),
+    LogColumn(
+        "auction_type",
+        "number",
+        "OpenRTB's `at`: 1 is first price, and 2 is second price",
+        Range(1, 2, "is not 1 (first price), 2 (second price) or empty", whole=True),
+        ("auctionrule", "auctionmechanism", "auctionmodel"),
+        also_read_as=("at",),
+        looks_like=r"auction ?(type|rule|mechanism|model|kind)|(first|second) ?price|^at$",
+        name_is_common=True,
+        suggest_if_unread=True,
+        empty="unknown",
+        none_values=(0,),
+        per_row=False,  # it is kept as `first_price`
+    ),
+    LogColumn(
+        "currency",
+        "identifier",
+        "the currency of the row's money",
+        other_names=("ccy", "currencyiso", "bidcurrency", "campaigncurrency", "advertisercurrency"),
+        also_read_as=("cur", "currency_code"),
+        looks_like=r"(bidfloor)?cur|curr|currency|ccy|fx|exchange rate",
+        name_is_common=True,
         suggest_if_unread=True,
         empty="unknown",
         per_row=False,
@@ -195,6 +280,7 @@ _COLUMNS = (
         "the best bid of any rival that is not in the log",
         AMOUNT,
         empty="zero",
+        is_money=True,
         scaled_with="price",
         read="on_request",
     ),
@@ -205,6 +291,7 @@ _COLUMNS = (
             "the next lower rival bid, for several slots",
             AMOUNT,
             empty="zero",
+            is_money=True,
             scaled_with="price",
         )
         for name in LOWER_PRICES

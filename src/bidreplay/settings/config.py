@@ -92,6 +92,18 @@ def _scaled_column(name: str) -> str:
     return _one_of(name, names, "not a column of amounts or rates")
 
 
+def _column_of_values(name: str) -> str:
+    names = [
+        column.name for column in configurable_columns() if column.range or column.type == "time"
+    ]
+    return _one_of(name, names, "not a column of numbers, labels or times")
+
+
+Currency = Annotated[str, AfterValidator(lambda code: code.strip().upper())]
+Cell = Annotated[
+    bool | int | float | str,
+    BeforeValidator(lambda value: value.isoformat() if isinstance(value, date) else value),
+]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
@@ -105,9 +117,9 @@ class Log(Section):
     """`[log]`: where the log is, and how to read it."""
 
     paths: Many[Location] = []
-    format: Literal["auto", "auctionnet", "ipinyou", "csv", "json", "parquet", "orc", "table"] = (
-        "auto"
-    )
+    format: Literal[
+        "auto", "auctionnet", "ipinyou", "csv", "json", "parquet", "orc", "avro", "table"
+    ] = "auto"
     price: Literal["rival", "least_winning_cost"] = "rival"
     columns: dict[Annotated[str, AfterValidator(_our_column)], str] = {}
     origin: Literal["real", "simulated", "synthetic"] | None = None
@@ -123,6 +135,11 @@ class Log(Section):
     time_zone: Zone | None = None
     empty_label: Literal[0] | None = None
     drop_repeats: bool = False
+    segments: Distinct[str] = []
+    nulls: dict[Annotated[str, AfterValidator(_column_of_values)], Many[Cell]] = {}
+    currency_rates: dict[Currency, Positive] = {}
+    unwinnable: dict[str, Many[Cell]] = {}
+    ignore: Distinct[str] = []
     views: dict[str, Many[Location]] = {}
     query: Annotated[str, Field(pattern=r"\S")] | None = None
 
@@ -169,6 +186,7 @@ class Campaigns(Section):
     budget_share: NonNegative | None = None
     target_cpa: Positive | None = None
     target_cpa_share: Positive | None = None
+    when_changed: Literal["refuse", "last"] = "refuse"
 
     @model_validator(mode="after")
     def _one_source_each(self) -> "Campaigns":

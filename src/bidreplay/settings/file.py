@@ -90,7 +90,9 @@ def describe(error: ValidationError, prefix: str = "") -> list[str]:
 
 
 def _is_type_name(part: str) -> bool:
-    return part in ("int", "float", "[key]") or part.startswith(("literal[", "constrained-"))
+    return part in ("bool", "int", "float", "str", "[key]") or part.startswith(
+        ("literal[", "constrained-")
+    )
 
 
 def _suggest_key(path: list[str]) -> str:

@@ -58,7 +58,9 @@ def audit(table: pd.DataFrame, strategies: list[str], truth: str) -> ByStrategy:
     faults = {}
     for row in table[table["strategy"].isin(strategies)].itertuples():
         # On the scale of square roots, a small Poisson count is about normal.
-        beyond_chance = 2 * abs((row.observed + 3 / 8) ** 0.5 - (row.expected + 3 / 8) ** 0.5)
+        effect = getattr(row, "design_effect", 1.0)
+        observed, expected = row.observed / effect, row.expected / effect
+        beyond_chance = 2 * abs((observed + 3 / 8) ** 0.5 - (expected + 3 / 8) ** 0.5)
         gap = relative_change(row.observed, row.expected)
         lift_gap = relative_change(1 + row.observed_lift, 1 + row.expected_lift)
         if beyond_chance > _MAX_Z and abs(gap) > _MAX_LEVEL_GAP:

@@ -5,15 +5,11 @@ from collections.abc import Iterator
 import pandas as pd
 
 from bidreplay.analysis.checks.base import Check, untestable
-from bidreplay.analysis.measures import is_won_only
-from bidreplay.analysis.wording import counted
-from bidreplay.bidders.lineup import Lineup
-from bidreplay.errors import abridge
+from bidreplay.analysis.measures import auction_counts, design_effect, is_won_only
 from bidreplay.method.truth import FROM_BINNED_LABELS
 from bidreplay.settings.config import Config
 
 _INCOMPLETE_LABELS = 0.8  # a period's conversions, as a share of those expected
-_MAX_MISSING_PRICES = 0.9  # of the tested rows
 
 
 def log_checks(
@@ -51,11 +47,11 @@ def label_completeness(episodes: pd.DataFrame) -> Check:
     past_observed, past_predicted = episodes[episodes["role"] == "calibrate"][amounts].sum()
     if not (past_observed and past_predicted):
         return untestable(name, "the calibration periods have no conversions to compare with")
-    problems = []
+    problems, effect = [], design_effect(episodes)
     tested = episodes[episodes["role"] == "test"].groupby("period")[amounts].sum()
     for period, (observed, predicted) in tested.iterrows():
         expected = predicted * past_observed / past_predicted
-        standard_error = (expected + expected**2 / past_observed) ** 0.5
+        standard_error = (effect * (expected + expected**2 / past_observed)) ** 0.5
         if observed < min(_INCOMPLETE_LABELS * expected, expected - 3 * standard_error):
             problems.append(
                 f"period {period} has {observed / expected:.0%} of the conversions that "
@@ -80,33 +76,16 @@ def _labels_without_clicks(episodes: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def price_floors(episodes: pd.DataFrame, lineup: Lineup) -> Check:
-    """Check, at first price, that the log shows the prices that a shading bidder would aim at."""
-    name, tested = "price_floors", episodes[episodes["role"] == "test"]
-    shading = [strategy.name for strategy in lineup.strategies if strategy.shades]
-    if not shading or tested["missing_prices"].sum() <= _MAX_MISSING_PRICES * tested["rows"].sum():
-        return Check(name, "passed", ["no strategy shades to prices that the log lacks"])
-    problem = (
-        "the log shows who won but next to no prices, which blurs floors and other common "
-        f"prices. Strategies that shade to them ({abridge(shading)}) may be undervalued by "
-        "about a tenth, which the intervals do not allow for. Log the exchange's minimum "
-        "bid to win as price"
-    )
-    return Check(name, "warned", [problem])
-
-
 def untestable_assumptions(episodes: pd.DataFrame, rivals_react: bool) -> Iterator[Check]:
     """Yield what the run assumes and no log can show, so that the list of checks is whole."""
+    rows, auctions = episodes["rows"].sum(), int(auction_counts(episodes).sum())
+    holds = f"by their weights, {rows:,} rows are taken to stand for all {auctions:,} auctions"
+    if auctions == rows:
+        holds = "the log is taken to hold every auction"
     yield untestable(
         "complete_log",
-        "the log is taken to hold every auction that a campaign could have entered. One that was "
-        "throttled, sampled, or cut when the budget was spent undervalues every other bidder",
+        f"{holds} that a campaign could have entered. Sampling or throttling that the columns "
+        "weight and participation do not declare can't be seen, and undervalues every other bidder",
     )
-    if imputed := int(episodes["missing_prices"].sum()):
-        yield untestable(
-            "price_censoring",
-            f"{counted(imputed, 'price is', 'prices are')} imputed, on the assumption that the "
-            "logged bid knew nothing of the price beyond pcvr",
-        )
     rivals = "rivals outside the log" if rivals_react else "rivals"
     yield untestable("fixed_rivals", f"{rivals} are taken to bid as they did, whatever we bid")

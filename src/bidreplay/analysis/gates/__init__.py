@@ -7,7 +7,13 @@ import pandas as pd
 
 from bidreplay.analysis.gates import conversions, drops
 from bidreplay.analysis.gates.rows import Row, judged
-from bidreplay.analysis.measures import Run, campaign_ratios, campaign_shares, clearly_over_target
+from bidreplay.analysis.measures import (
+    Run,
+    auction_counts,
+    campaign_ratios,
+    campaign_shares,
+    clearly_over_target,
+)
 from bidreplay.errors import InputError, suggest
 from bidreplay.settings.config import Gates
 
@@ -55,10 +61,13 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
         yield _floor("max_coverage_shortfall", None, "mean coverage", covered, floor)
     for name, limit in gates.max_over_target.items():
         yield _over_target(name, scores[scores["strategy"] == name], limit, gates.cpa_tolerance)
+    if (gates.max_row_change, gates.max_pcvr_shift) != (None, None):
+        # A new sample rate changes the rows, but not the auctions that they stand for.
+        by_auction = run.table("episodes").assign(rows=auction_counts)
     if gates.max_row_change is not None:
-        yield _row_change(run.table("episodes"), gates.max_row_change)
+        yield _row_change(by_auction, gates.max_row_change)
     if gates.max_pcvr_shift is not None:
-        yield _pcvr_shift(run.table("episodes"), gates.max_pcvr_shift)
+        yield _pcvr_shift(by_auction, gates.max_pcvr_shift)
 
 
 def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor: float) -> Row:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import betainc, pdtr
 
 from bidreplay.analysis.gates.rows import Row, judged, skipped
+from bidreplay.analysis.measures import auction_counts, design_effect
 from bidreplay.analysis.wording import amount
 from bidreplay.errors import abridge
 
@@ -65,6 +66,8 @@ def _compare(
     episodes: pd.DataFrame, gap: float, false_alarm_rate: float
 ) -> tuple[float, float, bool]:
     """Return the night's conversions, how many were expected, and whether the two agree."""
+    # In units of the design effect, weighted conversions have a count's noise.
+    effect, episodes = design_effect(episodes), episodes.assign(rows=auction_counts(episodes))
     days = episodes.groupby(["role", "period"], as_index=False)[_AMOUNTS].sum()
     tonight, past = days[days["role"] == "test"][_AMOUNTS].sum(), days[days["role"] == "calibrate"]
     observed, predicted = tonight["conversions"], tonight["predicted_conversions"]
@@ -75,8 +78,8 @@ def _compare(
     expected = predicted * (biases[usual].median() if usual.any() else 1.0)
     if not expected:
         return observed, expected, True
-    past_conversions = past["conversions"][usual].sum() * (
-        _MEDIAN_EFFICIENCY if usual.sum() > 2 else 1
+    past_conversions = (
+        past["conversions"][usual].sum() / effect * (_MEDIAN_EFFICIENCY if usual.sum() > 2 else 1)
     )
 
     def at_most(count: float, mean: float) -> float:
@@ -94,7 +97,7 @@ def _compare(
 
     allowed = 1 + gap if past_conversions else max(1 + gap, _WIDEST_BIAS if len(past) else 1)
     too_few, too_many = (
-        at_most(observed, expected / allowed),
-        1 - at_most(observed - 1, expected * allowed),
+        at_most(observed / effect, expected / effect / allowed),
+        1 - at_most(observed / effect - 1, expected / effect * allowed),
     )
     return observed, expected, min(too_few, too_many) >= false_alarm_rate

@@ -42,7 +42,9 @@ class LocalBlocks(Blocks):
     def summarise(self) -> ScanStatistics:
         index = self.of_kind(Kind.ROWS).index.drop_columns(["payload"]).to_pandas()
         by_episode = index.groupby(EPISODE_KEYS)
-        episodes = by_episode.agg({"rows": "sum", "digest": "sum", "category": "min"})
+        episodes = by_episode.agg(
+            {"rows": "sum", "digest": "sum", "category": "min", "last_time": "max"}
+        )
         for name in blocks.CONSTRAINT_RANGES:
             extreme_first = index.sort_values(name, ascending=name.endswith("_low"), kind="stable")
             extremes = extreme_first.drop_duplicates(EPISODE_KEYS).set_index(EPISODE_KEYS)

@@ -70,6 +70,7 @@ class SparkBlocks(Blocks):
                 F.sum("rows").alias("rows"),
                 F.sum(F.col("digest").cast("decimal(38,0)")).alias("digest"),
                 F.min("category").alias("category"),
+                F.max("last_time").alias("last_time"),
                 *extremes,
                 notes.alias("notes"),
             )

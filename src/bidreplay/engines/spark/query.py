@@ -1,11 +1,13 @@
 """`log.query`: files as DataFrames with all their columns, and the user's SQL over them."""
 
+import json
 import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
 from itertools import chain, starmap
+from typing import Any
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -71,10 +73,44 @@ def _text_frame(
     sink = scan.Sink(partial(_as_text, names=names_read), schema.add("file", "long"))
     has_commas = any(source.dialect and source.dialect.decimal == "," for source in sources)
     # The other columns stay text, which the run then reads as it would without a query.
-    to_type = [name for role, name in names_read.items() if has_commas or role in queried]
+    nested = _nested_types(sources, queried, query)
+    to_type = [
+        name
+        for role, name in names_read.items()
+        if (has_commas or role in queried) and role not in nested
+    ]
     frame = scan.scan_files(spark, sources, sink)
     frame = _with_types(frame, to_type, "," if has_commas else ".", query)
+    strict = {"mode": "FAILFAST"}  # or a value of another type would become null
+    for role, kind in nested.items():
+        frame = frame.withColumn(names[role], F.from_json(names[role], kind, strict))
     return _with_folders(frame, {source.rank: source for source in sources}, names)
+
+
+def _nested_types(sources: Sequence[Source], queried: set[str], query: str) -> dict[str, Any]:
+    """Return the type of each array that the query names. They travel as JSON text."""
+    types = {}
+    for source in sources:
+        for role in queried.intersection(source.positions) if source.leaves else ():
+            path, kind = source.leaves[source.positions[role]]
+            parsed_by_query = rf"json\w*\s*\(\s*[\w.`]*{re.escape(path[-1])}`?\s*[,)]"
+            if pa.types.is_nested(kind) and not re.search(parsed_by_query, query, re.IGNORECASE):
+                types[role] = _json_type(kind)
+    return types
+
+
+def _json_type(kind: pa.DataType) -> T.DataType:
+    if pa.types.is_struct(kind):
+        return T.StructType([T.StructField(field.name, _json_type(field.type)) for field in kind])
+    if pa.types.is_map(kind):
+        return T.MapType(T.StringType(), _json_type(kind.item_type))
+    if pa.types.is_list(kind):
+        return T.ArrayType(_json_type(kind.value_type))
+    if pa.types.is_integer(kind):
+        return T.LongType()
+    if pa.types.is_floating(kind):
+        return T.DoubleType()
+    return T.BooleanType() if pa.types.is_boolean(kind) else T.StringType()
 
 
 def _typed_frames(
@@ -135,6 +171,10 @@ def run_query(
 
 def _as_text(sources: SourceChunks, names: Mapping[str, str]) -> Iterator[pa.RecordBatch]:
     def text(column: pa.ChunkedArray) -> pa.Array:
+        if pa.types.is_nested(column.type):
+            values = (_with_dicts(value, column.type) for value in column.to_pylist())
+            texts = [None if value is None else json.dumps(value, default=str) for value in values]
+            return pa.array(texts, pa.string())
         cells = plain_array(column, as_names=True)
         if pa.types.is_binary(cells.type):
             cells = pa.array([value and identifier(value) for value in cells.to_pylist()])
@@ -147,13 +187,24 @@ def _as_text(sources: SourceChunks, names: Mapping[str, str]) -> Iterator[pa.Rec
             cells = chunk.cells
             columns = {
                 name: text(cells[role])
-                if role in cells.column_names and is_plain(cells[role].type)
+                if role in cells.column_names
                 else pa.nulls(len(cells), pa.string())
                 for role, name in names.items()
             }
             yield pa.RecordBatch.from_pydict(columns | {"file": pa.repeat(source.rank, len(cells))})
 
     return with_marked_errors(chain.from_iterable(starmap(batches, sources)))
+
+
+def _with_dicts(value: Any, kind: pa.DataType) -> Any:
+    """Return a nested value with dicts for its maps, which Arrow gives as lists of pairs."""
+    if value is None or not pa.types.is_nested(kind):
+        return value
+    if pa.types.is_struct(kind):
+        return {field.name: _with_dicts(value[field.name], field.type) for field in kind}
+    if pa.types.is_map(kind):
+        return {str(key): _with_dicts(item, kind.item_type) for key, item in value}
+    return [_with_dicts(item, kind.value_type) for item in value]
 
 
 def _with_types(frame: DataFrame, names: list[str], mark: str, query: str) -> DataFrame:

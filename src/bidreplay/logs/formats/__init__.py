@@ -7,5 +7,5 @@ from bidreplay.logs.formats.ipinyou import Ipinyou
 FORMATS: dict[str, Format] = {
     "auctionnet": AuctionNet(),
     "ipinyou": Ipinyou(),
-    **dict.fromkeys(("auto", "csv", "json", "parquet", "orc", "table"), Format()),
+    **dict.fromkeys(("auto", "csv", "json", "parquet", "orc", "avro", "table"), Format()),
 }

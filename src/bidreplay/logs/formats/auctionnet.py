@@ -27,6 +27,7 @@ _NAMES = {
 class AuctionNet(Format):
     """Every advertiser's bid is logged, so a row's price is the best bid of another row."""
 
+    has_users_columns = False
     derived_roles = ("auction_id",)
 
     def names(self, config: Config) -> dict[str, str]:

@@ -10,6 +10,7 @@ from bidreplay.settings.config import Config
 class Ipinyou(Format):
     """The file's name gives the campaign and the period, and a click counts as a conversion."""
 
+    has_users_columns = False
     header = ("click", "price", "pctr")
 
     def names(self, config: Config) -> dict[str, str]:

@@ -48,6 +48,7 @@ SCHEMA = pa.schema(
         ("source", pa.int32()),  # the rank of the file that they came from
         *((name, pa.float64()) for name in CONSTRAINT_RANGES),
         ("category", pa.int32()),
+        ("last_time", pa.float64()),  # in seconds since 1970, if the log has times
         ("payload", pa.binary()),
     ]
 )
@@ -118,6 +119,8 @@ def pack(
                 )
     if "category" in rows.columns:
         columns["category"] = rows.columns["category"][first_rows].astype(np.int32)
+    if "known_time" in rows.columns:
+        columns["last_time"] = np.maximum.reduceat(rows.columns["known_time"][order], starts) / 1e9
     return make_batch(columns)
 
 

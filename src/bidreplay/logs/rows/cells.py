@@ -1,7 +1,7 @@
 """Reads a stored column as numbers, names, times or an order, with the cells that fail."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -15,8 +15,17 @@ from bidreplay.logs.rows import clock
 from bidreplay.logs.rows.clock import NO_TIME
 
 _NO_TIME = "is not a number or a timestamp"
+_MOST_SECONDS = 9 * 10**9  # from 1970, that nanoseconds can hold
+_MINUTE, _THOUSAND_SECONDS = 60 * 10**9, 10**12
 _NULL_WORDS = pa.array(NULL_WORDS)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+LABEL_WORDS = {"true|t|yes": "1", "false|f|no": "0"}
+AUCTION_TYPE_WORDS = {
+    r"(auction_type_)?(first|1st)([ _-]?price)?([ _]auction)?|fpa?": "1",
+    r"(auction_type_)?(second|2nd)([ _-]?price)?([ _](plus|auction))?|spa?": "2",
+}
 
 
 class Fault(NamedTuple):
@@ -56,10 +65,25 @@ def plain_array(column: pa.ChunkedArray | pa.Array, as_names: bool = False) -> p
     return column.cast(pa.string()) if any(test(column.type) for test in textual) else column
 
 
+def texts(column: pa.Array, rows: np.ndarray) -> list[str]:
+    """Return some cells as text, for messages."""
+    cells = column.take(rows)
+    try:
+        return ["" if value is None else str(value) for value in cells.to_pylist()]
+    except (OverflowError, ValueError):  # a timestamp at the edge of Python's calendar
+        return cells.cast(pa.timestamp(cells.type.unit)).cast(pa.string()).fill_null("").to_pylist()
+
+
 def numbers(
-    column: pa.Array, number_format: NumberFormat, label: bool = False
+    column: pa.Array,
+    number_format: NumberFormat,
+    words: Mapping[str, str] | None = None,
+    percentages: bool = False,
 ) -> tuple[np.ndarray, list[Fault]]:
-    """Return the cells as floats, with NaN for an empty cell and 0 for a faulty one."""
+    """Return the cells as floats, with NaN for an empty cell and 0 for a faulty one.
+
+    `words` maps a pattern to the digits that it stands for.
+    """
     if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
         return np.zeros(len(column)), [Fault(np.ones(len(column), bool), "is not a number")]
     if not pa.types.is_string(column.type):
@@ -69,9 +93,10 @@ def numbers(
 
     text = pc.ascii_lower(pc.utf8_trim_whitespace(column))
     text = pc.if_else(pc.is_in(text, _NULL_WORDS), None, text)
-    if label:
-        for words, digit in ((["true", "t", "yes"], "1"), (["false", "f", "no"], "0")):
-            text = pc.if_else(pc.is_in(text, pa.array(words)), digit, text)
+    for pattern, digits in (words or {}).items():
+        text = pc.replace_substring_regex(text, f"^({pattern})$", digits)
+    if percentages:
+        text = pc.replace_substring_regex(text, r"(\d)[\s\xa0]*%$", r"\1e-2")
     text, faults = _with_decimal_point(text, number_format)
     if (values := _try_floats(text)) is None:
         wrong = ~_mask(pc.match_substring_regex(text, _NUMBER), empty=True)
@@ -213,10 +238,15 @@ def times(
         column = _typed(pc.if_else(pc.is_in(pc.ascii_lower(column), _NULL_WORDS), None, column))
     if pa.types.is_temporal(column.type):
         named = getattr(column.type, "tz", None)
+        faults = []
         if (stamps := _try_cast(column, pa.timestamp("ns", named))) is None:
-            return spelled_times(column, date_order, zone)
+            if not (pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)):
+                return spelled_times(column, date_order, zone)
+            seconds = column.cast(pa.timestamp("s", named), safe=False).cast(pa.int64())
+            faults = [Fault(_mask(pc.greater(pc.abs(seconds), _MOST_SECONDS)), _NO_TIME)]
+            stamps = pc.if_else(faults[0].rows, None, column).cast(pa.timestamp("ns", named))
         keys = stamps.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
-        return keys if named else clock.from_local(keys, zone), []
+        return keys if named else clock.from_local(keys, zone), faults
     if pa.types.is_signed_integer(column.type):
         keys = clock.from_numbers(column.cast(pa.int64()).fill_null(0).to_numpy(), zone)
         empty = _mask(column.is_null())
@@ -227,6 +257,28 @@ def times(
         empty = np.isnan(values)
         keys = clock.from_numbers(np.where(empty, 0, values.clip(-1, 9e18)), zone)
     return np.where(empty, NO_TIME, keys), [Fault((keys == NO_TIME) & ~empty, _NO_TIME)]
+
+
+def rounded_epochs(keys: np.ndarray) -> list[Fault]:
+    """Return a fault if the times were rounded to a few digits, as in 1.76748E+12.
+
+    They are then all whole thousands of seconds, which times on a clock's minutes mostly are not.
+    """
+    filled = keys > 0
+    if (keys[:100][filled[:100]] % _THOUSAND_SECONDS).any():
+        return []
+    seen = keys[filled]
+    if (seen % _THOUSAND_SECONDS).any() or np.count_nonzero(seen % _MINUTE) < 4:
+        return []
+    cause = (
+        "was rounded to a few digits, as a spreadsheet does, so the auctions' order and days are "
+        "lost; export it again, as text or as a date and time"
+    )
+    return [Fault(filled, cause, ambiguous=True)] if seen.min() < seen.max() else []
+
+
+def is_quick_to_read_as_times(column: pa.Array) -> bool:
+    return not pa.types.is_string(column.type) or not pa.types.is_string(_typed(column).type)
 
 
 def spelled_times(

@@ -9,6 +9,7 @@ import pandas as pd
 NO_TIME = np.iinfo(np.int64).min
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 DAY = 86_400 * 10**9
+QUARTER_HOUR = DAY // 96
 _UNITS = np.array([10**9, 10**6, 10**3, 1])  # a second, and so on
 _LATEST = 4_200_000_000  # in seconds: the year 2103
 _DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%f"}

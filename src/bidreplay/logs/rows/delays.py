@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bidreplay.logs.rows.clock import NO_TIME
+from bidreplay.logs.rows.clock import NO_TIME, QUARTER_HOUR
 from bidreplay.logs.rows.notes import ScanNotes
 from bidreplay.method import maturity
 from bidreplay.method.campaign_delays import Counts, DelayCurves, delay_bands, estimate_curves
 from bidreplay.method.maturity import HOUR, MINUTE, Maturity
 
-_ROW_BUCKET = 15 * MINUTE
 _BY_CAMPAIGN = ("delay bands", "converting hours")  # histograms whose keys are "bucket campaign"
 
 
@@ -43,10 +42,6 @@ def note_delays(
         histogram.update(dict(zip(keys, counts.tolist(), strict=True)))
 
 
-def note_ages(notes: ScanNotes, period: str, time: np.ndarray) -> None:
-    notes.add_histogram(f"times of {period}", time // _ROW_BUCKET)
-
-
 def find_curves(notes: ScanNotes, as_of: int | None, by_hand: dict[float, float]) -> DelayCurves:
     as_of = notes.latest if as_of is None else as_of
     if by_hand:
@@ -76,7 +71,7 @@ def youngest_maturity(
     if not any(histograms):
         return [1.0] * len(campaigns)
     times = max(filter(None, histograms), key=max)
-    middles = np.array(sorted(times)) * _ROW_BUCKET + _ROW_BUCKET // 2
+    middles = np.array(sorted(times)) * QUARTER_HOUR + QUARTER_HOUR // 2
     shares = np.array([times[bucket] for bucket in sorted(times)]) / sum(times.values())
     return [float(curves.of_campaign(name).of(middles) @ shares) for name in campaigns]
 

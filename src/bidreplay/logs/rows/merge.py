@@ -47,10 +47,12 @@ def _join(held: list[pa.RecordBatch], block_bytes: int, slice_bits: int | None) 
     if slice_bits is not None:
         keys.append(batch.column("first").to_numpy() >> slice_bits)
     starts = np.flatnonzero(np.any([np.diff(key, prepend=key[0] - 1) != 0 for key in keys], axis=0))
+    last_times = batch.column("last_time").to_numpy(zero_copy_only=False)
     return blocks.with_columns(
         blocks.with_columns(batch, payload=pa.nulls(len(batch), pa.binary())).take(starts),
         rows=np.add.reduceat(batch.column("rows").to_numpy(), starts),
         digest=np.add.reduceat(batch.column("digest").to_numpy(), starts),
+        last_time=pa.array(np.fmax.reduceat(last_times, starts), from_pandas=True),
         payload=blocks.payloads(data, offsets[np.append(starts, len(batch))]),
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from bidreplay import limits
 
 EXAMPLES = 3
+LEFT_OUT = ("other_periods", "after_as_of", "unwinnable")  # why a row may not be wanted
 _MOST_OTHER_PERIODS = 50
 
 
@@ -20,6 +21,10 @@ class ScanNotes:
     bad_rows: Counter[str] = field(default_factory=Counter)  # by cause
     examples: dict[str, list[str]] = field(default_factory=dict)  # by cause
     ambiguous: set[str] = field(default_factory=set)  # the causes that rule out dropping rows
+    role_of_cause: dict[str, str] = field(default_factory=dict)
+    nulls: Counter[str] = field(default_factory=Counter)  # cells taken as empty unasked, by role
+    null_examples: dict[str, str] = field(default_factory=dict)
+    currencies: set[str] = field(default_factory=set)
     unreadable: set[str] = field(default_factory=set)
     warnings: set[str] = field(default_factory=set)
     other_periods: set[str] = field(default_factory=set)
@@ -35,7 +40,11 @@ class ScanNotes:
         return self.names.get("field", {})
 
     def add_histogram(self, name: str, buckets: np.ndarray) -> None:
-        values, counts = np.unique(buckets, return_counts=True)
+        if len(buckets) and np.ptp(buckets) < len(buckets):  # counting is quicker than sorting
+            counts = np.bincount(buckets - buckets.min())
+            values, counts = np.flatnonzero(counts) + buckets.min(), counts[counts > 0]
+        else:
+            values, counts = np.unique(buckets, return_counts=True)
         histogram = self.histograms.setdefault(name, Counter())
         histogram.update(dict(zip(map(str, values.tolist()), counts.tolist(), strict=True)))
 
@@ -69,8 +78,11 @@ class ScanNotes:
         self.counts.update(other["counts"])
         for cause, count in other["bad_rows"].items():
             self.add_bad_rows(cause, count, other["examples"][cause])
-        for name in ("ambiguous", "unreadable", "warnings", "order_kinds"):
+        for name in ("ambiguous", "role_of_cause", "nulls", "currencies"):
             getattr(self, name).update(other[name])
+        for name in ("unreadable", "warnings", "order_kinds"):
+            getattr(self, name).update(other[name])
+        self.null_examples = other["null_examples"] | self.null_examples
         for name, counts in other["histograms"].items():
             self.histograms.setdefault(name, Counter()).update(counts)
         self.latest = max(self.latest, other["latest"])

@@ -1,6 +1,6 @@
 """What a row says of its own outcome: whether it won, and whether and when it converted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +11,34 @@ from bidreplay.method.auctions import AuctionRule
 from bidreplay.settings.columns import LOWER_PRICES
 
 NO_PRICE = "is empty (a log that lacks the prices of lost auctions needs the columns bid and won)"
+_OUTBID = (
+    "is below the bid that lost (leave it empty if it is not known; if no bid could have won, as "
+    "against a deal, mark such rows with log.unwinnable = { COLUMN = [VALUES] })"
+)
+_SAME_AMOUNT = 1e-5
 _ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
+
+
+def fill_in_defaults(columns: dict[str, np.ndarray], rule: AuctionRule) -> dict[str, int]:
+    """Undo what writers do to lost rows: they leave `won` out, and put 0 for the price.
+
+    Returns the counts of both, by which the whole log is judged later.
+    """
+    stated, price = columns["won"], columns["price"]
+    if (bid := columns.get("bid")) is None:
+        return {}
+    counts = {"stated_wins": int((stated == 1).sum()), "stated_losses": int((stated == 0).sum())}
+    if not counts["stated_losses"]:
+        # With a price, an empty `won` is a loss only in a log that does mark its wins.
+        beaten = (price > rule.bids_to_prices(bid, columns.get("pctr"))) | (price == 0)
+        absent = np.isnan(stated) & (np.isnan(price) | (beaten & (counts["stated_wins"] > 0)))
+        counts["absent_false"] = int(np.count_nonzero(absent & np.isnan(price) & (bid > 0)))
+        columns["won"] = stated = np.where(absent, 0, stated)
+    free_yet_lost = (stated == 0) & (price == 0) & (bid > 0) & (bid >= rule.reserve)
+    counts["zero_for_lost"] = int(np.count_nonzero(free_yet_lost))
+    if counts["zero_for_lost"]:
+        columns["price"] = np.where((stated == 0) & (price == 0), np.nan, price)
+    return counts
 
 
 def resolve_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[tuple[str, Fault]]:
@@ -27,7 +54,7 @@ def resolve_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[
         price = columns.get(LOWER_PRICES[len(rule.slots) - 2], price)
     yield "price", Fault(won & (price > reach * (1 + _ROUNDING)), "is above the bid that won")
     outbid = lost & (price < reach * (1 - _ROUNDING)) & (bid >= rule.reserve)
-    yield "price", Fault(outbid, "is below the bid that lost (leave it empty if it is not known)")
+    yield "price", Fault(outbid, _OUTBID)
     columns["won"] = won | (~lost & (bid > 0) & (price <= reach))
     if "conversion" in columns:
         columns["conversion"] = np.where(lost, np.nan, columns["conversion"])
@@ -43,11 +70,25 @@ def resolve_conversions(
 ) -> Iterator[tuple[str, Fault]]:
     """Set the labels from the conversion times, and yield the contradictions.
 
-    A conversion time counts as a label of 1, unless it is after `as_of`.
+    A conversion time fills in an empty label with 1. After `as_of`, it makes the label 0.
     """
     came = arrival > NO_TIME + 1
     labels = columns.get("conversion", came.astype(float))
     yield "conversion_time", Fault(came & (arrival < columns["time"]), "is before its auction")
     yield "conversion_time", Fault(came & (labels == 0), "is set, and the label is 0")
     in_time = True if as_of is None else arrival <= as_of
-    columns["conversion"] = np.where(came, in_time, labels)
+    columns["conversion"] = np.where(came, in_time * np.nan_to_num(labels, nan=1), labels)
+
+
+def price_is_bid(columns: Mapping[str, np.ndarray], rule: AuctionRule) -> np.ndarray:
+    """Return the rows whose price is their own bid, as a payment at first price is."""
+    offered = rule.bids_to_prices(columns["bid"], columns.get("pctr"))
+    return (offered > 0) & (np.abs(columns["price"] - offered) <= _SAME_AMOUNT * offered)
+
+
+def logged_wins(columns: Mapping[str, np.ndarray], rule: AuctionRule) -> np.ndarray:
+    """Return the rows that the logged bid won, from `won` or else from the price."""
+    if "won" in columns:
+        return columns["won"]
+    offered = rule.bids_to_prices(columns["bid"], columns.get("pctr"))
+    return (offered > 0) & (offered * (1 + _ROUNDING) >= columns["price"])

@@ -4,20 +4,23 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows.clock import DAY
+from bidreplay.market.parameters import auction_rule
 from bidreplay.method.auctions import Auctions
 from bidreplay.settings.columns import LOG_COLUMNS
 
-NO_LABEL = -1  # how a label's one byte holds an empty cell
+NO_LABEL = -1  # how a label's field holds an empty cell
 
 
 class Repeats(NamedTuple):
-    """An episode's duplicates, under their names in the `episodes` table."""
+    """An episode's duplicates and ties, under their names in the `episodes` table."""
 
     repeated_rows: int  # equal to an earlier row
     repeated_auctions: int  # of an earlier row's auction, with other values
+    largest_tie: int  # the most rows that share one place in the order
 
 
 def to_records(columns: Mapping[str, np.ndarray], layout: np.dtype) -> np.ndarray:
@@ -38,11 +41,16 @@ def to_auctions(records: np.ndarray, plan: ReadPlan, campaign: str) -> tuple[Auc
         return np.require(records[name][order], requirements=["C", "A", "W"])
 
     names = set(records.dtype.names or ())
-    plain = names & {*LOG_COLUMNS, "field"} - {"auction", "time", *plan.lower_prices}
+    plain = names & {*LOG_COLUMNS, "field", "first_price"} - {"auction", "time", *plan.lower_prices}
     columns = {name: column(name) for name in sorted(plain)}
     for name in filter(_is_label, plain):
         labels = columns[name]
-        columns[name] = labels == 1 if name == "won" else np.where(labels < 0, np.nan, labels)
+        columns[name] = labels == 1 if name == "won" else _label_values(labels)
+    plan.conventions.censor_prices(columns, auction_rule(plan.config))
+    if plan.segments:
+        columns["segments"] = np.column_stack([column(name) for name in plan.segments])
+    if effect := plan.conventions.design_effects.get(campaign):
+        columns["design_effect"] = np.full(len(columns["pcvr"]), effect)
     if plan.lower_prices:
         columns["lower_prices"] = np.column_stack([column(name) for name in plan.lower_prices])
     if "auction_id" in names:  # campaigns that meet must share one order
@@ -51,29 +59,54 @@ def to_auctions(records: np.ndarray, plan: ReadPlan, campaign: str) -> tuple[Auc
             columns["auction"] = 4 * columns["auction"] + column("auction_rest").astype(int)
     if plan.delays:
         columns["maturity"] = plan.delays.of_campaign(campaign).of(column("time"))
-    if "conversion" in names and (time := plan.time_field):
+    if ("conversion" in names or plan.segments) and (time := plan.time_field):
         columns["time_of_day"] = column(time) % DAY / DAY
     return Auctions.from_columns(columns), repeats
 
 
 def kept_rows(records: np.ndarray, plan: ReadPlan) -> tuple[np.ndarray | slice, Repeats]:
     """Return the records to replay, in auction order, and the count of repeats among them all."""
-    order, tied = _auction_order(records)
+    order, tied, ties = _auction_order(records)
     repeated, repeated_auctions = _find_repeats(records, order, tied, plan)
+    repeats = Repeats(len(repeated), repeated_auctions, int(np.bincount(ties).max(initial=1)))
     if plan.config.log.drop_repeats and len(repeated):
-        order = np.delete(np.arange(len(records))[order], repeated)
-    return order, Repeats(len(repeated), repeated_auctions)
+        # Ties are found again, so that the order is that of a log that never had the repeats.
+        kept = np.delete(np.arange(len(records))[order], repeated)
+        order, tied, ties = _auction_order(records[kept])
+        order = kept[order]
+    if len(tied):
+        assert isinstance(order, np.ndarray)
+        order[tied] = order[tied][_shuffled(records["pcvr"][order[tied]], tied, ties)]
+    return order, repeats
+
+
+def _shuffled(pcvr: np.ndarray, places: np.ndarray, ties: np.ndarray) -> np.ndarray:
+    """Return an order within each tie that is as good as random, from a hash of each sorted row.
+
+    The hash takes pcvr and the row's place, which parts equal rows. It takes no money and no
+    outcome, so neither the currency nor a label can move a row.
+    """
+    bits = pcvr.astype(np.float32).view(np.uint32).astype(np.int64)
+    of_ties = np.add.reduceat(bits, np.flatnonzero(np.diff(ties, prepend=0)))  # so no two are alike
+    hashes = pd.util.hash_array((places << 32 | bits) ^ of_ties[ties - 1])
+    return np.lexsort((hashes, ties))
+
+
+def _label_values(stored: np.ndarray) -> np.ndarray:
+    labels = stored.astype(float)
+    labels[labels == NO_LABEL] = np.nan
+    return labels
 
 
 def _is_label(name: str) -> bool:
     return name in LOG_COLUMNS and LOG_COLUMNS[name].type == "label"
 
 
-def _auction_order(records: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
-    """Return the order, and the places in it of rows that are tied with another."""
+def _auction_order(records: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray, np.ndarray]:
+    """Return the order, the places in it of rows that tie with another, and their ties' numbers."""
     keys = np.ascontiguousarray(records["auction"])
     if (keys[1:] > keys[:-1]).all():
-        return slice(None), np.empty(0, np.int64)
+        return slice(None), np.empty(0, np.int64), np.empty(0, np.int64)
     names = records.dtype.names or ()
     order = np.argsort(keys, kind="stable")
     same = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -82,11 +115,11 @@ def _auction_order(records: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]
         if (rest[order[same + 1]] <= rest[order[same]]).any():
             order = np.lexsort((rest, keys))
         same = same[rest[order[same + 1]] == rest[order[same]]]
-    # The rows' values break ties, so that the order does not depend on files or partitions.
+    # Ties are sorted by the rows' values, so that the order does not depend on files or partitions.
     places = np.union1d(same, same + 1)
     tied = records[order[places]]
     order[places] = order[places][np.lexsort([tied[name] for name in reversed(names)])]
-    return order, places
+    return order, places, np.cumsum(~np.isin(places - 1, same))
 
 
 def _find_repeats(

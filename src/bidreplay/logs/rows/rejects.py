@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from bidreplay.logs.read_plan import ReadPlan
-from bidreplay.logs.rows.cells import Fault
+from bidreplay.logs.rows.cells import Fault, texts
 from bidreplay.logs.rows.notes import EXAMPLES, ScanNotes
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.parse import Chunk
@@ -36,6 +36,7 @@ class Rejects:
             cause = f"column {column} {fault.cause}"
             examples = self._entries(role, rows[:EXAMPLES], fault.cause)
             self.notes.add_bad_rows(cause, len(rows), [_example(entry) for entry in examples])
+            self.notes.role_of_cause[cause] = role
             if fault.ambiguous:
                 self.notes.ambiguous.add(cause)
             if keep_all:
@@ -54,10 +55,7 @@ class Rejects:
 
     def _entries(self, role: str, rows: np.ndarray, cause: str) -> list[dict[str, Any]]:
         stored = {
-            self.source.column_name(name): [
-                "" if value is None else str(value)
-                for value in self.stored(name).take(rows).to_pylist()
-            ]
+            self.source.column_name(name): texts(self.stored(name), rows)
             for name in sorted(self.source.roles & self.plan.roles)
         }
         column = self.source.column_name(role)

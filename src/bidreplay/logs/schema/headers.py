@@ -9,8 +9,9 @@ import pyarrow.parquet as pq
 
 from bidreplay import limits
 from bidreplay.errors import InputError
+from bidreplay.logs import avro
 from bidreplay.logs.sources import ENGINE_ZONE, Leaf, Source
-from bidreplay.logs.text import compression, dialect, encoding, json_lines
+from bidreplay.logs.text import compression, dialect, encoding, json_framing, json_lines
 from bidreplay.logs.text.parse import BYTE_ORDER_MARK
 from bidreplay.settings.config import Log
 
@@ -42,7 +43,9 @@ def inspect_file(
         return [_parquet_source(file, name)]
     if magic[:3] == b"ORC" and not magic[3:].isalpha():
         return [_orc_source(file, name)]
-    if settings.format in ("parquet", "orc"):
+    if magic == avro.MAGIC:
+        return [typed_source(name, avro.arrow_schema(file, name), "avro")]
+    if settings.format in ("parquet", "orc", "avro"):
         raise InputError(f"{name} is not a {settings.format} file; correct log.paths or log.format")
     members = compression.zip_members(file, name) if magic == compression.ZIP_MAGIC else [None]
     found = (
@@ -126,11 +129,16 @@ def _text_source(
     if not text.strip():
         return None
     source = Source(name, (), {}, {}, member=member, codec=codec)
-    if settings.format == "json" or text.lstrip().startswith(("{", "[{", "[\n")):
+    if settings.format == "json" or json_framing.looks_like_json(text):
+        if framing := json_framing.find_framing(text, likely_names):
+            if not text.strip("[] \n"):
+                return None
+            text = json_framing.first_lines(text, framing, name)
         if not (leaves := json_lines.find_leaves(text.split("\n"))):
-            raise InputError(f"{name} is not JSON lines, which hold one whole object on each line")
-        source = replace(source, dialect=dialect.Dialect(None, encoding=charset, json=True))
-        return InspectedSource(with_leaves(source, leaves), [])
+            raise InputError(f"{name} holds no JSON object, or its first one is damaged")
+        layout = dialect.Dialect(None, encoding=charset, json=True, framing=framing)
+        return InspectedSource(with_leaves(replace(source, dialect=layout), leaves), [])
+
     delimiter, skip_lines, header = None, 0, list(fixed_header or settings.header)
     if not header:
         delimiter, skip_lines, header = dialect.find_header(
@@ -146,15 +154,19 @@ def _text_source(
 def _head(
     file: IO[bytes], member: str | None, name: str, setting: str | None
 ) -> tuple[str, str | None]:
-    """Return the first whole lines, and the encoding."""
-    head, whole = b"", True
+    """Return the first whole lines, and the encoding. JSON may be one line of any length."""
+    head, whole, is_json = b"", True, False
     for piece in compression.expand(file, member, name, _HEAD_BYTES):
         head += piece
         breaks = max(head.count(b"\n"), head.count(b"\r"))
-        if len(head) > limits.LINE_BYTES * (breaks + 1):
+        is_json = json_framing.looks_like_json(
+            head[:200].replace(b"\0", b"").decode(errors="ignore")
+        )
+        if len(head) > limits.LINE_BYTES * (breaks + 1) and not is_json:
             raise dialect.line_too_long(name)
-        least = _LEAST_JSON_LINES if b"{" in head[:4] else _LEAST_HEAD_LINES
-        if len(piece) == _HEAD_BYTES and (breaks > least or len(head) > 4 * limits.LINE_BYTES):
+        records = min(breaks, head.count(b"}")) if is_json else breaks
+        least = _LEAST_JSON_LINES if is_json else _LEAST_HEAD_LINES
+        if len(piece) == _HEAD_BYTES and (records > least or len(head) > 4 * limits.LINE_BYTES):
             whole = False
             break
     if head[257:262] == b"ustar":
@@ -163,10 +175,12 @@ def _head(
     head = next(encoding.transcode([head], charset, name)).replace(BYTE_ORDER_MARK, b"")
     if b"\0" in head.rstrip(b"\0"):
         raise InputError(
-            f"{name} is not text, parquet or ORC. Read other formats as a table; if it is text, "
-            "set log.encoding"
+            f"{name} is not text, parquet, ORC or Avro. Read other formats as a table; if it is "
+            "text, set log.encoding"
         )
     head = dialect.unify_line_ends(head)
-    if max(map(len, head.split(b"\n"))) > limits.LINE_BYTES:
+    if is_json and not whole and len(head) - head.rfind(b"\n") > _HEAD_BYTES:
+        whole = True  # its records share one long line
+    if max(map(len, head.split(b"\n"))) > limits.LINE_BYTES and not is_json:
         raise dialect.line_too_long(name)
     return encoding.repair(head if whole else head[: head.rfind(b"\n")])[0].decode(), charset

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bidreplay.errors import InputError
+from bidreplay.errors import InputError, abridge
 from bidreplay.identifiers import as_day
-from bidreplay.logs import guesses
-from bidreplay.logs.columns import FEATURE, WantedColumn, describe_missing, match_columns
+from bidreplay.logs.columns import FEATURE, WantedColumn, describe_missing, match_columns, way_out
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.request import LogRequest
 from bidreplay.logs.rows.cells import is_exact_order
 from bidreplay.logs.schema.inspection import LogSchema
-from bidreplay.logs.schema.roles import is_plain, unread_names, watched_columns, with_positions
+from bidreplay.logs.schema.roles import is_plain, watched_columns, with_positions
+from bidreplay.logs.schema.unread import describe_lookalikes, missed_target
 from bidreplay.logs.sources import Source
 from bidreplay.method.truth import SOURCE_COLUMN
+from bidreplay.settings.columns import WEIGHTS
 from bidreplay.settings.config import Config
 
 _MOST_FILES_NAMED = 5
@@ -47,7 +48,11 @@ def infer_read_plan(found: LogSchema, request: LogRequest) -> tuple[LogSchema, R
         source = with_positions(source, positions)
         schema.sources.append(replace(source, constants=source.constants | placeholders))
     if sources and not schema.problems and "target_cpa" not in roles:
-        schema.problems += _unmapped_target(sources[0], config)
+        schema.problems += missed_target(sources[0], config)
+    if sources:
+        schema.problems += _weight_problems(sources[0], roles, request)
+    if request.format.has_users_columns:
+        schema.oddities += describe_lookalikes(sources, config)
 
     categorical = {FEATURE + name for name in config.model.categorical}
     categorical |= {
@@ -136,16 +141,29 @@ def _reading_only(source: Source, roles: set[str]) -> Source:
     return source
 
 
-def _unmapped_target(source: Source, config: Config) -> list[str]:
-    """Refuse an unread column that looks like a target, which bidders would silently exceed."""
-    if config.campaigns.sets("target_cpa") or config.campaigns.paths:
+def _weight_problems(source: Source, roles: set[str], request: LogRequest) -> list[str]:
+    """Refuse weights that are given twice, or that a feature of the run would ignore."""
+    config, given = request.config, [role for role in WEIGHTS if role in roles]
+    if not given:
         return []
-    guess = guesses.guess_columns([], unread_names(source), source.header).get("target_cpa")
-    if not guess or "target_cpa" in config.log.columns:
-        return []
+    if {"weight", "sample_rate"} <= roles:
+        return [
+            f"{source.name} has both {source.column_name('weight')} and "
+            f"{source.column_name('sample_rate')}, which say the same; leave one unread, as with "
+            'log.columns.weight = ""'
+        ]
+    in_use = {
+        "a rollout": "auction_id" in request.extra_columns,
+        "model.features": config.model.features,
+        "design.calibration_sizes": config.design.calibration_sizes,
+        "design.horizons": config.design.horizons,
+        'calibration.guarantee = "simultaneous"': config.calibration.guarantee == "simultaneous",
+    }
     return [
-        f"{source.name}: no column 'target_cpa', but {guess!r} looks like one; set "
-        f'log.columns.target_cpa to that, or to "" to run on budgets alone'
+        f"{feature} needs a row for every auction, so it can't take the column "
+        f"{source.column_name(given[0])}. {way_out(given[0])}"
+        for feature, used in in_use.items()
+        if used
     ]
 
 
@@ -161,4 +179,6 @@ def _describe(source: Source, missing: list[WantedColumn], sources: list[Source]
         problems += describe_missing(
             source.name, required, source.header, source.positions.values()
         )
+        if inside := [path for leaf in source.leaves for path in leaf.paths_in_arrays()]:
+            problems[-1] += f". Select fields of its arrays with log.query: {abridge(inside, 12)}"
     return problems

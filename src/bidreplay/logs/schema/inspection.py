@@ -27,6 +27,7 @@ class LogSchema:
     sources: list[Source] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    oddities: list[str] = field(default_factory=list)  # warnings that bear on the verdict
     missing: list[str] = field(default_factory=list)  # the roles that no column was found for
 
 

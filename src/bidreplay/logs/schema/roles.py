@@ -37,6 +37,12 @@ def assign_roles(
 ) -> Source:
     """Return the source with the place of each wanted column, in its header or its folders."""
     source, rows = inspected
+    # A list under a standard name, such as a bid request's `cur`, is not our column.
+    lists = {leaf.path[0] for leaf in source.leaves if not is_plain(leaf.kind)}
+    wanted = [
+        replace(column, aliases=()) if lists.intersection(column.aliases) else column
+        for column in wanted
+    ]
     positions = match_columns(source.header, wanted, source.name)
     source = with_positions(source, positions)
     if source.leaves:
@@ -76,8 +82,9 @@ def with_positions(source: Source, positions: dict[str, int]) -> Source:
 def _from_folders(
     partitions: Mapping[str, str], wanted: Iterable[WantedColumn], taken: Iterable[str]
 ) -> dict[str, str]:
-    names = {column.role: plain_name(column.name) for column in wanted if column.role not in taken}
-    return {role: partitions[name] for role, name in names.items() if name in partitions}
+    keys = list(partitions)
+    found = {column.role: column.find_in(keys) for column in wanted if column.role not in taken}
+    return {role: partitions[keys[at[0]]] for role, at in found.items() if at}
 
 
 def unread_names(source: Source) -> list[str]:

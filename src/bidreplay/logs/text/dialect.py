@@ -12,7 +12,8 @@ from typing import NamedTuple
 from bidreplay import limits
 from bidreplay.errors import InputError
 from bidreplay.identifiers import NULL_WORDS
-from bidreplay.logs.columns import plain_name
+from bidreplay.logs.columns import loose_name
+from bidreplay.logs.text.json_framing import Framing
 
 DELIMITERS = (",", ";", "\t", "|", "\x01")
 _TITLE_LINES = 50
@@ -37,7 +38,8 @@ class Dialect:
     encoding: str | None = None
     decimal: str = "."
     multiline: bool = False  # quoted cells hold line breaks
-    json: bool = False  # an object on each line
+    json: bool = False
+    framing: Framing | None = None  # of JSON that is not an object on each line
 
 
 class _HeaderCandidate(NamedTuple):
@@ -68,7 +70,7 @@ def find_header(
     The header is the line that holds the most of `names`, so a title above it does no harm.
     """
     lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
-    wanted = set(map(plain_name, names))
+    wanted = set(map(loose_name, names))
     candidates = []
     for mark in (delimiter,) if delimiter else DELIMITERS:
         rows = [_split(line, mark) for line in lines]
@@ -79,7 +81,7 @@ def find_header(
                     f"{source}: {len(row):,} columns is over the limit of {limits.COLUMNS:,}"
                 )
             filled = sum(bool(cell.strip()) for cell in row)
-            found = len(wanted.intersection(map(plain_name, row)))
+            found = len(wanted.intersection(map(loose_name, row)))
             # With no known name to go by: the first full line of the commonest width.
             same_width = widths[len(row)] if filled > max(1, len(row) / 2) else 0
             candidates.append(

@@ -17,6 +17,8 @@ from bidreplay.logs.rows.cells import plain_array
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.dialect import double_quotes, line_too_long, unify_line_ends
 from bidreplay.logs.text.encoding import repair, transcode
+from bidreplay.logs.text.extra_rows import find_extra_rows, is_footer
+from bidreplay.logs.text.json_framing import as_lines
 from bidreplay.logs.text.json_lines import parse_objects
 
 BLOCK_BYTES = 32 << 20
@@ -31,6 +33,7 @@ class Chunk(NamedTuple):
     malformed: tuple[tuple[int, str], ...] = ()  # lines with too many or too few cells
     guessed_encoding: bool = False
     split_start: int = 0  # in bytes; only in the first split is a line's true number known
+    totals: int = 0  # rows of totals, which were passed over
 
     def column(self, role: str, source: Source, as_names: bool = False) -> pa.Array:
         """Return a role's cells. With `as_names`, they may come dictionary-encoded."""
@@ -50,7 +53,10 @@ def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iter
     dialect = source.dialect
     assert dialect is not None
     to_skip, lines_before = 0 if split_start else dialect.skip_lines, 0
-    for raw in _blocks(transcode(pieces, dialect.encoding, source.name), source.name):
+    pieces = transcode(pieces, dialect.encoding, source.name)
+    if dialect.framing:
+        pieces = as_lines(pieces, dialect.framing, source.name)
+    for raw in _blocks(pieces, source.name):
         # Anywhere, since files that were joined end to end each bring their own mark.
         unmarked = raw if raw.isascii() else raw.replace(BYTE_ORDER_MARK, b"")
         block, guessed = repair(unify_line_ends(unmarked))
@@ -58,10 +64,11 @@ def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iter
             *skipped, block = block.split(b"\n", to_skip)
             to_skip, lines_before = to_skip - len(skipped), lines_before + len(skipped)
         if block:
+            totals = 0
             if dialect.json:
                 cells, lines, malformed = parse_objects(block, source)
             elif dialect.delimiter:
-                cells, lines, malformed = _parse_delimited(block, source, dialect.delimiter)
+                cells, lines, malformed, totals = _parse_delimited(block, source, dialect.delimiter)
             else:
                 cells, lines, malformed = _parse_spaced(block, source)
             yield Chunk(
@@ -70,6 +77,7 @@ def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iter
                 tuple((line + lines_before, text) for line, text in malformed),
                 guessed,
                 split_start,
+                totals,
             )
             lines_before += block.count(b"\n")
 
@@ -121,7 +129,7 @@ def _read(
         return "skip"
 
     names = [str(position) for position in range(len(source.header))]
-    used = sorted({names[position] for position in source.positions.values()}) or names[:1]
+    used = sorted({names[position] for position in (0, *source.positions.values())})
     table = arrow_csv.read_csv(
         pa.BufferReader(block),
         arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
@@ -153,13 +161,17 @@ def _without_quoting(
     table, uneven = _read(block, source, delimiter, quoted=False)
     was_quoted = '^"' if delimiter in ",;" else '^".*"$'
     if any(uneven.values()) or any(
-        pc.any(pc.match_substring_regex(column, was_quoted)).as_py() for column in table.columns
+        pc.any(pc.match_substring_regex(table[str(position)], was_quoted)).as_py()
+        for position in source.positions.values()
     ):
         return None
     return table, uneven
 
 
-def _parse_delimited(block: bytes, source: Source, delimiter: str) -> _Parsed:
+def _parse_delimited(
+    block: bytes, source: Source, delimiter: str
+) -> tuple[pa.Table, np.ndarray, list[tuple[int, str]], int]:
+    """Return the cells, each row's line, the malformed lines, and how many rows were totals."""
     has_quotes = b'"' in block
     block = double_quotes(block, delimiter) if has_quotes else block
     table, uneven = _read(block, source, delimiter, quoted=True)
@@ -172,11 +184,18 @@ def _parse_delimited(block: bytes, source: Source, delimiter: str) -> _Parsed:
             checked = _checked_first_lines(block, source, delimiter, records)
     first_lines = np.arange(1, table.num_rows + len(uneven) + 1) if checked is None else checked
     lines = np.delete(first_lines, [number - 1 for number in uneven])
-    malformed = [(int(first_lines[number - 1]), text) for number, text in uneven.items() if text]
+    malformed = [
+        (int(first_lines[number - 1]), text)
+        for number, text in uneven.items()
+        if text and not is_footer(text)
+    ]
     cells = pa.table({role: table[str(p)] for role, p in source.positions.items()})
-    if source.positions and (filler := _filler_rows(cells, source)).any():
-        cells, lines = cells.filter(~filler), lines[~filler]
-    return cells, lines, malformed
+    if not source.positions:
+        return cells, lines, malformed, 0
+    filler, totals = find_extra_rows(cells, table["0"], source)
+    if (extra := filler | totals).any():
+        cells, lines = cells.filter(~extra), lines[~extra]
+    return cells, lines, malformed, int(totals.sum())
 
 
 def _checked_first_lines(block: bytes, source: Source, delimiter: str, records: int) -> np.ndarray:
@@ -202,18 +221,6 @@ def _checked_first_lines(block: bytes, source: Source, delimiter: str, records: 
             "if quoted cells hold line breaks, set log.multiline = true"
         ) from None
     return np.array(ends[:-1]) + 1
-
-
-def _filler_rows(cells: pa.Table, source: Source) -> np.ndarray:
-    """Mark rows of bare separators, and headers that repeat where files were joined."""
-    blank, repeated = np.ones(len(cells), bool), np.ones(len(cells), bool)
-    for role in cells.column_names:
-        trimmed = pc.fill_null(pc.utf8_trim_whitespace(cells[role]), "")
-        blank &= pc.equal(trimmed, "").to_numpy()
-        repeated &= pc.equal(trimmed, source.column_name(role)).to_numpy()
-        if not (blank.any() or repeated.any()):
-            break
-    return blank | repeated
 
 
 def _parse_spaced(block: bytes, source: Source) -> _Parsed:

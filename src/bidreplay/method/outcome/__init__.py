@@ -3,10 +3,11 @@
     rate = pcvr × level(campaign, period) × exp(Σ curves)
 
 There is a curve for each of pcvr, the price, the price over pcvr, the logged bid over pcvr and
-the time of day, and a term for `calibration.fields`. It is a hierarchical Poisson regression:
-each campaign's curves and levels have normal priors about those of all campaigns, whose variances
-are estimated (empirical Bayes). It assumes that, given these inputs, having a label says nothing
-more about an auction's rate.
+the time of day, a term for `calibration.fields`, and one for each of `log.segments`.
+
+It is a hierarchical Poisson regression: each campaign's curves and levels have normal priors about
+those of all campaigns, whose variances are estimated (empirical Bayes). It assumes that, given
+these inputs, having a label says nothing more about an auction's rate.
 
     features.py   an auction's inputs
     labels.py     a bounded, weighted summary of an episode's labels

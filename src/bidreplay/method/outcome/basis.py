@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidreplay.method.bins import places_among
 from bidreplay.method.jit import kernel
 from bidreplay.method.outcome.features import Features
 from bidreplay.method.outcome.hierarchy import Component
@@ -50,16 +51,16 @@ class Centres(NamedTuple):
 class Basis:
     """The layout of the coefficients, which is the same for all campaigns of a run."""
 
-    fields: np.ndarray  # the sorted hashes of the field values that have their own coefficient
+    fields: np.ndarray  # the sorted hashes of the categories that have their own coefficient
 
     @classmethod
     def for_labels(cls, episodes: Sequence[EpisodeLabels]) -> "Basis":
-        if not any(episode.features.field.any() for episode in episodes):
+        categories = [episode.features.categories for episode in episodes]
+        if not any(part.size for part in categories):
             return cls(np.empty(0, np.int64))
-        values, codes = np.unique(
-            np.concatenate([episode.features.field for episode in episodes]), return_inverse=True
-        )
-        weights = np.bincount(codes, np.concatenate([episode.weights for episode in episodes]))
+        values, codes = np.unique(np.concatenate(categories).ravel(), return_inverse=True)
+        point_weights = np.concatenate([episode.weights for episode in episodes])
+        weights = np.bincount(codes, np.repeat(point_weights, categories[0].shape[1]))
         return cls(np.sort(values[np.argsort(-weights, kind="stable")[:_MOST_FIELDS]]))
 
     @property
@@ -69,16 +70,15 @@ class Basis:
 
     def positions(self, features: Features, centres: Centres) -> np.ndarray:
         """Return a row for each curve, and a column for each auction."""
-        curves = _LOG_CURVES + (2 if len(self.fields) else 1)
-        positions = np.empty((curves, len(features.field)), np.float32)
+        categories = features.categories.T if len(self.fields) else ()
+        curves = _LOG_CURVES + 1 + len(categories)
+        positions = np.empty((curves, len(features.log_pcvr)), np.float32)
         for curve, centre in enumerate((*centres, 0.0)):
             start = curve * len(_LOG_KNOTS)
             locate(features[curve], centre + _LOG_KNOTS, start, positions[curve])
         positions[_LOG_CURVES] = _TIME_START + features.time_of_day * (len(_TIME_KNOTS) - 1)
-        if len(self.fields):
-            places = np.searchsorted(self.fields, features.field)
-            known = self.fields[np.minimum(places, len(self.fields) - 1)] == features.field
-            positions[-1] = _FIELD_START + np.where(known, places, len(self.fields))
+        for curve, values in enumerate(categories, _LOG_CURVES + 1):
+            positions[curve] = _FIELD_START + places_among(self.fields, values)
         return positions
 
     def priors(self) -> tuple[list[Component], list[Component]]:

@@ -83,14 +83,16 @@ class CampaignModel:
         """Return the rates of the period's auctions. An imputed price counts as a known one."""
         pcvr = positive_pcvr(auctions)
         features = features_of(auctions, slice(None), auctions.finite_price, rule)
-        centres = self._centres or Centres.of(features, pcvr)
+        counts = 1 if auctions.auctions_per_row is None else auctions.auctions_per_row
+        centres = self._centres or Centres.of(features, pcvr * counts)
         positions = self._pooled.basis.positions(features, centres)
         rates = pcvr * np.exp(curve_sums(positions, self._curves))
         factor, level_errors = self._factor, self._level_errors
         if self._centres is None:  # with no label to scale to, scale to all the auctions
-            totals = knot_totals(positions, np.arange(len(rates)), rates, len(self._curves))
-            factor *= pcvr.sum() / rates.sum()
-            level_errors = level_errors - totals @ self._curve_errors / rates.sum()
+            conversions = rates * counts
+            totals = knot_totals(positions, np.arange(len(rates)), conversions, len(self._curves))
+            factor *= auctions.total(pcvr) / conversions.sum()
+            level_errors = level_errors - totals @ self._curve_errors / conversions.sum()
         return ModelledRates(
             np.minimum(factor * rates, 1),
             self._thinly_labelled(auctions, positions),
@@ -104,8 +106,10 @@ class CampaignModel:
         labelled, size = np.flatnonzero(~np.isnan(auctions.conversion)), len(self._curves)
         if len(labelled) == len(auctions):
             return np.zeros(len(auctions), bool)
+        counts = auctions.auctions_per_row
+        counts = np.ones(len(auctions)) if counts is None else counts.astype(float)
         rows, labels = (
-            knot_totals(positions, counted, np.ones(len(counted)), size) / max(len(counted), 1)
+            knot_totals(positions, counted, counts[counted], size) / (counts[counted].sum() or 1)
             for counted in (np.arange(len(auctions)), labelled)
         )
         thin_knots = (self._pooled.support < _FEW_CONVERSIONS) & (labels < _THIN_SHARE * rows)

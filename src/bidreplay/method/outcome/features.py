@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bidreplay.method.auctions import AuctionRule, Auctions
+from bidreplay.method.weights import whole_counts
 
 _LEAST_PCVR = 0.01  # of the mean: what a pcvr of 0 counts as, since no factor could correct a 0
 _BIDS_IN_A_SLICE, _MOST_SLICES = 500, 48
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class Features(NamedTuple):
@@ -18,7 +20,7 @@ class Features(NamedTuple):
     log_price_over_pcvr: np.ndarray  # bidders choose auctions by this, so it has its own curve
     log_bid_modifier: np.ndarray
     time_of_day: np.ndarray  # from 0 to 1
-    field: np.ndarray
+    categories: np.ndarray  # hashes: a column for the fields, if any, and one for each segment
 
 
 def positive_pcvr(auctions: Auctions) -> np.ndarray:
@@ -37,20 +39,24 @@ def features_of(
         if rule.kind == "ecpm":
             assert auctions.pctr is not None
             log_winning_bid = np.log(rule.prices_to_bids(prices, auctions.pctr[rows]))
-    time_of_day = auctions.time_of_day
+    time_of_day, weights = auctions.time_of_day, auctions.auctions_per_row
     if time_of_day is None:  # a period is usually a day, so its order is the next best thing
-        time_of_day = np.arange(len(auctions)) / len(auctions)
+        counts = np.ones(len(auctions)) if weights is None else weights
+        time_of_day = (np.cumsum(counts) - counts) / counts.sum()
+    categories = [part[rows] for part in (auctions.field, auctions.segments) if part is not None]
     return Features(
         log_pcvr,
         log_price,
         log_winning_bid - log_pcvr,
-        _log_bid_modifiers(auctions.bid, pcvr)[rows],
+        _log_bid_modifiers(auctions.bid, pcvr, weights)[rows],
         time_of_day[rows],
-        np.zeros(len(prices), np.int64) if auctions.field is None else auctions.field[rows],
+        np.column_stack([np.empty((len(prices), 0), np.int64), *categories]),
     )
 
 
-def _log_bid_modifiers(bids: np.ndarray | None, pcvr: np.ndarray) -> np.ndarray:
+def _log_bid_modifiers(
+    bids: np.ndarray | None, pcvr: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
     """Return log(bid / pcvr), less its mean over the bids made at about the same time.
 
     That takes out the pacing multiplier, and leaves what the logged bidder knew of each auction.
@@ -60,10 +66,18 @@ def _log_bid_modifiers(bids: np.ndarray | None, pcvr: np.ndarray) -> np.ndarray:
         return np.zeros(len(pcvr))
     has_bid = slice(None) if bids.all() else bids > 0
     logs = np.log(bids[has_bid] / pcvr[has_bid])
-    for part in np.array_split(logs, min(max(len(logs) // _BIDS_IN_A_SLICE, 1), _MOST_SLICES)):
-        part -= part.mean()
+    weights = None if weights is None else weights[has_bid]
+    slices = min(max(len(logs) // _BIDS_IN_A_SLICE, 1), _MOST_SLICES)
+    start = 0
+    for part in np.array_split(logs, slices):
+        part -= np.average(part, weights=None if weights is None else weights[start:][: len(part)])
+        start += len(part)
     if len(logs) == len(bids):
         return logs
-    modifiers = np.resize(logs, len(bids))
+    dealt = logs
+    if weights is not None:
+        dealt = np.repeat(logs, whole_counts(weights / weights.mean()))
+        dealt = dealt[np.argsort(np.arange(len(dealt)) * GOLDEN_RATIO % 1)]  # part the repeats
+    modifiers = np.resize(dealt, len(bids))
     modifiers[has_bid] = logs
     return modifiers

@@ -13,14 +13,14 @@ import numpy as np
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import CalibrationParameters
 from bidreplay.method.landscape import median_prices
-from bidreplay.method.outcome.features import Features, features_of, positive_pcvr
+from bidreplay.method.outcome.features import GOLDEN_RATIO, Features, features_of, positive_pcvr
+from bidreplay.method.weights import product
 
 _CAMPAIGN_POINTS = 32_768  # over a campaign's calibration periods, and again over its test periods
 LEAST_POINTS = 40  # of an episode
 _CONTROLS_FOR_A_CONVERSION = 20  # the sample then adds 5% to the variance of the labels
 _SHARE_FOR_CONVERSIONS = 0.25  # of the points, where there are not enough for them all
 _OVERSAMPLING = 3  # of a first sample, in auction order, which spares sorting every row
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,15 @@ def summarise_labels(
     if not len(labelled):
         return []
     predicted = positive_pcvr(auctions)[labelled]
-    if auctions.maturity is not None:
-        predicted = predicted * auctions.maturity[labelled]
-    converted = np.flatnonzero(auctions.conversion == 1)
+    if (exposures := product(auctions.maturity, auctions.label_weights)) is not None:
+        predicted = predicted * exposures[labelled]
+    converted = np.flatnonzero(auctions.conversion > 0)
+    conversions = auctions.conversion[converted]
+    if (label_weights := auctions.label_weights) is not None:
+        conversions = conversions * label_weights[converted]
     points = max(_CAMPAIGN_POINTS // periods, LEAST_POINTS)
     rows, weights, case_count, variance = _sample(
-        converted, np.ones(len(converted)), labelled, predicted, points, _OVERSAMPLING
+        converted, conversions, labelled, predicted, points, _OVERSAMPLING
     )
     prices = median_prices(auctions, rows, parameters.rule, parameters.pooled_price_prior)
     features = features_of(auctions, rows, prices, parameters.rule)
@@ -123,6 +126,6 @@ def _resample(
         return rows, weights, 0.0
     cumulative, strata = np.cumsum(weights), np.arange(count)
     # The place within a stratum varies, so that no regular pattern in the log can match it.
-    places = (strata + (0.5 + strata * _GOLDEN_RATIO) % 1) / count
+    places = (strata + (0.5 + strata * GOLDEN_RATIO) % 1) / count
     chosen = rows[np.searchsorted(cumulative, places * cumulative[-1])]
     return chosen, np.full(count, cumulative[-1] / count), 1 / count - 1 / len(rows)

@@ -1,0 +1,181 @@
+"""Reading one chunk's columns as numbers, times and names, and noting the cells that fail."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bidreplay.errors import InputError
+from bidreplay.identifiers import identifier
+from bidreplay.logs.columns import loose_name
+from bidreplay.logs.read_plan import ReadPlan
+from bidreplay.logs.rows import cells, clock, outcomes, ranges
+from bidreplay.logs.rows.cells import Fault
+from bidreplay.logs.rows.currencies import Currencies
+from bidreplay.logs.rows.notes import ScanNotes
+from bidreplay.logs.rows.nulls import NullFinder, Nulls
+from bidreplay.logs.sources import Source
+from bidreplay.logs.text.encoding import looks_western
+from bidreplay.logs.text.parse import Chunk
+from bidreplay.method.streams import stable_hash
+from bidreplay.settings.columns import LOG_COLUMNS, LogColumn
+
+_UNREADABLE = clock.NO_TIME + 1  # stands for a cell that is filled, but is no time
+
+
+class ValueReader:
+    """Reads the columns of one chunk. `faults` gathers what is wrong with them, by role."""
+
+    def __init__(self, chunk: Chunk, source: Source, plan: ReadPlan, notes: ScanNotes) -> None:
+        self.chunk, self._source, self._plan, self._notes = chunk, source, plan, notes
+        self._settings = plan.config.log
+        self.zone = self._settings.time_zone or "UTC"
+        self.faults: list[tuple[str, Fault]] = []
+
+    def keep(self, rows: np.ndarray) -> None:
+        lines = None if self.chunk.lines is None else self.chunk.lines[rows]
+        self.chunk = self.chunk._replace(cells=self.chunk.cells.filter(rows), lines=lines)
+        self.faults = [(role, fault._replace(rows=fault.rows[rows])) for role, fault in self.faults]
+
+    def stored(self, role: str, as_names: bool = False) -> pa.Array:
+        return self.chunk.column(role, self._source, as_names)
+
+    def number_format(self, role: str) -> cells.NumberFormat:
+        source, stated = self._source, self._settings.decimal
+        stored_as_text = source.dialect or source.types.get(role) == pa.string()
+        if not (stored_as_text and role in source.positions):
+            return cells.NumberFormat()
+        decimal = source.dialect.decimal if source.dialect else stated or "."
+        return cells.NumberFormat(decimal, stated is not None)
+
+    def add(self, role: str, faults: Iterable[Fault]) -> None:
+        """Note a fault. A cell is counted once, under the first thing that is wrong with it."""
+        taken = None
+        for fault in faults:
+            rows = fault.rows if taken is None else fault.rows & ~taken
+            taken = rows if taken is None else taken | rows
+            self.faults.append((role, fault._replace(rows=rows)))
+
+    def times(self, role: str, earliest: np.ndarray | None = None) -> np.ndarray:
+        """Return nanoseconds. A time before its row's `earliest` may be a default for none."""
+        stored, column = self.stored(role), LOG_COLUMNS[role]
+        keys, faults = cells.times(
+            stored, self.number_format(role), self._settings.date_order, self.zone
+        )
+        nulls = self._null_finder(role, column).among_times(stored, keys, faults, earliest)
+        if nulls.rows.any():
+            self._note_nulls(role, stored, nulls)
+            keys, faults = np.where(nulls.rows, clock.NO_TIME, keys), nulls.without(faults)
+        self.add(role, [*faults, *cells.rounded_epochs(keys)])
+        if faults:
+            keys = np.where(np.any([fault.rows for fault in faults], axis=0), _UNREADABLE, keys)
+        if column.empty == "bad":
+            self.add(role, [Fault(keys == clock.NO_TIME, ranges.EMPTY)])
+        return keys
+
+    def numbers(self, role: str, column: LogColumn, currencies: Currencies | None) -> np.ndarray:
+        stored, is_share = self.stored(role), column.range is not None and column.range.high == 1
+        words = cells.AUCTION_TYPE_WORDS if role == "auction_type" else None
+        words = cells.LABEL_WORDS if column.type == "label" else words
+        values, faults = cells.numbers(stored, self.number_format(role), words, is_share)
+        if faults or column.none_values or role in self._settings.nulls:
+            nulls = self._null_finder(role, column).among_numbers(stored, values, faults)
+            if nulls.rows.any():
+                self._note_nulls(role, stored, nulls)
+                values, faults = np.where(nulls.rows, np.nan, values), nulls.without(faults)
+        if (factor := self._settings.scale_of(column)) != 1:
+            values = ranges.scaled(values, factor)
+        if currencies and column.is_money:
+            values = currencies.convert(values)
+        if role == "conversion":
+            values = self._labels(values)
+        for fault in ranges.range_faults(values, column):
+            if role != "price" or fault.cause != ranges.EMPTY:
+                faults.append(fault)
+            elif "won" not in self._plan.roles:  # with it, an empty price is a censored one
+                faults.append(fault._replace(cause=outcomes.NO_PRICE))
+        if self._is_another_column(role, column, faults):
+            return np.full(len(values), np.nan)
+        self.add(role, faults)
+        return np.nan_to_num(values) if column.empty == "zero" else values
+
+    def names(self, role: str, spell: Callable[[Any], str]) -> tuple[np.ndarray, list[str]]:
+        codes, names, faults = cells.names(self.stored(role, as_names=True), spell)
+        self.add(role, faults)
+        if self.chunk.guessed_encoding:
+            self._check_encoding(role, [name for name in names if not name.isascii()])
+        return codes, names
+
+    def hashes(self, kind: str, roles: list[str]) -> np.ndarray:
+        """Return a hash of each combination of the roles' values. An empty cell is a value too."""
+        codes = np.zeros(len(self.chunk.cells), np.int64)
+        labels: list[list[str]] = [[]]
+        for role in roles:
+            role_codes, names = self.names(role, category_name)
+            codes, pairs = pd.factorize(codes * len(names) + role_codes)
+            labels = [[*labels[pair // len(names)], names[pair % len(names)]] for pair in pairs]
+        hashes = [stable_hash(*label) for label in labels]
+        self._notes.add_names(
+            kind, {str(key): " / ".join(label) for key, label in zip(hashes, labels, strict=True)}
+        )
+        return np.array(hashes, np.int64)[codes]
+
+    def unnamed_hashes(self, role: str, prefix: str = "") -> np.ndarray:
+        """Return a hash of each cell, for a column whose values no table has to spell."""
+        codes, names, _ = cells.names(self.stored(role, as_names=True), category_name)
+        prefixed = np.array([prefix + name for name in names], object)
+        return pd.util.hash_array(prefixed).view(np.int64)[codes]
+
+    def _null_finder(self, role: str, column: LogColumn) -> NullFinder:
+        may_be_empty = column.empty != "bad" or (role == "price" and "won" in self._plan.roles)
+        return NullFinder(column, self._settings.nulls.get(role, ()), may_be_empty)
+
+    def _note_nulls(self, role: str, stored: pa.Array, nulls: Nulls) -> None:
+        if len(unasked := np.flatnonzero(nulls.impossible & ~nulls.declared)):
+            self._notes.nulls[role] += len(unasked)
+            self._notes.null_examples.setdefault(role, cells.texts(stored, unasked[:1])[0])
+
+    def _is_another_column(self, role: str, column: LogColumn, faults: list[Fault]) -> bool:
+        """Return whether a column was found under an alias, and none of its cells fits."""
+        name = self._source.column_name(role)
+        if loose_name(name) not in column.also_read_as or role in self._settings.columns:
+            return False
+        if not (faults and np.any([fault.rows for fault in faults], axis=0).all()):
+            return False
+        self._notes.warnings.add(
+            f"column {name} was left unread: as {role}, each of its cells "
+            f'{column.range and column.range.complaint}. Set log.columns.{role} = "" to confirm it'
+        )
+        return True
+
+    def _labels(self, values: np.ndarray) -> np.ndarray:
+        if self._settings.empty_label == 0:
+            values = np.where(np.isnan(values), 0, values)
+        if (counts := values > 1).any():
+            counts &= np.isfinite(values)
+            self._notes.counts["counts_as_one"] += int(counts.sum())
+            values = np.where(counts, 1, values)
+        return values
+
+    def _check_encoding(self, role: str, accented: list[str]) -> None:
+        source = self._source
+        if odd := [name for name in accented if not looks_western(name)]:
+            raise InputError(
+                f"{source.name} is not UTF-8, and {odd[0]!r} in column "
+                f"{source.column_name(role)} is not Windows-1252 either; "
+                'set log.encoding, such as "cp1251" or "shift_jis"'
+            )
+        if accented:
+            self._notes.warnings.add(
+                f"{source.name} is not UTF-8, so it was read as Windows-1252; "
+                "if its names look wrong, set log.encoding"
+            )
+
+
+def category_name(value: Any) -> str:
+    try:
+        return str(value).lower() if isinstance(value, bool) else identifier(value)
+    except ValueError:
+        return "" if pd.isna(value) else str(value).strip()

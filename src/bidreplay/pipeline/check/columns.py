@@ -1,0 +1,133 @@
+"""Guessing which of a log's columns are ours, and saying what each was taken for."""
+
+from typing import NamedTuple
+
+from bidreplay.logs import guesses
+from bidreplay.logs.columns import IDENTITY, SPARE_TIME, loose_name
+from bidreplay.logs.schema.inspection import LogSchema
+from bidreplay.logs.schema.roles import unread_names
+from bidreplay.logs.schema.unread import KINDS, lookalikes
+from bidreplay.pipeline.check.proposal import Proposal
+from bidreplay.pipeline.scan import ScannedLog
+from bidreplay.settings.columns import LOG_COLUMNS
+from bidreplay.settings.toml_text import as_toml
+
+_BUDGET_SHARE = 0.25
+_JOIN_KEYS = ("requestid", "bidrequestid", "auctionid", "impressionid", "bidid", "eventid", "id")
+_RECIPROCALS = {"weight": "sample_rate", "sample_rate": "weight"}
+_JOIN = """\
+The log has no conversions. If they are in files of their own, join them under [log]:
+
+views = {{ conversions = "PATH/TO/CONVERSIONS" }}
+query = '''
+SELECT log.*, converted.{key} IS NOT NULL AS conversion
+FROM log LEFT JOIN (SELECT DISTINCT {key} FROM conversions) converted USING ({key})
+'''"""
+
+
+class ColumnUse(NamedTuple):
+    """One column of the log, and what the proposed config makes of it."""
+
+    name: str
+    role: str  # or "unread"
+    note: str
+
+
+class ColumnGuesser:
+    """Guesses columns by their names, and tries the next choice where the rows refute one."""
+
+    def __init__(self, proposal: Proposal) -> None:
+        self._proposal = proposal
+        self._choices: dict[str, list[str]] = {}  # by role; the first is the current guess
+        self._refuted: set[tuple[str, str]] = set()
+
+    def guess(self, schema: LogSchema) -> None:
+        proposal, source = self._proposal, schema.sources[0]
+        settings = proposal.given.log
+        if settings.format in ("auctionnet", "ipinyou"):
+            return
+        if "advertiserNumber" in source.header:
+            proposal.guess("log.format", "auctionnet", "it has AuctionNet's columns")
+            return
+
+        taken = {*settings.ignore, *settings.columns.values(), *LOG_COLUMNS}
+        names = [name for name in (*unread_names(source), *source.folders) if name not in taken]
+        settled = [name for name in ("target_cpa",) if proposal.given.campaigns.sets(name)]
+        settled += [role for role in settings.columns if role not in schema.missing]
+        present = [*source.header, *settled, *(source.roles - set(schema.missing))]
+        for role, choices in guesses.candidates(schema.missing, names, present).items():
+            self._choose(role, choices)
+
+        if "budget" in schema.missing and "budget" not in self._choices:
+            proposal.guess(
+                "campaigns.budget_share",
+                _BUDGET_SHARE,
+                "the log has no budgets",
+                f"the log has no budgets, so each campaign gets {_BUDGET_SHARE:.0%} of what its "
+                "auctions would cost. Your own bids were made for other budgets, so `logged` can't "
+                "be the incumbent. To compare with them, replace campaigns.budget_share with "
+                'campaigns.paths = ["budgets.csv"], a table of campaign, budget and target_cpa',
+            )
+        if "conversion" in schema.missing and "conversion" not in self._choices:
+            ids = {loose_name(name): name.strip() for name in source.header}
+            key = next((ids[name] for name in _JOIN_KEYS if name in ids), "REQUEST_ID")
+            proposal.footnote = _JOIN.format(key=key if key.isidentifier() else f"`{key}`")
+
+    def revise(self, scanned: ScannedLog) -> None:
+        """Drop guesses that most rows refute."""
+        notes, episodes = scanned.statistics.notes, scanned.statistics.episodes
+        for cause, count in notes.bad_rows.items():
+            role = notes.role_of_cause.get(cause, "")
+            is_a_mismatch = count > notes.counts["read"] / 4 and " is " in cause
+            if is_a_mismatch and role in self._choices and role not in ("price", "bid", "won"):
+                self._refute(role)
+        # One budget goes with one campaign, so a column within which it changes is too coarse.
+        changes = (episodes["budget_low"] < episodes["budget_high"]).mean() > 0.5
+        if changes and len(self._choices.get("campaign", ())) > 1:
+            self._refute("campaign")
+
+    def _refute(self, role: str) -> None:
+        name, *others = self._choices.pop(role)
+        self._refuted.add((role, name))
+        if not (others or LOG_COLUMNS[role].suggest_if_unread):
+            return  # the run can't do without it, so its faults are for the user to see
+        for key in ("columns", "scale"):
+            self._proposal.withdraw(f"log.{key}.{role}")
+        if others:
+            self._choose(role, others)
+        elif role in _RECIPROCALS and (_RECIPROCALS[role], name) not in self._refuted:
+            self._choose(_RECIPROCALS[role], [name])
+
+    def _choose(self, role: str, choices: list[str]) -> None:
+        proposal, (name, *others) = self._proposal, choices
+        self._choices[role], reason, question = choices, "by its name", None
+        if others:
+            reason = f"or {' or '.join(map(as_toml, others))}"
+            question = (
+                f"{' or '.join(choices)} could be {role}, {LOG_COLUMNS[role].meaning}. The config "
+                f"takes {name}; to change that, set log.columns.{role}"
+            )
+        proposal.guess(f"log.columns.{role}", name, reason, question)
+        unit = guesses.unit_in_name(name)
+        if unit != 1 and LOG_COLUMNS[role].is_money and role not in proposal.given.log.scale:
+            proposal.guess(f"log.scale.{role}", unit, "by the column's name")
+
+
+def column_uses(schema: LogSchema, proposal: Proposal) -> list[ColumnUse]:
+    config, uses = proposal.config, {}
+    suspicious = lookalikes(schema.sources, config)
+    for source in {source.header: source for source in schema.sources}.values():
+        roles = {
+            at: role
+            for role, at in reversed(source.positions.items())
+            if not role.startswith((SPARE_TIME, IDENTITY))
+        }
+        for at, name in enumerate(map(str.strip, source.header)):
+            if (role := roles.get(at)) is None:
+                note = f"it looks like {KINDS[suspicious[name]]}" if name in suspicious else ""
+                uses[name] = ColumnUse(name, "unread", note)
+                continue
+            notes = ["a guess"] if proposal.has_guessed(f"log.columns.{role}") else []
+            notes += [f"times {config.log.scale[role]:g}"] if role in config.log.scale else []
+            uses[name] = ColumnUse(name, role.partition(":")[0], ", ".join(notes))
+    return list(uses.values())
