@@ -53,9 +53,9 @@ def sampled_by_campaign(random: Random) -> Case:
     return Case(full, sampled(random, censored(full), 0.1 ** (full["campaign"] % 3 / 2)), {})
 
 
-def downsampled_labels(random: Random) -> Case:
+def downsampled_labels(random: Random, market: worlds.World | None = None) -> Case:
     """Every conversion is kept, and a tenth of the other rows."""
-    full = timid_bidder(random)
+    full = market(random, 1) if market else timid_bidder(random)
     log = worlds.as_logged(full)
     return Case(full, sampled(random, log, np.where(log["conversion"] == 1, 1, 0.1)), {})
 
@@ -112,6 +112,7 @@ CASES: dict[str, Callable[[Random], Case]] = {
     "1% of losses, large days": partial(sampled_losses, keep=0.01, rows=60_000, campaigns=12),
     "sampled by campaign": sampled_by_campaign,
     "10% of non-conversions": downsampled_labels,
+    "the same, budgets spent": partial(downsampled_labels, market=worlds.exact_pcvr),
     "throttled": throttled,
     "throttled by the hour": partial(throttled, swing=0.7),
     "shader, 8 placements": shaded_bids,

@@ -111,6 +111,12 @@ def test_the_campaign_is_the_column_that_has_one_budget(check):
     )
 
 
+def test_it_says_when_a_run_would_be_invalid(check):
+    output = check(LOG[LOG["won"] == 1])[1]
+    assert "make a run invalid: lost_auctions" in output
+    assert "Next:" not in output
+
+
 def test_one_complete_day_is_not_enough(check):
     status, _, errors, config = check(LOG[LOG["time"] < LOG["time"].min() + 30 * 3600])
     assert (status, config.periods.test) == (2, [])

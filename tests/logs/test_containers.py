@@ -42,6 +42,9 @@ SAME = {
     "records run together": "".join(OBJECTS),
     "record separators": "".join(f"\x1e{line}\n" for line in OBJECTS),
     "an envelope": json.dumps({"meta": {"n": 1}, "bids": RECORDS, "next": None}, indent=1),
+    "a schema, then long data": json.dumps(
+        {"schema": [{"name": "a"}], "data": [record | {"pad": "x" * 20_000} for record in RECORDS]}
+    ),
     "pages": csv(*(json.dumps({"page": n, "data": RECORDS[n::3]}) for n in range(3))),
     "a long line, compressed": gzip.compress(
         json.dumps([record | {"pad": "x" * 20_000} for record in RECORDS]).encode()
@@ -58,6 +61,7 @@ SAME = {
     "types": csv(
         HEADER, "String,Float64,Nullable(Float64),UInt8,DateTime64(3),real,int,int,int", *LINES
     ),
+    "units": csv(HEADER, "id,share,USD,count,UTC,USD,flag,USD,USD", *LINES),
     "rules and a count": csv(HEADER, ",".join(["-----"] * 9), *LINES, "", "(360 rows affected)"),
     "psql": csv(HEADER, "-" * 9 + "+----", *LINES, "(360 rows)").replace(",", " | "),
 }

@@ -58,6 +58,12 @@ def test_intervals_and_the_audit_follow_the_rows_and_not_the_weights():
     assert (heavy.episodes["auctions"] == 50 * plain.episodes["rows"]).all()
 
 
+@pytest.mark.parametrize(("share", "status"), [(0.88, "passed"), (0.4, "failed")])
+def test_fidelity_allows_for_the_noise_of_sampled_wins_and_no_more(share, status):
+    run = of_days(LOG.assign(weight=10, budget=share * 10 * (LOG["price"] * LOG["won"]).sum() / 6))
+    assert check_of(run, "replay_fidelity").status == status
+
+
 def test_the_conversion_gate_allows_for_the_noise_of_weights():
     episodes = pd.DataFrame({"campaign": "a", "role": ["calibrate", "test"], "period": ["1", "2"]})
     episodes = episodes.assign(

@@ -52,6 +52,9 @@ def show_config(findings: Findings, path: str | None) -> None:
 
 
 def show_next_step(findings: Findings, path: str | None) -> None:
+    if failed := ", ".join(findings.failed_checks):
+        terminal.say(f"\n# The log can be read, but its warnings make a run invalid: {failed}.")
+        return
     caveat = ", but see the warnings" if findings.warnings or findings.proposal.questions else ""
     terminal.say(f"\n# No problems found{caveat}.")
     if path:

@@ -27,7 +27,8 @@ def plain_name(name: str) -> str:
 
 def loose_name(name: str) -> str:
     """Return a name that is the same for targetCpa, target_cpa and Target CPA."""
-    return plain_name(name).replace("_", "")
+    plain = plain_name(name)
+    return plain if re.fullmatch(r"\w_id", plain) else plain.replace("_", "")  # b_id is no bid
 
 
 @dataclass(frozen=True)

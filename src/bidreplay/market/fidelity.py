@@ -1,5 +1,7 @@
 """Replay fidelity: the logged bids, replayed, beside what the log says came of them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bidreplay.bidders.lineup import LOGGED_BIDS
@@ -9,15 +11,13 @@ from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.scoring import Scorer
 
 _TOLERANCE = 0.02
-_STANDARD_ERRORS = 4  # that conversions may differ by, on top of the tolerance
+_STANDARD_ERRORS = 4  # of noise, that are allowed on top of the tolerance
 
 
 def fidelity_row(sample: EpisodeSample) -> Row:
     """Return a row of `fidelity`. Its column `parts` says whether the two sides differ."""
     auctions, market = sample.auctions, sample.market
     assert auctions.bid is not None
-    replayed = Scorer(sample, sample.constraints).totals(Replay(sample).run(LOGGED_BIDS).ledger)
-
     slots_reached = (auctions.bid[:, None] >= market.ladder).sum(axis=1)
     won = np.flatnonzero((slots_reached > 0) & (auctions.bid > 0) & market.clicked)
     slot = len(market.slots) - slots_reached[won]
@@ -25,6 +25,15 @@ def fidelity_row(sample: EpisodeSample) -> Row:
     exposures = np.array(market.slots)[slot] * copies
     paid = np.where(market.first_price[won], auctions.bid[won], market.ladder[won, slot])
     actual = {"wins": int(copies.sum()), "spend": float((exposures * paid).sum())}
+
+    constraints = sample.constraints
+    if auctions.weight is not None:
+        # Where wins are sampled, a bidder that kept its budget may seem to pass it by chance.
+        error = float((exposures * paid**2) @ (auctions.weight[won] - 1)) ** 0.5
+        if 0 < actual["spend"] - constraints.budget <= _STANDARD_ERRORS * error:
+            constraints = replace(constraints, budget=actual["spend"])
+    ledger = Replay(sample, constraints).run(LOGGED_BIDS).ledger
+    replayed = Scorer(sample, constraints).totals(ledger)
     differs = any(abs(replayed[name] - actual[name]) > _TOLERANCE * actual[name] for name in actual)
 
     labels, maturity = auctions.conversion, auctions.maturity

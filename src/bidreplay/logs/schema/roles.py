@@ -102,7 +102,7 @@ def watched_columns(
         [
             plain_name(name)
             for position, name in enumerate(source.header)
-            if not source.leaves or is_plain(source.leaves[position].kind)
+            if source.dialect or is_plain(source.leaves[position].kind)
         ]
         for source in {source.header: source for source in sources}.values()
     ]

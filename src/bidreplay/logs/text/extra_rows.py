@@ -6,7 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bidreplay.identifiers import NULL_WORDS
 from bidreplay.logs.sources import Source
+from bidreplay.settings.columns import LOG_COLUMNS
 
 _TOTAL = r"(?i)^((grand|sub)[ -]?)?(totals?|summe|gesamt)(:.*)?$"
 _NOTHING = r"^[-–—]*$"
@@ -30,14 +32,14 @@ def is_footer(line: str) -> bool:
 
 
 def find_extra_rows(
-    cells: pa.Table, first_cells: pa.ChunkedArray, source: Source
+    cells: pa.Table, first_cells: pa.ChunkedArray, source: Source, under_header: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return masks of the rows that hold no values, and of those that hold totals.
 
     `first_cells` is the file's first column, where a report labels its totals.
     """
     filler, totals = _blank_or_header(cells, source), np.zeros(len(cells), bool)
-    labels = [first_cells, *([cells["campaign"]] if "campaign" in cells.column_names else [])]
+    labels = [first_cells, *([cells["campaign"]] if source.positions.get("campaign") else [])]
     # The other kinds are rare, so only rows near the ends or with a telling label are looked at.
     telling = np.zeros(len(cells), bool)
     telling[:2] = telling[-5:] = True
@@ -60,7 +62,20 @@ def find_extra_rows(
     else:
         unplaced = np.sum(list(empty.values()), axis=0) > max(len(empty) / 3, 1)
     totals[rows] = labelled & unplaced & ~filler[rows]
+    if under_header and len(cells):
+        filler[0] |= _is_second_header(cells.slice(0, 1).to_pylist()[0])
     return filler, totals
+
+
+def _is_second_header(row: dict[str, str | None]) -> bool:
+    """Return whether a row has words, such as units, wherever there should be numbers."""
+    numeric = [
+        (row[role] or "").strip().lower()
+        for role, column in LOG_COLUMNS.items()
+        if role in row and column.type in ("number", "time", "order")
+    ]
+    words = [cell for cell in numeric if cell not in NULL_WORDS]
+    return len(words) > 1 and not any(re.search(r"\d", cell) for cell in words)
 
 
 def _blank_or_header(cells: pa.Table, source: Source) -> np.ndarray:

@@ -50,18 +50,19 @@ def find_framing(head: str, likely_names: Collection[str]) -> Framing | None:
 
 
 def _envelope(head: str, likely_names: Collection[str]) -> str | None:
-    if not (array := _ARRAY_OF_OBJECTS.search(head)):
-        return None
     try:
         first, end = _DECODER.raw_decode(head)
     except (ValueError, RecursionError):  # it is longer than the head, or damaged
-        return array[1] if not re.search(r"\}\s*\n\{", head) else None
+        if re.search(r"\}\s*\n\{", head):
+            return None
+        first, end = {}, len(head)
     if len(set(map(loose_name, first)) & set(map(loose_name, likely_names))) > 1:
         return None  # it has the log's columns itself
-    is_alone = not head[end:].strip()
     arrays = [match[1] for match in _ARRAY_OF_OBJECTS.finditer(head, 0, end)]
-    usual = [key for key in arrays if key.lower() in _ENVELOPES]
-    return usual[0] if usual else arrays[0] if arrays and is_alone else None
+    if usual := [key for key in arrays if key.lower() in _ENVELOPES]:
+        return usual[0]
+    holds_all = not head[end:].strip() and re.search(r"\}\s*,\s*\{", head)
+    return arrays[0] if arrays and holds_all else None
 
 
 def as_lines(pieces: Iterable[bytes], framing: Framing, name: str) -> Iterator[bytes]:

@@ -68,7 +68,10 @@ def parse(pieces: Iterable[bytes], source: Source, split_start: int = 0) -> Iter
             if dialect.json:
                 cells, lines, malformed = parse_objects(block, source)
             elif dialect.delimiter:
-                cells, lines, malformed, totals = _parse_delimited(block, source, dialect.delimiter)
+                under_header = not split_start and 0 < lines_before == dialect.skip_lines
+                cells, lines, malformed, totals = _parse_delimited(
+                    block, source, dialect.delimiter, under_header
+                )
             else:
                 cells, lines, malformed = _parse_spaced(block, source)
             yield Chunk(
@@ -169,7 +172,7 @@ def _without_quoting(
 
 
 def _parse_delimited(
-    block: bytes, source: Source, delimiter: str
+    block: bytes, source: Source, delimiter: str, under_header: bool
 ) -> tuple[pa.Table, np.ndarray, list[tuple[int, str]], int]:
     """Return the cells, each row's line, the malformed lines, and how many rows were totals."""
     has_quotes = b'"' in block
@@ -192,7 +195,7 @@ def _parse_delimited(
     cells = pa.table({role: table[str(p)] for role, p in source.positions.items()})
     if not source.positions:
         return cells, lines, malformed, 0
-    filler, totals = find_extra_rows(cells, table["0"], source)
+    filler, totals = find_extra_rows(cells, table["0"], source, under_header)
     if (extra := filler | totals).any():
         cells, lines = cells.filter(~extra), lines[~extra]
     return cells, lines, malformed, int(totals.sum())

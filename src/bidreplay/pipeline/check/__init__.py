@@ -41,6 +41,7 @@ class Findings:
     problems: list[str]
     warnings: list[str]
     solved: list[str] = field(default_factory=list)  # problems of the config as it was given
+    failed_checks: list[str] = field(default_factory=list)  # which would make a run invalid
     incomplete_periods: list[str] = field(default_factory=list)
     episodes: pd.DataFrame = field(default_factory=pd.DataFrame)
     bins: pd.DataFrame | None = None
@@ -151,7 +152,9 @@ def _add_bins(findings: Findings, scanned: ScannedLog) -> None:
     advice = Advice(tables | {"episodes": tables["episodes"].filter(used.to_numpy())}, config)
     plausibility = Plausibility(advice.episodes, episodes, config)
     settings.guess_units(findings.proposal, plausibility, scanned.plan.roles)
-    findings.warnings = scanned.file_warnings + as_warnings(checks_of_log(scanned, advice), [])
+    checks = checks_of_log(scanned, advice)
+    findings.failed_checks = [check.name for check in checks if check.status == "failed"]
+    findings.warnings = scanned.file_warnings + as_warnings(checks, [])
     findings.warnings += advice.warnings(calibrated.horizons)
 
 
