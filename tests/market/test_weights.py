@@ -82,6 +82,16 @@ def test_the_logged_bidder_bids_in_one_of_a_throttled_rows_auctions():
     assert scores["wins"][["logged", "linear"]].tolist() == [10, 4 * 4 + 6 * 2.5]
 
 
+@pytest.mark.parametrize(("budget", "at_best"), [(950, 1000), (500, 500)])
+def test_intervals_allow_for_logged_bids_that_only_sampling_noise_stops(budget, at_best):
+    log = {"pcvr": 0.1, "true_cvr": 0.1, "price": 1, "bid": 4, "weight": 10}
+    log = pd.DataFrame(log, index=range(100))
+    row = replay_arrays(log, budget=budget, target_cpa=10, strategies=["logged"]).scores.loc[
+        "logged"
+    ]
+    assert (row.value, row.value_if_beaten) == pytest.approx((budget, at_best))
+
+
 def test_the_runs_stay_few_however_heavy_the_rows():
     ones = np.ones(1000)
     runs = Runs.of(Auctions(ones, ones, weight=np.resize([1, 1, 10_000.5], 1000)), ticks=48)

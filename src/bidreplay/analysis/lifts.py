@@ -36,6 +36,10 @@ class Totals:
         self.trials = len(scores) / (len(episodes) * len(strategies))
         self.value = self.of("value")
         self._extrapolates = self.has("beyond_log") and bool(scores["beyond_log"].any())
+        self._has_best_case = self._extrapolates or (
+            self.has("value_if_beaten")
+            and bool((scores["value_if_beaten"] > scores["value"]).any())
+        )
         self._by_episode: dict[str, pd.DataFrame] = {}
 
     @classmethod
@@ -70,7 +74,7 @@ class Totals:
             return backtest_lift(ours, theirs, campaigns, periods, confidence or self.confidence)
 
         lift = lift_in(of)
-        if not self._extrapolates:
+        if not self._has_best_case:
             return lift
         extreme = lift_in(f"{of}_if_beaten")
         return lift._replace(low=min(lift.low, extreme.low), high=max(lift.high, extreme.high))

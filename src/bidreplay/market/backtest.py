@@ -73,7 +73,7 @@ class Backtest:
         return self._scorer.row(result.ledger, result.share_at_cap) | {
             "beyond_log": share,
             "unsupported": share > MAX_EXTRAPOLATED_SHARE,
-            "value_if_beaten": self._value_at_lowest_prices(self.replay, strategy, result.ledger),
+            "value_if_beaten": self._value_at_best(self.replay, strategy, result.ledger),
         }
 
     def comparison_columns(
@@ -87,14 +87,14 @@ class Backtest:
             else 0.0,
             "expected_in_common": expected_in_common(self._sample, ledger, incumbent),
         }
-        at_lowest_prices = row["value_if_beaten"]
+        at_best = row["value_if_beaten"]
         if ledger is not incumbent and incumbent.spend < _SAME_SPEND * incumbent.budget:
             constraints = replace(self._sample.constraints, budget=incumbent.spend)
             replay = Replay(self._sample, constraints, self.replay.rates)
             ledger = replay.run(strategy).ledger
-            at_lowest_prices = self._value_at_lowest_prices(replay, strategy, ledger)
+            at_best = self._value_at_best(replay, strategy, ledger)
         columns |= self._scorer.value_with_draws(ledger, "equal_spend_value")
-        return columns | {"equal_spend_value_if_beaten": at_lowest_prices}
+        return columns | {"equal_spend_value_if_beaten": at_best}
 
     def what_if_rows(self, strategy: Strategy, result: ReplayResult) -> Iterator[Row]:
         """Yield a row of `what_if` for each pair of factors. `result` is the unchanged replay."""
@@ -120,8 +120,15 @@ class Backtest:
         oracle = self._scorer.hindsight(self.replay.rates.of_auctions("adjusted"))
         return row | {"optimum_adjusted": oracle.optimum}
 
-    def _value_at_lowest_prices(self, replay: Replay, strategy: Strategy, ledger: Ledger) -> float:
-        """Return the strategy's value if every extrapolated price were as low as the log allows."""
+    def _value_at_best(self, replay: Replay, strategy: Strategy, ledger: Ledger) -> float:
+        """Return the most value that the log allows the strategy. Intervals span up to it.
+
+        Extrapolated prices are at their lowest, and sampling noise does not stop the logged bids.
+        """
+        sample = self._sample
+        is_logged = strategy.values == LOGGED and replay is self.replay
+        if is_logged and (allowed := sample.constraints_of_logged_bids) != replay.constraints:
+            ledger = Replay(sample, allowed, replay.rates).run(strategy).ledger
         if self._extrapolated_share(ledger):
             ledger = replay.run(strategy, market=self._sample.cheapest_market).ledger
         return self._scorer.value(ledger)

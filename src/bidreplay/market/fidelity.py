@@ -1,7 +1,5 @@
 """Replay fidelity: the logged bids, replayed, beside what the log says came of them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bidreplay.bidders.lineup import LOGGED_BIDS
@@ -11,7 +9,7 @@ from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.scoring import Scorer
 
 _TOLERANCE = 0.02
-_STANDARD_ERRORS = 4  # of noise, that are allowed on top of the tolerance
+_STANDARD_ERRORS = 4  # that conversions may differ by, on top of the tolerance
 
 
 def fidelity_row(sample: EpisodeSample) -> Row:
@@ -26,12 +24,7 @@ def fidelity_row(sample: EpisodeSample) -> Row:
     paid = np.where(market.first_price[won], auctions.bid[won], market.ladder[won, slot])
     actual = {"wins": int(copies.sum()), "spend": float((exposures * paid).sum())}
 
-    constraints = sample.constraints
-    if auctions.weight is not None:
-        # Where wins are sampled, a bidder that kept its budget may seem to pass it by chance.
-        error = float((exposures * paid**2) @ (auctions.weight[won] - 1)) ** 0.5
-        if 0 < actual["spend"] - constraints.budget <= _STANDARD_ERRORS * error:
-            constraints = replace(constraints, budget=actual["spend"])
+    constraints = sample.constraints_of_logged_bids
     ledger = Replay(sample, constraints).run(LOGGED_BIDS).ledger
     replayed = Scorer(sample, constraints).totals(ledger)
     differs = any(abs(replayed[name] - actual[name]) > _TOLERANCE * actual[name] for name in actual)

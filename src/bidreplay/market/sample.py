@@ -13,6 +13,7 @@ from bidreplay.method.streams import sample_in_order
 from bidreplay.method.weights import Runs
 
 _WHOLE_EPISODE = Trial()
+_STANDARD_ERRORS = 4
 
 
 class EpisodeSample:
@@ -59,6 +60,22 @@ class EpisodeSample:
         if self.episode.config.design.budget == "scaled":
             return self.episode.constraints.scaled(self.share_of_episode)
         return self.episode.constraints
+
+    @cached_property
+    def constraints_of_logged_bids(self) -> Constraints:
+        """The constraints, with the budget raised to the logged spend if sampling explains that.
+
+        Where wins are sampled, a bidder that spent just its budget seems to pass it half the time.
+        """
+        auctions, market, constraints = self.auctions, self.market, self.constraints
+        if auctions.weight is None or auctions.bid is None:
+            return constraints
+        won = np.flatnonzero((auctions.bid >= market.prices) & market.clicked)
+        paid = np.where(market.first_price[won], auctions.bid[won], market.prices[won])
+        costs = paid * self.copies_of(won) * market.slots[0]
+        spend, error = float(costs.sum()), float((costs * paid) @ (auctions.weight[won] - 1)) ** 0.5
+        is_noise = 0 < spend - constraints.budget <= _STANDARD_ERRORS * error
+        return replace(constraints, budget=spend) if is_noise else constraints
 
     @cached_property
     def cheapest_market(self) -> Market:
