@@ -98,8 +98,9 @@ def test_with_no_conversions_it_shows_the_join(check):
 
 @pytest.mark.parametrize(("value", "role"), [(0.5, "sample_rate"), (2, "weight")])
 def test_the_values_tell_a_sample_rate_from_a_weight(value, role, check):
-    status, _, _, config = check(LOG.assign(sampling_factor=value))
-    assert (status, config.log.columns) == (0, {role: "sampling_factor"})
+    status, _, errors, config = check(LOG.assign(loss_sampling_factor=value))
+    assert (status, config.log.columns) == (0, {role: "loss_sampling_factor"})
+    assert "please confirm: is loss_sampling_factor" in errors
 
 
 def test_the_campaign_is_the_column_that_has_one_budget(check):

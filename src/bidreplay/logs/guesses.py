@@ -8,6 +8,7 @@ from difflib import get_close_matches
 from bidreplay.settings.columns import LOG_COLUMNS
 
 _EXACT, _SIMILAR = 1.0, 0.8  # how alike two names must be, from 0 to 1
+_SHORTEST_ENDING = 10  # letters; `weight` ends too many names
 _SHORTEST_SIMILAR = 4  # letters; `id` is too like `cid`
 _UNITS = {"micros": 1e-6, "micro": 1e-6, "cpm": 1e-3, "usd": 1.0, "eur": 1.0}
 _UNITS |= {"cents": 1e-2, "millicents": 1e-5, "microcents": 1e-8, "nanos": 1e-9}
@@ -99,8 +100,12 @@ def _matches(role: str, keys: dict[str, str], likeness: float) -> list[str]:
     if likeness < _EXACT:
         if role == "time":
             return list(filter(looks_like_time, names))
-        if column.name_is_common:  # a wrong guess would rescale the log, so it must be exact
-            return []
+        if (
+            column.name_is_common
+        ):  # a wrong guess would rescale the log, so only a prefix may differ
+            known = (role.replace("_", ""), *column.other_names)
+            endings = tuple(name for name in known if len(name) >= _SHORTEST_ENDING)
+            return [name for name in names if keys[name].endswith(endings)]
         names = [name for name in names if _names_a_time(name) == (column.type == "time")]
         names = [name for name in names if len(keys[name]) >= _SHORTEST_SIMILAR]
     names = [name for name in names if role == "campaign" or not looks_like_id(name)]

@@ -188,7 +188,7 @@ _COLUMNS = (
     LogColumn(
         "weight",
         "number",
-        "how many auctions the row stands for, in a sampled log",
+        "the number of auctions that the row stands for",
         Range(1, limits.WEIGHT, f"is outside [1, {limits.WEIGHT:,}] (a share kept is sample_rate)"),
         ("sampleweight", "samplingweight", "rowweight", "inversesamplerate"),
         looks_like=r"weights?|wgt|ipw",
@@ -198,7 +198,7 @@ _COLUMNS = (
     LogColumn(
         "sample_rate",
         "number",
-        "the chance that the row was kept, in a sampled log",
+        "the chance that the row was kept",
         Range(1 / limits.WEIGHT, 1, "is not a share above 0 (one row in N is the weight N)"),
         (
             *("samplingrate", "samplingfactor", "samplefactor", "samplingratio"),

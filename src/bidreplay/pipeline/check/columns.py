@@ -9,7 +9,7 @@ from bidreplay.logs.schema.roles import unread_names
 from bidreplay.logs.schema.unread import KINDS, lookalikes
 from bidreplay.pipeline.check.proposal import Proposal
 from bidreplay.pipeline.scan import ScannedLog
-from bidreplay.settings.columns import LOG_COLUMNS
+from bidreplay.settings.columns import LOG_COLUMNS, WEIGHTS
 from bidreplay.settings.toml_text import as_toml
 
 _BUDGET_SHARE = 0.25
@@ -104,8 +104,13 @@ class ColumnGuesser:
         if others:
             reason = f"or {' or '.join(map(as_toml, others))}"
             question = (
-                f"{' or '.join(choices)} could be {role}, {LOG_COLUMNS[role].meaning}. The config "
-                f"takes {name}; to change that, set log.columns.{role}"
+                f"{' or '.join(choices)} could be {role}. The config takes {name}; to change that, "
+                f"set log.columns.{role}"
+            )
+        elif role in WEIGHTS:
+            question = (
+                f"is {name} {LOG_COLUMNS[role].meaning}? It must hold for each row, so it is 1 on "
+                f'rows that are always logged. If not, set log.columns.{role} = ""'
             )
         proposal.guess(f"log.columns.{role}", name, reason, question)
         unit = guesses.unit_in_name(name)
