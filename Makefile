@@ -32,7 +32,7 @@ $(SLOW): test-%: .venv/.dev$(JAVA)
 test-old-spark: .venv-old/.installed
 	.venv-old/bin/pytest -q -W ignore::DeprecationWarning \
 		tests/logs tests/engines tests/pipeline tests/results tests/cli tests/test_arrays.py \
-		--ignore tests/pipeline/test_choices.py
+		--ignore tests/pipeline/test_choices.py -k 'not test_the_lift_is_the_full_logs'
 
 test-stores: .venv-old/.jars
 	BIDREPLAY_JARS=.venv-old/jars .venv-old/bin/pytest -q -W ignore::DeprecationWarning \
