@@ -14,7 +14,7 @@ FULL = samples.bidders_log(rows=200)
 LOST, CONVERTED = FULL["won"] == 0, FULL["conversion"] == 1
 LOG = samples.censored(FULL).assign(conversion_time=(FULL["time"] + 60).where(CONVERTED))
 LOG.loc[LOG["campaign"] == "c1", "target_cpa"] = np.nan
-SPELLED = pd.to_datetime(LOG["conversion_time"], unit="s").astype(str)
+SPELLED = pd.to_datetime(FULL["time"] + 60, unit="s").astype(str)
 
 
 @pytest.fixture

@@ -27,4 +27,6 @@ def arrow_column(values: pd.Series) -> pa.Array:
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed types, which are then read as text is
-        return pa.array(values.astype(str), pa.string(), mask=values.isna().to_numpy())
+        return pa.array(
+            values.astype(str).to_numpy(object), pa.string(), mask=values.isna().to_numpy()
+        )
