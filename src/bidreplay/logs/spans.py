@@ -43,29 +43,27 @@ def period_spans(notes: ScanNotes, periods: list[str], zone: str) -> dict[str, S
     for (name, histogram), seen in zip(quarters.items(), rows, strict=True):
         missing = usual[seen == 0].sum()
         expected_rows = missing * seen.sum() / usual[seen > 0].sum()
+        can_tell = expected_rows >= _LEAST_MISSING_ROWS
         spans[name] = Span(
             start=_start(name, histogram, cycle, zone),
             length=cycle * _HOUR_SECONDS,
             hours_with_rows=int(np.count_nonzero(seen)),
-            missing_share=float(missing / usual.sum()) * (expected_rows >= _LEAST_MISSING_ROWS),
+            missing_share=float(missing / usual.sum()) if can_tell else 0.0,
         )
     return spans
 
 
 def _hours_in_a_period(quarters: dict[str, dict[int, int]]) -> int:
     """Return whole days that hold the longest period, unless periods follow each other sooner."""
-    longest = (
-        max(_bulk(histogram)[1] - _bulk(histogram)[0] + 1 for histogram in quarters.values()) / 4
-    )
+    bounds = [_bulk(histogram) for histogram in quarters.values()]
+    longest = max(last - first + 1 for first, last in bounds) / 4
     whole_days = _DAY_HOURS * max(int(np.ceil((longest - 2) / _DAY_HOURS)), 1)  # clocks change
     if all(map(as_day, quarters)):
         return whole_days
-    gaps = np.diff(sorted(_bulk(histogram)[0] // 4 for histogram in quarters.values()))
-    return (
-        int(min(max(gaps.max(initial=0), np.ceil(longest)), whole_days))
-        if len(gaps)
-        else whole_days
-    )
+    gaps = np.diff(sorted(first // 4 for first, _ in bounds))
+    if not len(gaps):
+        return whole_days
+    return int(min(max(gaps.max(), np.ceil(longest)), whole_days))
 
 
 def _bulk(histogram: dict[int, int]) -> tuple[int, int]:

@@ -36,6 +36,14 @@ class Fault(NamedTuple):
     ambiguous: bool = False  # the file can be read in two ways, so dropping rows is no answer
 
 
+def faulty_rows(faults: list[Fault], row_count: int) -> np.ndarray:
+    """Return a mask of the rows that have any of the faults."""
+    faulty = np.zeros(row_count, bool)
+    for fault in faults:
+        faulty |= fault.rows
+    return faulty
+
+
 class NumberFormat(NamedTuple):
     """How a file writes numbers."""
 

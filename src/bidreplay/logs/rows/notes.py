@@ -78,9 +78,10 @@ class ScanNotes:
         self.counts.update(other["counts"])
         for cause, count in other["bad_rows"].items():
             self.add_bad_rows(cause, count, other["examples"][cause])
-        for name in ("ambiguous", "role_of_cause", "nulls", "currencies"):
-            getattr(self, name).update(other[name])
-        for name in ("unreadable", "warnings", "order_kinds"):
+        for name in (
+            *("ambiguous", "role_of_cause", "nulls", "currencies"),
+            *("unreadable", "warnings", "order_kinds"),
+        ):
             getattr(self, name).update(other[name])
         self.null_examples = other["null_examples"] | self.null_examples
         for name, counts in other["histograms"].items():

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay.identifiers import parse_moment
-from bidreplay.logs.rows.cells import Fault
+from bidreplay.logs.rows.cells import Fault, faulty_rows
 from bidreplay.logs.rows.clock import NO_TIME, QUARTER_HOUR
 from bidreplay.settings.columns import LogColumn
 
@@ -51,7 +51,7 @@ class NullFinder:
     may_be_empty: bool
 
     def among_numbers(self, stored: pa.Array, values: np.ndarray, faults: list[Fault]) -> Nulls:
-        unreadable = _any(faults, len(values))
+        unreadable = faulty_rows(faults, len(values))
         nulls = self._by_text(stored, unreadable, _PLACEHOLDER)
         for number in filter(np.isfinite, map(_as_number, self.declared)):
             nulls.declared[(values == number) & ~unreadable] = True
@@ -63,13 +63,12 @@ class NullFinder:
         self, stored: pa.Array, keys: np.ndarray, faults: list[Fault], earliest: np.ndarray | None
     ) -> Nulls:
         """`earliest` has each row's first possible time."""
-        suspects = _any(faults, len(keys))
-        if self.declared:
-            suspects |= keys != NO_TIME
+        unreadable = faulty_rows(faults, len(keys))
+        suspects = unreadable | (keys != NO_TIME) if self.declared else unreadable
         nulls = self._by_text(stored, suspects, _PLACEHOLDER, _DEFAULT_TIME)
         if self.may_be_empty and earliest is not None:
             early = np.flatnonzero((keys > NO_TIME) & (keys <= np.minimum(earliest, _WIDEST_ZONE)))
-            early = early[~_any(faults, len(keys))[early]]
+            early = early[~unreadable[early]]
             # The start of 1970 in any time zone, or a time before it.
             nulls.impossible[early] = (keys[early] < 0) | (keys[early] % QUARTER_HOUR == 0)
         return nulls
@@ -90,13 +89,6 @@ class NullFinder:
             fits = [any(pattern.fullmatch(text) for pattern in patterns) for text in texts]
             nulls.impossible[suspects] = np.array(fits)[codes]
         return nulls
-
-
-def _any(faults: list[Fault], rows: int) -> np.ndarray:
-    found = np.zeros(rows, bool)
-    for fault in faults:
-        found |= fault.rows
-    return found
 
 
 def _as_number(value: object) -> float:

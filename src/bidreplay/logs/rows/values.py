@@ -70,7 +70,7 @@ class ValueReader:
             keys, faults = np.where(nulls.rows, clock.NO_TIME, keys), nulls.without(faults)
         self.add(role, [*faults, *cells.rounded_epochs(keys)])
         if faults:
-            keys = np.where(np.any([fault.rows for fault in faults], axis=0), _UNREADABLE, keys)
+            keys = np.where(cells.faulty_rows(faults, len(keys)), _UNREADABLE, keys)
         if column.empty == "bad":
             self.add(role, [Fault(keys == clock.NO_TIME, ranges.EMPTY)])
         return keys
