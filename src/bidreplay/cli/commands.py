@@ -95,8 +95,8 @@ def check(options: Namespace) -> int:
     show_log(findings)
     show_config(findings, options.write)
     # Someone who checks a config of their own must hear that it does not run as it stands.
-    unsolved = findings.solved if options.config and not options.write else []
-    if problems := [*unsolved, *findings.problems]:
+    problems_as_given = findings.solved if options.config and not options.write else []
+    if problems := [*problems_as_given, *findings.problems]:
         raise InputError(*problems)
     show_next_step(findings, options.write)
     return 0

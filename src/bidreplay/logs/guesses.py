@@ -100,9 +100,8 @@ def _matches(role: str, keys: dict[str, str], likeness: float) -> list[str]:
     if likeness < _EXACT:
         if role == "time":
             return list(filter(looks_like_time, names))
-        if (
-            column.name_is_common
-        ):  # a wrong guess would rescale the log, so only a prefix may differ
+        if column.name_is_common:
+            # A wrong guess would rescale the log, so only a prefix may differ.
             known = (role.replace("_", ""), *column.other_names)
             endings = tuple(name for name in known if len(name) >= _SHORTEST_ENDING)
             return [name for name in names if keys[name].endswith(endings)]

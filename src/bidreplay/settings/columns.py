@@ -42,9 +42,8 @@ class LogColumn:
     also_read_as: tuple[str, ...] = ()  # standard names, which a run takes without being told
     # A pattern of words. A run names any unread column that matches, since it may matter.
     looks_like: str | None = None
-    name_is_common: bool = (
-        False  # so a log may use it for something else, and messages allow for it
-    )
+    # A log may use a common name for something else, and messages allow for that.
+    name_is_common: bool = False
     suggest_if_unread: bool = False  # guess it even though the run could do without it
     empty: Literal["bad", "unknown", "zero"] = "bad"  # what an empty cell is
     none_values: tuple[float, ...] = ()  # impossible numbers that logs write for an empty cell

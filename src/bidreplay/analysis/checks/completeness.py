@@ -21,7 +21,9 @@ def complete_periods(spans: Mapping[str, Span], config: Config) -> Check:
     name, periods = "complete_periods", config.periods
     used = [period for period in (*periods.test, *periods.calibrate) if period in spans]
     if len(spans) < 2 or all(span.hours_with_rows == 1 for span in spans.values()):
-        return untestable(name, "telling a period that is cut short takes two, with times of day")
+        return untestable(
+            name, "finding a period that is cut short needs two periods with times of day"
+        )
     if not (short := [period for period in used if not spans[period].is_complete]):
         return Check(name, "passed", ["every period has rows in the hours in which the others do"])
 

@@ -12,9 +12,8 @@ class Format:
     """Our own columns, in text or parquet files or in a table. Other layouts override parts."""
 
     header: ClassVar[tuple[str, ...] | None] = None  # for files that have none
-    has_users_columns: ClassVar[bool] = (
-        True  # false if the layout fixes them, so none is a surprise
-    )
+    # False if the format fixes the columns, so that an unread one needs no warning.
+    has_users_columns: ClassVar[bool] = True
     derived_roles: ClassVar[tuple[str, ...]] = ()  # that `derive` makes, so the log needs none
 
     def names(self, config: Config) -> dict[str, str]:
