@@ -42,7 +42,8 @@ test-new-pandas: .venv/.dev$(JAVA)
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --upgrade \
 		--target .venv/new-pandas 'pandas==3.*'
 	PYTHONPATH=$(CURDIR)/.venv/new-pandas $(PYTEST) -W 'ignore:PySpark does not yet' \
-		tests/logs tests/report/test_report.py tests/test_arrays.py tests/engines/test_equal_tables.py
+		tests/logs tests/report/test_report.py tests/test_arrays.py tests/engines/test_equal_tables.py \
+		tests/pipeline/test_target_roas.py
 
 test-all: test test-spark $(SLOW) test-old-spark test-stores test-new-pandas
 

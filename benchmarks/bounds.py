@@ -16,7 +16,7 @@ from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method import adaptive
 from bidreplay.method.auctions import Auctions
-from bidreplay.method.calibration import calibrate_campaign
+from bidreplay.method.calibrate import calibrate_campaign
 from bidreplay.method.lift import paired_lift
 
 # The shift and the slope of the error of pcvr, in logits.

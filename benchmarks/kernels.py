@@ -15,7 +15,7 @@ from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.replay import Replay
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Auctions
-from bidreplay.method.calibration import calibrate_campaign
+from bidreplay.method.calibrate import calibrate_campaign
 from bidreplay.settings.config import Config
 
 

@@ -15,7 +15,7 @@ from bidreplay.market.replay import Replay
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.schedule import schedule
 from bidreplay.method.auctions import Auctions
-from bidreplay.method.calibration import calibrate_campaign
+from bidreplay.method.calibrate import calibrate_campaign
 
 
 def against_replays(folder: Path, scale: float) -> None:

@@ -1,4 +1,4 @@
-"""Replay ad-auction logs to compare auto-bidders under a budget and a target CPA.
+"""Replay ad-auction logs to compare auto-bidders under a budget and a target CPA or ROAS.
 
 The names in `__all__` are the public API. All else may change between releases.
 """

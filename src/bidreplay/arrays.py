@@ -1,5 +1,6 @@
 """Calibrating and replaying one campaign from plain arrays, with no engine."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bidreplay.analysis.advice import without_wins
 from bidreplay.bidders.strategies import resolve
 from bidreplay.errors import InputError
 from bidreplay.identifiers import identifier, oldest_first, period_name, wanted_spelling
-from bidreplay.logs.arrays import ArrayEpisode, Columns, read_arrays, read_rates
+from bidreplay.logs.arrays import ArrayEpisode, Columns, read_arrays, read_column
 from bidreplay.logs.problems import missing_periods
 from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.market.backtest import Backtest
@@ -20,14 +22,21 @@ from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.traces import trace_columns
-from bidreplay.method.calibration import Calibration, calibrate_campaign
+from bidreplay.method.auctions import Auctions
+from bidreplay.method.calibrate import calibrate_campaign
+from bidreplay.method.calibration import Calibration
+from bidreplay.method.orders.model import CampaignOrderModel, fit_order_models
+from bidreplay.method.orders.sizes import with_order_sizes
+from bidreplay.method.orders.summary import CampaignOrders, EpisodeOrders, summarise_orders
 from bidreplay.method.outcome.campaign import CampaignModel
-from bidreplay.method.outcome.labels import CampaignLabels, summarise_labels
+from bidreplay.method.outcome.labels import CampaignLabels, EpisodeLabels, summarise_labels
 from bidreplay.method.outcome.pooled import fit_pooled
 from bidreplay.results import tables
 from bidreplay.settings.columns import CONSTRAINTS
 from bidreplay.settings.config import Config
 from bidreplay.settings.file import ConfigSource, merge, validate
+
+log = logging.getLogger("bidreplay")
 
 
 @dataclass(frozen=True)
@@ -39,14 +48,39 @@ class Calibrated:
     _config: Config
     _campaign: str
     _labels: CampaignLabels = ()
+    _orders: CampaignOrders = ()
 
-    def adjusted(self, pcvr: ArrayLike) -> np.ndarray:
-        """Return the conformal upper bound pcvr + d, clipped to [0, 1]."""
-        return self._model.adjusted(read_rates(pcvr))
+    @property
+    def mean_order(self) -> float | None:
+        """For a campaign that buys revenue: the unit in which `bins` counts it."""
+        return self._model.mean_order
 
-    def recalibrated(self, pcvr: ArrayLike) -> np.ndarray:
-        """Return pcvr after the smooth correction that the calibration periods support."""
-        return self._model.recalibrated(read_rates(pcvr))
+    def adjusted(self, pcvr: ArrayLike, predicted_value: ArrayLike | None = None) -> np.ndarray:
+        """Return the conformal upper bound pcvr + d, clipped to [0, 1].
+
+        For a campaign that buys revenue, it is the bound on each auction's revenue.
+        """
+        return self._model.adjusted(self._rows(pcvr, predicted_value).predicted_gains) * self._unit
+
+    def recalibrated(self, pcvr: ArrayLike, predicted_value: ArrayLike | None = None) -> np.ndarray:
+        """Return pcvr, or the revenue, after the smooth correction that calibration supports."""
+        rows = self._rows(pcvr, predicted_value)
+        return self._model.recalibrated(rows.pcvr, rows.order_size) * self._unit
+
+    @property
+    def _unit(self) -> float:
+        return self.mean_order or 1.0
+
+    def _rows(self, pcvr: ArrayLike, predicted_value: ArrayLike | None) -> Auctions:
+        rates, values = read_column("pcvr", pcvr), None
+        if predicted_value is not None:
+            values = read_column("predicted_value", predicted_value)
+            if not self._model.buys_revenue or values.shape != rates.shape:
+                raise InputError(
+                    "predicted_value needs a calibration with buys_revenue, and one value a pcvr"
+                )
+        rows = Auctions(rates, np.zeros(len(rates)), predicted_value=values)
+        return with_order_sizes(rows.for_objective(self._model.buys_revenue), self.mean_order)[0]
 
 
 @dataclass(frozen=True)
@@ -67,12 +101,14 @@ def calibrate_arrays(
     campaign: object = "campaign",
     period: object = "calibration",
     horizon: int | None = None,
+    buys_revenue: bool = False,
 ) -> Calibrated:
     """Calibrate one campaign, from log columns in auction order.
 
     For several periods, give a dict from each period to its columns, or add a column `period`.
     `campaign` and `period` only seed the random streams. `horizon` is the T of a simultaneous
     guarantee. A column `maturity` is the share of its conversions that each row has shown.
+    Set `buys_revenue` for a campaign with a target ROAS, unless the config has one.
 
     >>> log = {"pcvr": [0.1] * 10, "price": [1] * 10, "conversion": [1, 1, 1] + [0] * 7}
     >>> calibrate_arrays(log).adjusted([0.1]).round(6)
@@ -83,8 +119,9 @@ def calibrate_arrays(
     settings = _settings(config)
     if settings.calibration.guarantee == "simultaneous" and not horizon:
         raise InputError("a simultaneous guarantee needs horizon, the number of test auctions")
+    buys_revenue |= settings.campaigns.target_roas is not None
     episodes = {
-        name: read_arrays(part, settings)
+        name: read_arrays(part, settings, buys_revenue)
         for name, part in _by_period(columns, period, settings).items()
     }
     periods = {name: episode.auctions for name, episode in episodes.items()}
@@ -98,19 +135,23 @@ def calibrate_arrays(
     model, bins = calibrate_campaign(
         name, periods, parameters, horizon=horizon or 1, next_maturity=next_maturity
     )
-    labels = [
-        summary
-        for earlier in names
-        for summary in summarise_labels(earlier, periods[earlier], parameters, len(names))
-    ]
-    return Calibrated(pd.DataFrame(bins).drop(columns="field"), model, settings, name, labels)
+    if buys_revenue and pd.isna(model.mean_order):
+        raise InputError("buys_revenue needs a predicted_value or a conversion_value above 0")
+    labels, orders = list[EpisodeLabels](), list[EpisodeOrders]()
+    for earlier in names:
+        auctions, mean_order = with_order_sizes(periods[earlier], model.mean_order)
+        labels += summarise_labels(earlier, auctions, parameters, len(names))
+        orders += summarise_orders(earlier, auctions, mean_order, parameters, len(names))
+    table = pd.DataFrame(bins).drop(columns="field")
+    return Calibrated(table, model, settings, name, labels, orders)
 
 
 def replay_arrays(
     columns: Columns,
     *,
     budget: float,
-    target_cpa: float | None,
+    target_cpa: float | None = None,
+    target_roas: float | None = None,
     calibration: Calibrated | None = None,
     strategies: Sequence[str] | None = None,
     config: ConfigSource = None,
@@ -130,6 +171,7 @@ def replay_arrays(
     if config is None and calibration:
         config = calibration._config
     constraints = {"budget": float(budget), "target_cpa": target_cpa and float(target_cpa)}
+    constraints["target_roas"] = target_roas and float(target_roas)
     settings = _settings(merge(config, {"campaigns": constraints}))
     if scaled := [name for name in CONSTRAINTS if settings.log.scale.get(name, 1) != 1]:
         raise InputError(
@@ -144,7 +186,7 @@ def replay_arrays(
     if tuned := [strategy.name for strategy in lineup.strategies if strategy.tune]:
         raise InputError(f"tuning {tuned[0]} needs bidreplay.evaluate")
 
-    arrays = read_arrays(columns, settings)
+    arrays = read_arrays(columns, settings, buys_revenue=target_roas is not None)
     episode = _episode(arrays, calibration, period_name(period), category)
     sample = EpisodeSample(episode)
     backtest = Backtest(sample)
@@ -157,15 +199,24 @@ def replay_arrays(
         traces.append(pd.DataFrame(key | trace_columns(backtest.replay, strategy, result)))
         bids[strategy.name] = result.ledger.bids[first_runs]
         what_if += [key | row for row in backtest.what_if_rows(strategy, result)]
+    wins = {name: row["wins"] for name, row in scores.items()}
+    for warning in (*lineup.warnings(tables=()), *without_wins(wins)):
+        log.warning("%s", warning)
+    what_if_table = pd.DataFrame(what_if, columns=tables.schema("what_if", settings).names)
     return Replayed(
-        scores=pd.DataFrame.from_dict(scores, orient="index").rename_axis("strategy"),
+        scores=_with_numeric_revenue(
+            pd.DataFrame.from_dict(scores, orient="index").rename_axis("strategy")
+        ),
         traces=pd.concat(traces, ignore_index=True),
         bids=pd.DataFrame(bids, index=arrays.rows),
         coverage=episode.coverage(0)["coverage"],
-        what_if=pd.DataFrame(what_if, columns=tables.schema("what_if", settings).names).drop(
-            columns=EPISODE_KEYS
-        ),
+        what_if=_with_numeric_revenue(what_if_table.drop(columns=EPISODE_KEYS)),
     )
+
+
+def _with_numeric_revenue(table: pd.DataFrame) -> pd.DataFrame:
+    """Make numbers of the columns of revenue, which hold only None under a target CPA."""
+    return table.astype(dict.fromkeys(table.filter(regex="revenue|roas"), float))
 
 
 def _settings(source: ConfigSource) -> Config:
@@ -199,10 +250,10 @@ def _by_period(columns: Any, period: object, config: Config) -> dict[str, Any]:
     name = config.log.columns.get("period", "period")
     if name not in columns or np.ndim(columns[name]) != 1 or pd.Series(columns[name]).nunique() < 2:
         return {period_name(period): columns}
-    wanted, log = config.periods.calibrate, config.log
+    wanted, reading = config.periods.calibrate, config.log
 
     def spell(value: object) -> str:
-        return wanted_spelling(period_name(value, log.date_order, log.time_zone), wanted)
+        return wanted_spelling(period_name(value, reading.date_order, reading.time_zone), wanted)
 
     table = pd.DataFrame(columns)
     try:
@@ -221,14 +272,25 @@ def _episode(
     parameters = calibration_parameters(arrays.config)
     if calibration and None not in (spreads := calibration._model.history.spreads()):
         parameters = replace(parameters, spreads=cast(tuple[float, float], spreads))
-    campaign, model = calibration._campaign if calibration else "campaign", None
+    campaign, seed = calibration._campaign if calibration else "campaign", parameters.seed
+    auctions, mean_order = with_order_sizes(
+        arrays.auctions, calibration.mean_order if calibration else None
+    )
+    model = order_model = None
     if arrays.config.evaluation.truth == "modelled":
         earlier = calibration._labels if calibration else ()
         labels = [summary for summary in earlier if summary.period != period]
         periods = [*(summary.period for summary in labels), period]
-        labels += summarise_labels(period, arrays.auctions, parameters, 1)
-        pooled = fit_pooled([labels], periods, parameters.seed)
-        model = CampaignModel(pooled, labels, campaign, period, parameters.seed)
+        labels += summarise_labels(period, auctions, parameters, 1)
+        model = CampaignModel(fit_pooled([labels], periods, seed), labels, campaign, period, seed)
+    if auctions.buys_revenue:
+        orders = [
+            part for part in (calibration._orders if calibration else ()) if part.period != period
+        ]
+        periods = [*(summary.period for summary in orders), period]
+        if orders := orders + summarise_orders(period, auctions, mean_order, parameters, 1):
+            pooled = fit_order_models([orders], periods, seed)
+            order_model = CampaignOrderModel(pooled, orders, auctions, campaign, period, seed)
     return LoggedEpisode(
         campaign,
         period,
@@ -239,4 +301,5 @@ def _episode(
         category=arrays.category if category is None else category,
         parameters=parameters,
         outcome_model=model,
+        order_model=order_model,
     )

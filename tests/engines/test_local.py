@@ -48,6 +48,7 @@ class Stalling(bidreplay.TickBidder):
     def bid(self, tick):
         os.write(1, b"%d\\n" % os.getpid())  # at once, or two workers' lines could mix
         time.sleep(120)
+        return tick.values
 
 config = {"log.paths": sys.argv[1], "periods": {"calibrate": 1, "test": 2}}
 bidreplay.evaluate(None, config | {"evaluation.strategies": ["x"]}, bidders={"x": Stalling})

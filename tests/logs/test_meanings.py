@@ -147,7 +147,7 @@ def test_an_unrelated_column_under_a_new_name_has_a_way_out(name, values):
 
 def test_a_run_names_each_unread_column_that_may_matter():
     names = ["negSamplingRate", "Row Weight", "throttle_pct", "bidfloorcur", "is_first_price"]
-    names += ["target_roas", "floorPrice"]
+    names += ["campaign_roas", "floorPrice"]
     log = LOG.assign(**dict.fromkeys([*names, "targeting", "device"], 1))
     detail = check_of(of_days(log), "data_quality").detail
     assert [

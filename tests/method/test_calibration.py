@@ -4,7 +4,7 @@ import pytest
 from bidreplay import calibrate_arrays, load_config
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.auctions import AuctionRule, Auctions
-from bidreplay.method.calibration import calibrate_campaign
+from bidreplay.method.calibrate import calibrate_campaign
 from bidreplay.method.history import summarise_history
 from tests.support import samples
 

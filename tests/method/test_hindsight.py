@@ -3,7 +3,7 @@ import pytest
 
 from bidreplay.method import hindsight as module
 from bidreplay.method.hindsight import hindsight
-from bidreplay.method.scores import penalty
+from bidreplay.method.objective import Objective
 from tests.support import reference
 
 
@@ -25,11 +25,12 @@ def test_the_ceiling_is_the_best_score_at_any_spend(seed):
     rates, prices, budget, target = case(seed, 12)
     order = sorted(np.flatnonzero(rates), key=lambda row: prices[row] / rates[row])
     best = spend = conversions = 0.0
+    objective = Objective(target or 1.0, has_target=target is not None)
     for row in order:
         for _ in range(1000):
             spend, conversions = spend + prices[row] / 1000, conversions + rates[row] / 1000
             if spend <= budget:
-                best = max(best, conversions * penalty(spend, conversions, target))
+                best = max(best, conversions * objective.penalty(spend, conversions))
     assert best - 1e-9 <= hindsight(rates, prices, budget, target).ceiling <= best + 2e-3
 
 

@@ -15,6 +15,7 @@ from bidreplay.method.outcome.hierarchy import Component, Prior, fit_prior
 from bidreplay.method.outcome.labels import summarise_labels
 from bidreplay.method.outcome.pooled import fit_pooled, level_derivatives
 from bidreplay.results import calibrations
+from bidreplay.results.calibrations import Payload
 
 PARAMETERS = calibration_parameters(load_config())
 
@@ -136,7 +137,7 @@ def test_a_summary_is_bounded_keeps_its_totals_and_survives_storage():
         assert summary.conversions == pytest.approx(log.conversion.sum())
         assert summary.predicted == pytest.approx(log.pcvr.sum())
     assert labels.thinned(100).efficiency < labels.efficiency < 0.05
-    calibration, [stored] = calibrations.decode(calibrations.encode(None, [labels]))
+    calibration, [stored], _ = calibrations.decode(calibrations.encode(Payload(labels=[labels])))
     assert calibration is None
     np.testing.assert_equal(vars(replace(stored)), vars(replace(labels)))
 

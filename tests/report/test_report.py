@@ -50,7 +50,8 @@ def test_the_terminal_the_page_and_the_summary_give_one_verdict(clean_run, capsy
     assert (summary["leader"], summary["winner"]) == (verdict.leader, None)
     for text in (summary["verdict"], capsys.readouterr().out, (folder / "report.html").read_text()):
         assert verdict.headline in text
-    assert summary["lifts"] == clean_run.lifts.to_dict("records")
+    lifts = clean_run.lifts
+    assert summary["lifts"] == lifts.astype(object).where(lifts.notna(), None).to_dict("records")
     assert clean_run.lifts.set_index("strategy")["lift"]["pred"] == 0
 
 

@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import product
 
-from benchmarks import incomplete, known_answers, worlds
+from benchmarks import incomplete, known_answers, revenue, worlds
 
 
 def test_intervals_hold_and_no_decision_is_wrong():
@@ -26,3 +26,10 @@ def test_intervals_hold_on_logs_that_lack_auctions_or_prices():
     assert rows["held"].mean() >= 0.9
     assert not rows[["invalid", "informative"]].any(axis=None)
     assert rows["error"].abs().median() < 0.02
+
+
+def test_intervals_hold_with_heavy_tailed_orders():
+    rows = known_answers.in_parallel(revenue.one_market, revenue.WORLDS, range(100, 108))
+    assert rows["held"].mean() >= 0.85
+    assert not rows[["wrong", "invalid"]].any(axis=None)
+    assert (rows["moved"] < rows["width"] / 2).all()

@@ -28,4 +28,5 @@ def read(*paths, **settings):
     with start_job(request) as job:
         scanned = stages.scan(job, stages.open_log(job, request))
         map_episodes(scanned, scanned.statistics.episodes, keep, group_by=EPISODE_KEYS)
-    return pd.concat(frames).sort_values(EPISODE_KEYS, kind="stable", ignore_index=True)
+    rows = pd.concat(frames).sort_values(EPISODE_KEYS, kind="stable", ignore_index=True)
+    return rows if rows["target_roas"].notna().any() else rows.drop(columns="target_roas")

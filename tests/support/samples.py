@@ -31,6 +31,27 @@ def log(campaigns=("a", "b", "c"), periods=(1, 2), rows=300, seed=0):
     return pd.concat(parts, ignore_index=True)[columns.split()]
 
 
+def as_shops(log, campaigns=None, order=160.0):
+    """Gives campaigns the target ROAS that equals their target CPA, at one order value."""
+    shop = log["campaign"].isin(log["campaign"] if campaigns is None else campaigns)
+    return log.assign(
+        target_roas=(order / log["target_cpa"]).where(shop),
+        target_cpa=log["target_cpa"].mask(shop),
+        predicted_value=np.where(shop, order, np.nan),
+        conversion_value=(order * log["conversion"]).where(shop),
+    )
+
+
+def with_varying_orders(log, spread=1.0, seed=0):
+    random = np.random.default_rng(seed)
+    sizes = random.lognormal(-0.18, 0.6, len(log))
+    noise = random.lognormal(-(spread**2) / 2, spread, len(log))
+    return log.assign(
+        predicted_value=log["predicted_value"] * sizes,
+        conversion_value=log["conversion_value"] * sizes * noise,
+    )
+
+
 def as_flags(settings):
     """Settings as --set arguments."""
     values = {True: "true", False: "false"}

@@ -182,9 +182,12 @@ class Advice:
                 )
 
     def bidder_warnings(self, lineup: Lineup) -> Iterator[str]:
+        yield from lineup.warnings(self.config.bidders)
         if "scores" in self.tables:
-            means = self.tables["scores"].group_by("strategy").aggregate([("share_at_cap", "mean")])
-            for row in (row for row in means.to_pylist() if (row["share_at_cap_mean"] or 0) > 0.5):
+            by_strategy = self.tables["scores"].group_by("strategy")
+            rows = by_strategy.aggregate([("wins", "sum"), ("share_at_cap", "mean")]).to_pylist()
+            yield from without_wins({row["strategy"]: row["wins_sum"] for row in rows})
+            for row in (row for row in rows if (row["share_at_cap_mean"] or 0) > 0.5):
                 yield (
                     f"the cap decided {row['share_at_cap_mean']:.0%} of the bids of "
                     f"{row['strategy']}, which may lose for that alone. Raise its parameter cap, "
@@ -201,3 +204,14 @@ class Advice:
                 f'truthful: {abridge(truthful)}. To let one shade, set shade = "learnt" in its '
                 "table under [bidders]"
             )
+
+
+def without_wins(wins: Mapping[str, int]) -> Iterator[str]:
+    """Warn of strategies that won nothing, where others did. `wins` has each one's total."""
+    idle = sorted(name for name in wins if not wins[name] and name != "true")
+    if idle and any(wins.values()):
+        yield (
+            f"{abridge(idle)} won no auction at all. A bid is money for one auction, and the "
+            "values that a bidder gets are already rate × target CPA, so bidding the value is a "
+            "fair start. To see its bids, use bidreplay.replay_arrays"
+        )

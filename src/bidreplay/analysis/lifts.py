@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidreplay.analysis.measures import Run, noise_margin
+from bidreplay.analysis.measures import Run, buys_revenue, noise_margin
 from bidreplay.method.draws import total_draws
 from bidreplay.method.lift import Lift, Values, backtest_lift, relative_change
 
 _ROUNDING = 1e-9
+_FOR_ROAS = ["strategy", "spend", "revenue"]
 _VALUES = ("value", "equal_spend_value")
 
 
@@ -50,13 +51,21 @@ class Totals:
     def has(self, column: str) -> bool:
         return column in self.scores and bool(self.scores[column].notna().all())
 
+    def has_any(self, column: str) -> bool:
+        """Return whether some campaign has the column. In sums, the others count as 0."""
+        return column in self.scores and bool(self.scores[column].notna().any())
+
     def of(self, column: str) -> pd.DataFrame:
         """Return the column's totals: a row for each campaign, and a column for each strategy."""
         return self._sums(column, self._campaign_codes).set_axis(self.campaigns)
 
     def _sums(self, column: str, codes: np.ndarray) -> pd.DataFrame:
         sums = np.zeros((codes.max() + 1, len(self.strategies)))
-        np.add.at(sums, (codes, self._strategy_codes), self.scores[column].to_numpy(float))
+        np.add.at(
+            sums,
+            (codes, self._strategy_codes),
+            self.scores[column].astype(float).fillna(0).to_numpy(),
+        )
         return pd.DataFrame(sums / self.trials, columns=self.strategies)
 
     def lift(
@@ -123,6 +132,7 @@ class Totals:
         value = self.value.sum()
         conversions, spend = self.of("conversions").sum(), self.of("spend").sum()
         cpa, hurt = spend / conversions, self.worse_off(incumbent).sum()
+        by_strategy = dict(iter(self.scores.filter(_FOR_ROAS).groupby("strategy")))
         rows = []
         for name in sorted(self.strategies, key=lambda name: -value[name]):
             lift, equal = self.lift(name, incumbent), Lift(np.nan, np.nan, np.nan, True)
@@ -143,9 +153,28 @@ class Totals:
                     "campaigns": len(self.campaigns),
                     "campaigns_hurt": int(hurt[name]),
                     "too_few_campaigns": lift.too_few,
+                    **revenue_columns(by_strategy[name], by_strategy[incumbent], self.trials),
                 }
             )
         return rows
+
+
+def revenue_columns(
+    ours: pd.DataFrame, theirs: pd.DataFrame, trials: float = 1
+) -> dict[str, float]:
+    """Return the revenue, the ROAS and their lifts, over the campaigns that buy revenue."""
+    if not buys_revenue(ours).any():
+        return dict.fromkeys(("revenue", "roas", "revenue_lift", "roas_lift"), np.nan)
+    (revenue, spend), (their_revenue, their_spend) = (
+        rows[buys_revenue(rows)][["revenue", "spend"]].sum() for rows in (ours, theirs)
+    )
+    roas = revenue / spend if spend else np.nan
+    return {
+        "revenue": revenue / trials,
+        "roas": roas,
+        "revenue_lift": relative_change(revenue, their_revenue),
+        "roas_lift": relative_change(roas, their_revenue / their_spend) if their_spend else np.nan,
+    }
 
 
 def lift_columns(name: str, lift: Lift) -> dict[str, float]:
@@ -153,8 +182,8 @@ def lift_columns(name: str, lift: Lift) -> dict[str, float]:
 
 
 def summed_draws(scores: pd.DataFrame) -> pd.DataFrame | None:
-    """Return the `draws` table, from `scores` as workers send it. Only modelled rates have one."""
-    if scores["value_draws"].isna().any():
+    """Return the `draws` table, from `scores` as workers send it. Only models give one."""
+    if scores["value_draws"].isna().all():
         return None
     episodes, parts = len(scores[["campaign", "period"]].drop_duplicates()), []
     for strategy, rows in scores.groupby("strategy", sort=False):

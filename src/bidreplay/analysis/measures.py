@@ -31,9 +31,32 @@ def campaign_shares(scores: pd.DataFrame) -> pd.DataFrame:
     return _divide(_mean_scores(scores), scores.groupby("campaign")["ceiling"].mean())
 
 
-def over_target(scores: pd.DataFrame, tolerance: float) -> pd.Series:
-    """Return whether each episode's CPA exceeds its target by more than the share `tolerance`."""
-    return scores["spend"] > (1 + tolerance + 1e-12) * scores["target_cpa"] * scores["conversions"]
+def column_or_null(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column of numbers that a run of an earlier release may lack."""
+    return table[name].astype(float) if name in table else pd.Series(float("nan"), table.index)
+
+
+def buys_revenue(scores: pd.DataFrame) -> pd.Series:
+    return column_or_null(scores, "revenue").notna()
+
+
+def allowed_spend(scores: pd.DataFrame, with_noise: bool = False) -> pd.Series:
+    """Return the spend at which each episode would just meet its target. NaN if it has none.
+
+    `with_noise` takes the most conversions or revenue that its noise allows.
+    """
+
+    def result(name: str) -> pd.Series:
+        margin = noise_margin(column_or_null(scores, f"{name}_error").fillna(0))
+        return column_or_null(scores, name) + (margin if with_noise else 0)
+
+    by_cpa = column_or_null(scores, "target_cpa") * result("conversions")
+    return by_cpa.fillna(result("revenue") / column_or_null(scores, "target_roas"))
+
+
+def over_target(scores: pd.DataFrame, tolerance: float, with_noise: bool = False) -> pd.Series:
+    """Return whether each episode spent more than its target allows, by the share `tolerance`."""
+    return scores["spend"] > (1 + tolerance + 1e-12) * allowed_spend(scores, with_noise)
 
 
 def noise_margin(standard_errors: Any) -> Any:
@@ -41,9 +64,14 @@ def noise_margin(standard_errors: Any) -> Any:
 
 
 def clearly_over_target(scores: pd.DataFrame, tolerance: float) -> pd.Series:
-    """Return `over_target`, for the most conversions that each episode's noise allows."""
-    most = scores["conversions"] + noise_margin(scores.get("conversions_error", 0.0))
-    return over_target(scores.assign(conversions=most), tolerance)
+    """Return `over_target`, for the best result that each episode's noise allows."""
+    return over_target(scores, tolerance, with_noise=True)
+
+
+def target_words(scores: pd.DataFrame) -> str:
+    """Return what the campaigns' targets are on: CPA, ROAS, or CPA or ROAS."""
+    revenue = buys_revenue(scores)
+    return "ROAS" if revenue.all() else "CPA or ROAS" if revenue.any() else "CPA"
 
 
 def is_won_only(episodes: pd.DataFrame) -> bool:

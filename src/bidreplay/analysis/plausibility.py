@@ -9,14 +9,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bidreplay.analysis.measures import auction_counts
+from bidreplay.analysis.measures import auction_counts, column_or_null
 from bidreplay.analysis.wording import amount, counted
 from bidreplay.errors import abridge
 from bidreplay.logs.units import FAR_APART, UNITS, nearest_unit
 from bidreplay.market.parameters import auction_rule
+from bidreplay.settings.columns import CONSTRAINTS, ORDER_VALUES
 from bidreplay.settings.config import Config
 
 _SLIGHT_OVERSPEND = 0.05
+_LEAST_PERCENTAGE = 50
+_OUT_OF_REACH = 15  # a target ROAS, over the ROAS of winning every auction
 _COARSE_SHARE, _LEAST_TIE = 0.02, 10  # of an episode's rows, that share one time
 
 
@@ -30,18 +33,30 @@ class Plausibility:
         if (judged["role"] == "test").any():
             judged = judged[judged["role"] == "test"]
         self.campaigns, self._logged_spend = judged["campaign"], judged["logged_spend"]
-        self.budget, self.target = (
+        self.budget, target_cpa, self._target_roas = (
             pd.Series(getattr(config.campaigns, name), judged.index, float)
             if config.campaigns.sets(name)
             else judged[f"{name}_low"]
-            for name in ("budget", "target_cpa")
+            for name in CONSTRAINTS
         )
+        order = column_or_null(judged, "mean_order").fillna(column_or_null(judged, "median_order"))
+        order = order.fillna(column_or_null(judged, "mean_predicted_value"))
+        self.target = target_cpa.fillna(order / self._target_roas)  # as a cost per conversion
+        self._has_target = target_cpa.notna() | self._target_roas.notna()
         click_rate = judged["mean_pctr"] if config.auction.rule == "ecpm" else 1
         self.price = auction_rule(config).expected_cost(judged["mean_price"]).replace(0, np.nan)
         # The cost and the CPA of winning every auction.
         self.cost = self.price * auction_counts(judged)
         self.cpa = self.price / (judged["mean_pcvr"] * click_rate)
-        self.cpa_over_target = _median(self.cpa / self.target)
+        self._like_percentage = (self._target_roas >= _LEAST_PERCENTAGE) & (
+            self.cpa / self.target > _OUT_OF_REACH
+        )
+        self.cpa_over_target = _median((self.cpa / self.target)[~self._like_percentage])
+
+    def roas_like_percentages(self) -> pd.Series:
+        """Return, by campaign with a target ROAS, whether it seems to be 400 for 400%."""
+        has_roas = self._target_roas.notna()
+        return self._like_percentage[has_roas].groupby(self.campaigns[has_roas]).any()
 
     @property
     def has_coarse_times(self) -> bool:
@@ -65,10 +80,13 @@ class Plausibility:
         if FAR_APART < self.cpa_over_target < np.inf:
             excesses["price"] = self.cpa_over_target
         elif 0 < self.cpa_over_target < 1 / FAR_APART:
-            excesses["target_cpa"] = 1 / self.cpa_over_target
+            has_roas = self._target_roas.notna()
+            too_large = ["target_cpa"] if (self._has_target & ~has_roas).any() else []
+            too_large += ORDER_VALUES if has_roas.any() else ()
+            excesses |= dict.fromkeys(too_large, 1 / self.cpa_over_target)
         budget_over_cost = _median(self.budget / self.cost)
         if budget_over_cost > FAR_APART and "price" not in excesses:
-            excesses["budget"] = excesses.get("target_cpa", budget_over_cost)
+            excesses["budget"] = next(iter(excesses.values()), budget_over_cost)
         return excesses
 
     def warnings(self) -> Iterator[str]:
@@ -76,8 +94,8 @@ class Plausibility:
         yield from self._similar_names()
         scale = {name: 1 / nearest_unit(excess) for name, excess in self.excesses().items()}
         target_is_configured = self.config.campaigns.sets("target_cpa")
-        if self.target.isna().any() and not target_is_configured:
-            names = self.campaigns[self.target.isna()].unique()
+        if not self._has_target.all() and not target_is_configured:
+            names = self.campaigns[~self._has_target].unique()
             yield (
                 f"{counted(len(names), 'campaign has', 'campaigns have')} no target CPA, so the "
                 f"budget is the only limit and the score is the conversions: {abridge(names, 5)}"

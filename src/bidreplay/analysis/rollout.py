@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.analysis.checks import checks_of
-from bidreplay.analysis.lifts import Totals, lift_columns
+from bidreplay.analysis.lifts import Totals, lift_columns, revenue_columns
 from bidreplay.analysis.measures import Run
 from bidreplay.analysis.verdict import Decision, invalid_headline
 from bidreplay.analysis.wording import change, change_span
@@ -77,7 +77,7 @@ def _group_lifts(
 
     def values(rows: pd.DataFrame, column: str) -> Values:
         amounts, draws = rows[column].to_numpy(), None
-        if column == "value" and rows["value_draws"].notna().all():
+        if column == "value" and rows["value_draws"].notna().any():
             draws = total_draws(rows["value_draws"], amounts)
         return Values(np.bincount(codes, amounts), draws)
 
@@ -93,6 +93,7 @@ def _group_lifts(
         "conversions_lift": relative_change(
             after["conversions"].sum(), before["conversions"].sum()
         ),
+        **revenue_columns(after, before),
         **lift_columns("lift", value),
         **lift_columns("spend_lift", lift("spend", confidence)),
     }
@@ -148,8 +149,14 @@ def decide_rollout(run: Run) -> RolloutVerdict:
 def _facts(row: Any) -> str:
     facts = (
         f"From {row.incumbent} to {row.strategy}: value {with_interval(row, 'lift')}, conversions "
-        f"{change(row.conversions_lift)}, revenue {with_interval(row, 'spend_lift')}."
+        f"{change(row.conversions_lift)}, the platform's revenue "
+        f"{with_interval(row, 'spend_lift')}."
     )
+    if pd.notna(getattr(row, "revenue_lift", None)):
+        facts += (
+            f" In campaigns with a target ROAS, advertisers' revenue changes by "
+            f"{change(row.revenue_lift)} and ROAS by {change(row.roas_lift)}."
+        )
     if pd.notna(row.replay_lift):
         facts += (
             f" A replay, in which rivals never react, gives {with_interval(row, 'replay_lift')}."

@@ -8,8 +8,16 @@ import pandas as pd
 
 from bidreplay.analysis.checks import checks_of, unreliable_strategies
 from bidreplay.analysis.comparison import Comparison
-from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, clearly_over_target
-from bidreplay.analysis.wording import amount, change, change_span, counted, in_words, more_or_less
+from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, clearly_over_target, target_words
+from bidreplay.analysis.wording import (
+    amount,
+    change,
+    change_span,
+    counted,
+    in_words,
+    more_or_less,
+    ratio,
+)
 from bidreplay.errors import abridge
 from bidreplay.method.lift import LEAST_PERIODS, shared_confidence
 
@@ -101,8 +109,17 @@ def _why_nothing_ranks(comparison: Comparison) -> str:
 def _facts(run: Run, comparison: Comparison) -> str:
     def outcome_of(name: str) -> str:
         row = comparison.lifts.loc[name]
-        return f"{amount(row.conversions)} conversions for a spend of {amount(row.spend)}"
+        bought = f"{amount(row.conversions)} conversions"
+        if targets == "ROAS":
+            return (
+                f"{amount(row.revenue)} of revenue for a spend of {amount(row.spend)}, a ROAS of "
+                f"{ratio(row.roas)}"
+            )
+        if targets != "CPA":
+            bought += f", and {amount(row.revenue)} of revenue where the target is a ROAS,"
+        return f"{bought} for a spend of {amount(row.spend)}"
 
+    targets = target_words(comparison.totals.scores)
     totals, incumbent, leader = comparison.totals, comparison.incumbent, comparison.ranked[0]
     campaigns = counted(len(totals.campaigns), "campaign", "campaigns")
     baseline = (
@@ -111,7 +128,7 @@ def _facts(run: Run, comparison: Comparison) -> str:
     facts = [f"Over {campaigns}, {leader} would have brought {outcome_of(leader)}{baseline}."]
     if comparison.challengers and comparison.lifts["value"][incumbent]:
         row = comparison.lifts.loc[comparison.challengers[0]]
-        facts += _switching(row, totals.confidence)
+        facts += _switching(row, totals.confidence, targets)
         if len(totals.periods) < LEAST_PERIODS:
             days = "period" if len(totals.periods) == 1 else "periods"
             facts.append(f"This speaks of the test {days} only, since other days may differ.")
@@ -123,9 +140,11 @@ def _facts(run: Run, comparison: Comparison) -> str:
         )
     scores = totals.scores[totals.scores["strategy"] == leader]
     if over := clearly_over_target(scores, FAR_OVER_TARGET).mean():
+        limit = "the target cost per conversion"
+        if targets != "CPA":
+            limit = f"the spend that the target {targets} allows"
         facts.append(
-            f"{leader} ends more than {FAR_OVER_TARGET:.0%} over the target cost per conversion "
-            f"in {over:.0%} of cases."
+            f"{leader} ends more than {FAR_OVER_TARGET:.0%} over {limit} in {over:.0%} of cases."
         )
     return " ".join(facts)
 
@@ -137,12 +156,16 @@ def _with_interval(row: Any, column: str, confidence: float) -> str:
     return f"{change(lift)} ({100 * confidence:g}% interval {change_span(low, high)})"
 
 
-def _switching(row: pd.Series, confidence: float) -> list[str]:
+def _switching(row: pd.Series, confidence: float, targets: str) -> list[str]:
+    of_revenue = f"revenue by {change(row.revenue_lift)} and ROAS by {change(row.roas_lift)}"
+    spend, cpa = f"spend by {change(row.spend_lift)}", f"CPA by {change(row.cpa_lift)}"
+    changes = f"{spend}, {of_revenue}" if targets == "ROAS" else f"{spend} and {cpa}"
     facts = [
         f"Switching to {row.strategy} changes value by {_with_interval(row, 'lift', confidence)}, "
-        f"spend by {change(row.spend_lift)} and CPA by {change(row.cpa_lift)}, and leaves "
-        f"{counted(row.campaigns_hurt, 'campaign', 'campaigns')} worse off."
+        f"{changes}, and leaves {counted(row.campaigns_hurt, 'campaign', 'campaigns')} worse off."
     ]
+    if targets not in ("CPA", "ROAS"):
+        facts.append(f"In the campaigns with a target ROAS, it changes {of_revenue}.")
     if pd.notna(row.lift_at_equal_spend):
         lift = _with_interval(row, "lift_at_equal_spend", confidence)
         facts.append(f"At equal spend, value changes by {lift}.")

@@ -12,6 +12,10 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
+def ratio(value: float) -> str:
+    return "–" if math.isnan(value) else f"{value:.2f}"
+
+
 def change(lift: float) -> str:
     if math.isnan(lift):
         return "–"

@@ -41,7 +41,7 @@ class Episode:
     auctions: int
     ticks: int
     budget: float
-    target_cpa: float
+    target_cpa: float  # under a target ROAS, the mean order over that
     category: int
     first_price: bool  # whether a winner pays its bid, in any of the auctions
     median_price: float  # of an auction in calibration: a scale for money
@@ -84,7 +84,7 @@ class Tick:
 
     number: int  # from 0
     values: np.ndarray
-    rates: np.ndarray  # values over the target CPA
+    rates: np.ndarray  # values over the target CPA; under a target ROAS, large orders count more
     sigmas: np.ndarray
     click_rates: np.ndarray
     remaining: float

@@ -23,7 +23,7 @@ from bidreplay.method import levels
 from bidreplay.method.auctions import slot_steps
 from bidreplay.method.jit import kernel
 from bidreplay.method.levels import REPEATS, SLICE_WEIGHT, SLICES, SPREADS
-from bidreplay.method.scores import ZETA
+from bidreplay.method.objective import ZETA
 
 BUCKETS = 160  # of log(price / value), along a curve
 PLANS = 250  # in an episode

@@ -1,7 +1,7 @@
 """The strategies of a run, ready to be built."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,7 @@ from bidreplay.bidders.auctionnet_agent import (
     restoring_global_generators,
 )
 from bidreplay.bidders.base import Bidder
+from bidreplay.bidders.mistakes import undeclared_feedback
 from bidreplay.bidders.registry import BUILT_IN
 from bidreplay.errors import BidderError
 from bidreplay.settings.config import LOGGED
@@ -60,6 +61,10 @@ class Strategy:
     def shades(self) -> bool:
         """Whether it bids below its values at first price."""
         return self.values != LOGGED and bool(self.shade or self.declarations.shades)
+
+    def undeclared_feedback(self) -> Iterator[str]:
+        if not self.is_built_in:
+            yield from undeclared_feedback(self.source, self.declarations.feedback)
 
     def for_campaign(self, campaign: str) -> "Strategy":
         if campaign not in self.by_campaign:
@@ -124,6 +129,18 @@ class Lineup:
     @property
     def has_user_code(self) -> bool:
         return not all(strategy.is_built_in for strategy in self.strategies)
+
+    def warnings(self, tables: Collection[str]) -> Iterator[str]:
+        """Yield what looks wrong before any replay. `tables` are the names under `[bidders]`."""
+        used = {strategy.bidder_name: strategy for strategy in (*self.strategies, self.adjust)}
+        for name in tables:
+            if name not in used:
+                yield (
+                    f"[bidders.{name}] is never used, since no strategy names that bidder; add "
+                    f'"{name}" to evaluation.strategies'
+                )
+        for name, strategy in used.items():
+            yield from (f"bidder {name}: {found}" for found in strategy.undeclared_feedback())
 
     @property
     def needs_curve(self) -> bool:

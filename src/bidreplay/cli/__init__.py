@@ -78,7 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "bidreplay",
         description=(
-            "Replay ad-auction logs to compare auto-bidders under a budget and a target CPA."
+            "Backtest auto-bidders on ad-auction logs, under a budget and a target CPA or ROAS."
         ),
         epilog=f"examples:\n{examples}\n\n{_EXIT_STATUS}",
         **style,
@@ -165,7 +165,7 @@ def build_parser() -> argparse.ArgumentParser:
     option(
         "generate",
         "--scenario",
-        choices=("auctionnet", "bidder", "ecommerce"),
+        choices=("auctionnet", "bidder", "ecommerce", "shops"),
         default="auctionnet",
     )
     option(

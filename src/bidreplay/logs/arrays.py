@@ -29,7 +29,7 @@ from bidreplay.logs.schema.inference import infer_read_plan
 from bidreplay.logs.schema.inspection import LogSchema
 from bidreplay.logs.schema.roles import assign_roles
 from bidreplay.method.auctions import Auctions
-from bidreplay.settings.columns import LOG_COLUMNS
+from bidreplay.settings.columns import LOG_COLUMNS, TARGETS
 from bidreplay.settings.config import Campaigns, Config
 
 log = logging.getLogger("bidreplay")
@@ -56,9 +56,9 @@ class ArrayEpisode:
     category: int
 
 
-def read_arrays(columns: Columns, config: Config) -> ArrayEpisode:
+def read_arrays(columns: Columns, config: Config, buys_revenue: bool = False) -> ArrayEpisode:
     """Validate one episode. Any bad row is an error, since arrays have no `rejected` table."""
-    request = LogRequest(_config_for_arrays(config, columns), _ArraysFormat())
+    request = LogRequest(_config_for_arrays(config, columns, buys_revenue), _ArraysFormat())
     table = _as_table(columns, request)
     schema, plan = _infer(table, request, [str(name) for name in columns])
     [source], notes = schema.sources, ScanNotes()
@@ -79,25 +79,25 @@ def read_arrays(columns: Columns, config: Config) -> ArrayEpisode:
 
     records = np.concatenate([to_records(part, plan.layout) for part in parts])
     return ArrayEpisode(
-        auctions=to_auctions(records, plan, campaign=_ANY)[0],
+        auctions=to_auctions(records, plan, _ANY, buys_revenue)[0],
         config=config.with_truth_defaults(set(plan.roles)),
         rows=np.arange(len(records))[kept_rows(records, plan)[0]],
         category=int(parts[0]["category"][0]) if "category" in plan.roles else 0,
     )
 
 
-def read_rates(pcvr: ArrayLike) -> np.ndarray:
-    """Return predicted rates as floats, after the checks of the column `pcvr`."""
-    column = _as_column("pcvr", pcvr)
-    rates, faults = cells.numbers(cells.plain_array(column), cells.NumberFormat())
-    for fault in (*faults, *range_faults(rates, LOG_COLUMNS["pcvr"])):
+def read_column(name: str, values: ArrayLike) -> np.ndarray:
+    """Return one log column as floats, after its checks."""
+    column = _as_column(name, values)
+    numbers, faults = cells.numbers(cells.plain_array(column), cells.NumberFormat())
+    for fault in (*faults, *range_faults(numbers, LOG_COLUMNS[name])):
         if fault.rows.any():
             row = int(fault.rows.argmax())
-            raise InputError(f"column pcvr {fault.cause}: {column[row].as_py()!r} in row {row}")
-    return np.array(rates)
+            raise InputError(f"column {name} {fault.cause}: {column[row].as_py()!r} in row {row}")
+    return np.array(numbers)
 
 
-def _config_for_arrays(config: Config, columns: Columns) -> Config:
+def _config_for_arrays(config: Config, columns: Columns, buys_revenue: bool) -> Config:
     """Return the config without the settings that the caller's arguments take the place of."""
     present = {loose_name(str(name)) for name in columns}
     mapped = {
@@ -106,9 +106,10 @@ def _config_for_arrays(config: Config, columns: Columns) -> Config:
         # Arrays under our own names may share a config with a log that has others.
         if role not in _GIVEN_BY_CALLER and (not name or loose_name(name) in present)
     }
-    config = config.replace("log", columns=mapped, max_bad_share=0.0)
+    config = config.replace("log", columns=mapped | dict.fromkeys(TARGETS, ""), max_bad_share=0.0)
     config = config.replace("evaluation", strategies=[], incumbent=None)
-    return config.model_copy(update={"campaigns": Campaigns(budget=0.0, target_cpa=1.0)})
+    target = Campaigns(target_roas=1.0) if buys_revenue else Campaigns(target_cpa=1.0)
+    return config.model_copy(update={"campaigns": target}).replace("campaigns", budget=0.0)
 
 
 def _wanted(request: LogRequest) -> list[WantedColumn]:

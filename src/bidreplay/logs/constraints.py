@@ -1,4 +1,4 @@
-"""`campaigns.paths`: budgets and target CPAs that are kept in a table of their own."""
+"""`campaigns.paths`: budgets and targets that are kept in a table of their own."""
 
 from collections.abc import Iterable, Iterator
 
@@ -41,8 +41,8 @@ def assign_constraint_roles(
     unread = [role for role in CONSTRAINTS if role in guessed and role not in settings.columns]
     if unread or "campaign" not in source.roles or not source.roles & set(CONSTRAINTS):
         raise InputError(
-            f"campaigns.paths: {source.name} needs a campaign, and a budget or a target_cpa; it "
-            f"has {abridge(source.header, 20)}. Name its columns in log.columns"
+            f"campaigns.paths: {source.name} needs a campaign, and a budget, a target_cpa or a "
+            f"target_roas; it has {abridge(source.header, 20)}. Name its columns in log.columns"
             + "".join(f", such as {role} = {as_toml(guessed[role])}" for role in unread)
         )
     return source
@@ -80,15 +80,18 @@ def read_constraints(
                 columns[role] = np.array(currencies.names, object)[currencies.codes]
                 faults = currencies.faults()
             else:
-                values, faults = cells.numbers(stored, number_format)
-                finder = NullFinder(
-                    LOG_COLUMNS[role], settings.nulls.get(role, ()), may_be_empty=True
+                column = LOG_COLUMNS[role]
+                values, faults = cells.numbers(
+                    stored, number_format, percentages=column.takes_percentages
                 )
+                finder = NullFinder(column, settings.nulls.get(role, ()), may_be_empty=True)
                 nulls = finder.among_numbers(stored, values, faults)
                 values, faults = np.where(nulls.rows, np.nan, values), nulls.without(faults)
-                values = ranges.scaled(values, settings.scale_of(LOG_COLUMNS[role]))
-                columns[role] = values = currencies.convert(values) if currencies else values
-                found = ranges.range_faults(values, LOG_COLUMNS[role])
+                values = ranges.scaled(values, settings.scale_of(column))
+                if currencies and column.is_money:
+                    values = currencies.convert(values)
+                columns[role] = values
+                found = ranges.range_faults(values, column)
                 faults += [fault for fault in found if fault.cause != ranges.EMPTY]
             for fault in (fault for fault in faults if fault.rows.any()):
                 raise InputError(
@@ -121,6 +124,10 @@ def apply_constraints(episodes: pd.DataFrame, table: pd.DataFrame) -> pd.DataFra
                 episodes[f"{name}_{end}"]
             )
     return episodes
+
+
+def given_columns(table: pd.DataFrame | None) -> set[str]:
+    return set() if table is None else set(table.columns[table.notna().any()])
 
 
 def currencies_of(table: pd.DataFrame | None) -> set[str]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
-from bidreplay.settings.columns import LOG_COLUMNS
+from bidreplay.settings.columns import LOG_COLUMNS, ORDER_VALUES
 
 _EXACT, _SIMILAR = 1.0, 0.8  # how alike two names must be, from 0 to 1
 _SHORTEST_ENDING = 10  # letters; `weight` ends too many names
@@ -86,6 +86,8 @@ def candidates(
     found: dict[str, list[str]] = {}
     for likeness in (_EXACT, _SIMILAR):
         for role in roles:
+            if role in ORDER_VALUES and "target_roas" not in {*present, *found}:
+                continue  # no campaign buys revenue
             if role not in found and (matches := _matches(role, keys, likeness)):
                 found[role] = [name.strip() for name in matches]
                 for name in matches:

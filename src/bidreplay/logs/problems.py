@@ -8,6 +8,7 @@ import pandas as pd
 from bidreplay.errors import abridge
 from bidreplay.identifiers import natural_key
 from bidreplay.logs.columns import way_out
+from bidreplay.logs.objectives import objective_problems
 from bidreplay.logs.quality import dropping_biases
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows.notes import ScanNotes
@@ -37,6 +38,7 @@ def find_problems(
     return [
         *problems,
         *_without_budget(statistics, plan),
+        *objective_problems(statistics.episodes, plan),
         *(_changing_constraints(statistics, sources) if refuses_changes else ()),
         *_oversized(statistics, plan),
     ]

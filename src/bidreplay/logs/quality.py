@@ -19,6 +19,7 @@ _MANY_ZERO_PRICES = 0.05
 _OUT_OF_ORDER = 0.1  # of the steps from one auction to the next
 _LEAST_LABELS = 30
 _FEW_ROWS, _MANY_BAD = 3, 0.05
+_OF_OUTCOMES = ("conversion", "conversion_time", "conversion_value", "won", *WEIGHTS)
 
 
 def _rows(counts: Counter[str]) -> int:
@@ -51,7 +52,7 @@ def dropping_biases(notes: ScanNotes) -> bool:
     of_outcomes = sum(
         count
         for cause, count in notes.bad_rows.items()
-        if notes.role_of_cause.get(cause) in ("conversion", "conversion_time", "won", *WEIGHTS)
+        if notes.role_of_cause.get(cause) in _OF_OUTCOMES
     )
 
     def is_uneven(kind: str) -> bool:
@@ -88,6 +89,12 @@ def problems(
             "conversion; give the log a column pcvr instead"
         )
     ones, zeros = counts["ones"], counts["zeros"]
+    if counts["labels_like_money"] > ones / 2:
+        yield (
+            f"column conversion looks like revenue: {counts['labels_like_money']:,} of its "
+            f"{ones:,} conversions are far above 1. Name it in log.columns.conversion_value "
+            "instead, which also gives the labels"
+        )
     labelled = config.calibration.truth in FROM_LABELS or config.evaluation.truth in FROM_LABELS
     if labels_lack_zeros(counts) and (labelled or config.model.features):
         problem = (

@@ -21,7 +21,7 @@ _FIRST_FIELDS = (
     *("auction", "auction_rest", "pcvr", "price", *LOWER_PRICES, "auction_id", "outside_price"),
     *("step", "field", "pctr", "sigma", "bid", "true_cvr"),
 )
-_LAST_FIELDS = ("time", "won", "conversion", "identity")
+_LAST_FIELDS = ("time", "won", "conversion", "conversion_value", "identity")
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class ReadPlan:
         names = {role for role in self.roles if role in LOG_COLUMNS and LOG_COLUMNS[role].per_row}
         names = names - set(LOWER_PRICES) | {"auction", "pcvr", "price", *self.lower_prices}
         names.update(role for role in request.format.derived_roles if role in request.extra_columns)
-        if "conversion_time" in self.roles:
+        if self.roles & {"conversion_time", "conversion_value"}:
             names.add("conversion")
         if "sample_rate" in self.roles:
             names.add("weight")

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from bidreplay.bidders.lineup import Lineup, Strategy, choose_incumbent
-from bidreplay.market.audit import expected_in_common
+from bidreplay.market.audit import in_common
 from bidreplay.market.clearing import Ledger
 from bidreplay.market.episode import LoggedEpisode, Row
 from bidreplay.market.fidelity import fidelity_row
@@ -85,7 +85,7 @@ class Backtest:
             "value_change_error": float((ours.value - theirs.value).std())
             if ours and theirs
             else 0.0,
-            "expected_in_common": expected_in_common(self._sample, ledger, incumbent),
+            **in_common(self._sample, ledger, incumbent),
         }
         at_best = row["value_if_beaten"]
         if ledger is not incumbent and incumbent.spend < _SAME_SPEND * incumbent.budget:

@@ -20,23 +20,24 @@ class Briefing:
 
     def __init__(self, sample: EpisodeSample, constraints: Constraints, rates: BidderRates) -> None:
         self._sample, self._constraints, self._rates = sample, constraints, rates
+        self._target_cost = constraints.objective.target_cost
 
     def values(self, kind: str) -> np.ndarray:
-        """Return each auction's rate × target CPA. `logged` gets the logged bids instead."""
+        """Return each auction's gain × target cost. `logged` gets the logged bids instead."""
         if kind != LOGGED:
-            return self._rates.of_auctions(kind) * self._constraints.bidder_target_cpa
+            return self._rates.of_auctions(kind) * self._target_cost
         if self._sample.auctions.bid is None:
             raise InputError("the strategy `logged` needs the column bid")
         return self._sample.auctions.bid
 
     def start_bidder(self, strategy: Strategy, values: np.ndarray) -> BidderAdapter:
         """Build and start a fresh bidder, which will bid on these values."""
-        sample = self._sample
+        sample, sigmas = self._sample, self._sample.auctions.sigma
         strategy = strategy.for_campaign(sample.episode.campaign)
         inputs = BidderInputs(
             values=values,
             rates=self._rates.of_auctions(strategy.values),
-            sigmas=sample.auctions.sigma,
+            sigmas=None if sigmas is None else sample.auctions.gains(sigmas),
             click_rates=sample.market.click_rates,
             first_price=sample.market.first_price,
             tick_bounds=sample.tick_bounds.tolist(),
@@ -54,7 +55,7 @@ class Briefing:
         if episode.calibration.rows or self._constraints == episode.constraints:
             return episode.calibration.history
         # With no calibration, the scales of money come from the values, and so from the target.
-        return without_history(episode.auctions, self._constraints.bidder_target_cpa, episode.rule)
+        return without_history(episode.auctions, self._target_cost, episode.rule)
 
     def _episode(self, strategy: Strategy) -> Episode:
         sample, episode = self._sample, self._sample.episode
@@ -64,7 +65,7 @@ class Briefing:
             auctions=sample.auctions.auction_count,
             ticks=len(sample.tick_bounds) - 1,
             budget=self._constraints.budget,
-            target_cpa=self._constraints.bidder_target_cpa,
+            target_cpa=self._target_cost,
             category=episode.category,
             first_price=bool(sample.market.first_price.any()),
             median_price=self._history.median_price,
@@ -83,7 +84,7 @@ class Briefing:
             first_price = np.full(len(ladder), sample.market.first_price.mean() > 0.5)
         return Past(
             first_price=first_price,
-            values=self._rates.of_history(kind, history) * self._constraints.bidder_target_cpa,
+            values=self._rates.of_history(kind, history) * self._target_cost,
             prices=ladder[:, -1].copy(),
             ladder=ladder,
             spreads=sample.episode.parameters.spreads,

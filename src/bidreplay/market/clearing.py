@@ -82,9 +82,9 @@ class Ledger:
     def spend(self) -> float:
         return min(float(self.payments.sum()), self.budget)
 
-    def conversions(self, rates: np.ndarray) -> float:
-        """Return the conversions that its wins are expected to bring at these rates."""
-        return float((rates[self.won] * self.exposures).sum())
+    def total(self, per_exposure: np.ndarray) -> float:
+        """Return what its wins are expected to bring, given each auction's rate or gain."""
+        return float((per_exposure[self.won] * self.exposures).sum())
 
 
 @inlined

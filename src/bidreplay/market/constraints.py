@@ -1,4 +1,4 @@
-"""Campaign constraints: the budget and the target CPA that an episode is replayed under."""
+"""Campaign constraints: the budget and the objective that an episode is replayed under."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from bidreplay.method.auctions import AuctionRule, Auctions, cost_of_winning_all
 from bidreplay.method.calibration import Calibration
-from bidreplay.method.history import cost_per_conversion
+from bidreplay.method.history import cost_per_gain
+from bidreplay.method.objective import Objective
 from bidreplay.settings.config import Campaigns
 
 _LOOSE_TARGET = 2  # times the CPA of winning everything
@@ -17,25 +18,18 @@ class LoggedConstraints(NamedTuple):
 
     budget: float = math.nan
     target_cpa: float = math.nan
+    target_roas: float = math.nan
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """One episode's budget and target CPA."""
+    """One episode's budget and objective."""
 
     budget: float
-    # Bidders turn rates into money with this, so a campaign with no target gets a loose one.
-    bidder_target_cpa: float
-    has_target: bool
-
-    @property
-    def target_cpa(self) -> float | None:
-        """The target that the score's penalty applies to."""
-        return self.bidder_target_cpa if self.has_target else None
+    objective: Objective
 
     def scaled(self, budget_factor: float, target_factor: float = 1.0) -> "Constraints":
-        target = self.bidder_target_cpa * (target_factor if self.has_target else 1)
-        return Constraints(self.budget * budget_factor, target, self.has_target)
+        return Constraints(self.budget * budget_factor, self.objective.loosened(target_factor))
 
 
 def resolve_constraints(
@@ -44,15 +38,16 @@ def resolve_constraints(
     auctions: Auctions,
     calibration: Calibration | None,
     rule: AuctionRule,
+    mean_order: float | None,
 ) -> Constraints:
     """Return an episode's constraints. The config's `[campaigns]` outranks the log."""
 
     def cpa_of_winning_all() -> float:
         if calibration:
             return calibration.history.cost_per_conversion
-        return cost_per_conversion(auctions, auctions.pcvr, rule)
+        return cost_per_gain(auctions, auctions.predicted_gains, rule)
 
-    budget, target_cpa = logged
+    budget, target_cpa, target_roas = logged
     if settings.budget_share is not None:
         budget = settings.budget_share * cost_of_winning_all(auctions, rule)
     elif settings.budget is not None:
@@ -61,8 +56,13 @@ def resolve_constraints(
         target_cpa = settings.target_cpa_share * cpa_of_winning_all()
     elif settings.target_cpa is not None:
         target_cpa = settings.target_cpa
+    target_roas = settings.target_roas or target_roas
 
-    if math.isnan(target_cpa):
+    if mean_order is not None and not math.isnan(target_roas):
+        objective = Objective.of_roas(float(target_roas), mean_order)
+    elif mean_order is None and not math.isnan(target_cpa):
+        objective = Objective(float(target_cpa))
+    else:
         loose_target = _LOOSE_TARGET * cpa_of_winning_all() or 1.0
-        return Constraints(float(budget), loose_target, has_target=False)
-    return Constraints(float(budget), float(target_cpa), has_target=True)
+        objective = Objective(loose_target, has_target=False, mean_order=mean_order)
+    return Constraints(float(budget), objective)

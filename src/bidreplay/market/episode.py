@@ -1,5 +1,7 @@
 """One campaign in one period, with everything that its replays share."""
 
+import math
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -8,27 +10,25 @@ import numpy as np
 from bidreplay import limits
 from bidreplay.errors import InputError
 from bidreplay.market.constraints import LoggedConstraints, resolve_constraints
+from bidreplay.market.outcomes import Outcomes
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method import conformal, truth
 from bidreplay.method.auctions import AuctionRule, Auctions
 from bidreplay.method.bins import assign_bins
-from bidreplay.method.calibration import (
-    BinRows,
-    Calibration,
-    CalibrationParameters,
-    leave_uncalibrated,
-    split_bins,
-)
+from bidreplay.method.calibrate import BinRows, leave_uncalibrated, split_bins
+from bidreplay.method.calibration import Calibration, CalibrationParameters
 from bidreplay.method.censored_prices import NO_INTERVALS
 from bidreplay.method.landscape import BidLandscape, fit_landscape
-from bidreplay.method.outcome.campaign import CampaignModel, ModelledRates
+from bidreplay.method.orders.model import CampaignOrderModel
+from bidreplay.method.orders.sizes import Orders, order_totals, with_order_sizes
+from bidreplay.method.outcome.campaign import CampaignModel
 from bidreplay.method.quasi_independence import concordance
+from bidreplay.method.sampling_error import cell_means
 from bidreplay.method.streams import stream
 from bidreplay.method.weights import Runs
 from bidreplay.settings.config import Config
 
 Row = dict[str, Any]
-EstimatedRates = ModelledRates | truth.BinnedRates
 
 
 class LoggedEpisode:
@@ -46,12 +46,14 @@ class LoggedEpisode:
         category: int = 0,
         parameters: CalibrationParameters | None = None,
         outcome_model: CampaignModel | None = None,
+        order_model: CampaignOrderModel | None = None,
     ) -> None:
-        self._outcome_model = outcome_model
+        self._outcome_model, self.order_model = outcome_model, order_model
         self.campaign, self.period, self.category = campaign, period, category
         self.config, self.parameters = config, parameters or calibration_parameters(config)
         self.rule = self.parameters.rule
         self._as_logged = episode_row(campaign, period, "test", auctions, self.rule)
+        auctions, self.mean_order = self._with_order_sizes(auctions, calibration)
 
         self.landscape: BidLandscape | None = None
         if self._as_logged["missing_prices"]:
@@ -61,88 +63,115 @@ class LoggedEpisode:
             auctions = self.landscape.impute(self.stream("prices"))
         self.auctions = auctions
         self.constraints = resolve_constraints(
-            constraints, config.campaigns, auctions, calibration, self.rule
+            constraints, config.campaigns, auctions, calibration, self.rule, self.mean_order
         )
 
-        self.uncalibrated_bins: BinRows | None = (
-            None  # its rows of `bins`, if it has no calibration
-        )
+        self.uncalibrated_bins: BinRows | None = None  # its rows of `bins`, with no calibration
         if calibration is None:
             calibration, self.uncalibrated_bins = leave_uncalibrated(
-                auctions, self.parameters, self.constraints.bidder_target_cpa
+                auctions, self.parameters, self.constraints.objective
             )
         self.calibration = calibration
         self._assign_bins()
-        self._estimate_true_rates()
+        self._estimate_outcomes()
+
+    def _with_order_sizes(
+        self, auctions: Auctions, calibration: Calibration | None
+    ) -> tuple[Auctions, float | None]:
+        if calibration and calibration.buys_revenue != auctions.buys_revenue:
+            made_for, buys = "conversions", "revenue"
+            if calibration.buys_revenue:
+                made_for, buys = buys, made_for
+            raise InputError(
+                f"campaign {self.campaign} buys {buys}, but its calibration was made for "
+                f"{made_for}; calibrate it again, under the kind of target that it has now"
+            )
+        if not auctions.buys_revenue:
+            return auctions, None
+        auctions, mean_order = with_order_sizes(
+            auctions, calibration.mean_order if calibration else None
+        )
+        if math.isnan(mean_order) and self.order_model:
+            mean_order = self.order_model.usual_order
+        if math.isnan(mean_order):
+            raise InputError(
+                f"campaign {self.campaign} has a target ROAS, but no predicted_value and no order "
+                "with a conversion_value above 0, so nothing says what its conversions are worth. "
+                "Give it a predicted_value, which may be one number, or leave it out with log.query"
+            )
+        return auctions, mean_order
 
     def _assign_bins(self) -> None:
-        edges, pcvr = self.calibration.edges, self.auctions.pcvr
-        assign_bins(edges, pcvr[:0])  # compiles outside the timing
+        edges, gains = self.calibration.edges, self.auctions.predicted_gains
+        assign_bins(edges, gains[:0])  # compiles outside the timing
         started = perf_counter()
-        self.bins = assign_bins(edges, pcvr)
-        self.binning_seconds_per_row = (perf_counter() - started) / len(pcvr)
+        self.bins = assign_bins(edges, gains)
+        self.binning_seconds_per_row = (perf_counter() - started) / len(gains)
 
-    def _estimate_true_rates(self) -> None:
+    def _estimate_outcomes(self) -> None:
         auctions, config = self.auctions, self.config
         _, cells = split_bins(self.bins, auctions.field, len(self.calibration.edges) + 1)
         for_bounds, for_scores = str(config.calibration.truth), str(config.evaluation.truth)
         from_labels = for_scores in truth.FROM_LABELS
-        rates, self.unlabelled_bins = {}, 0
+        observations, gains, self.unlabelled_bins = {}, {}, 0
         for source in {for_bounds, *(truth.FROM_BINNED_LABELS if from_labels else [for_scores])}:
-            observations = truth.observe_rates(
+            observations[source] = truth.observe_rates(
                 auctions, source, config.seed, self.campaign, self.period
             )
-            rates[source], unlabelled = truth.true_rates(
-                auctions.pcvr,
-                observations,
-                cells,
-                source,
-                truth.maturity_of(auctions, source),
-                truth.weights_of(auctions, source),
+            gains[source], unlabelled = truth.true_gains(
+                auctions, observations[source], cells, source
             )
             self.unlabelled_bins = max(self.unlabelled_bins, unlabelled)
 
-        self._estimated: EstimatedRates | None = None
-        if for_scores == "modelled":
-            assert self._outcome_model is not None
-            self._estimated = self._outcome_model.rates(auctions, self.rule)
-            rates[for_scores] = self._estimated.rates
-        elif from_labels:
-            noise = self.stream("label noise")
-            self._estimated = truth.BinnedRates.of(rates[for_scores], auctions, cells, noise)
-        self.true_rates, self._rates_for_bounds = rates[for_scores], rates[for_bounds]
-        self.label_rates: dict[str, np.ndarray] = (
-            {"flat": rates["observed"], "shaped": rates["shaped"]} if from_labels else {}
-        )
+        source = "observed" if for_scores == "modelled" else for_scores  # the model replaces it
+        rates, estimated = gains[source], None
+        if auctions.buys_revenue:
+            unsized = replace(auctions, order_size=None)
+            rates, _ = truth.true_gains(unsized, observations[source], cells, source)
+        if for_scores in truth.FROM_BINNED_LABELS:
+            estimated = truth.BinnedRates.of(rates, auctions, cells, self.stream("label noise"))
+        binned = {"flat": gains["observed"], "shaped": gains["shaped"]} if from_labels else {}
+        self.outcomes = self._modelled(Outcomes(rates, gains[source], estimated, binned), auctions)
+
+        # A bound is made for a cell, so it is held to the cell's mean order as to its mean rate.
+        self._gains_for_bounds = gains[for_bounds]
+        if orders := self.outcomes.order_factors:
+            factors = cell_means(orders.rates, auctions.predicted_gains, cells, cells.max() + 1)
+            self._gains_for_bounds = gains[for_bounds] * factors[cells]
+
+    def _modelled(self, outcomes: Outcomes, auctions: Auctions) -> Outcomes:
+        """Return the outcomes with the models' rates and order values, which follow the prices."""
+        if self._outcome_model:
+            rates = self._outcome_model.rates(auctions, self.rule)
+            outcomes = outcomes.with_modelled_rates(rates, auctions)
+        if self.order_model and self.mean_order:
+            factors = self.order_model.factors(auctions, self.mean_order, self.rule)
+            outcomes = replace(outcomes, order_factors=factors)
+        return outcomes
 
     def stream(self, purpose: str, repetition: int = 0) -> np.random.Generator:
         return stream(self.config.seed, self.campaign, self.period, purpose, repetition)
 
-    def auctions_in(
-        self, repetition: int, runs: Runs | None = None
-    ) -> tuple[Auctions, EstimatedRates | None]:
-        """Return the auctions or their runs, with their rates if those come from labels.
+    def auctions_in(self, repetition: int, runs: Runs | None = None) -> tuple[Auctions, Outcomes]:
+        """Return the auctions or their runs, with their outcomes.
 
-        Each repetition and each run has its own imputed prices, and modelled rates follow those.
+        Each repetition and each run has its own imputed prices, and the models follow those.
         """
-        auctions, estimated = self.auctions, self._estimated
+        outcomes = self.outcomes.take(runs.rows) if runs else self.outcomes
         if self.landscape and (repetition or runs):
             auctions = self.landscape.impute(self.stream("prices", repetition), runs)
-            if self._outcome_model:
-                return auctions, self._outcome_model.rates(auctions, self.rule)
-        elif runs:
-            auctions = runs.split(auctions)
-        return auctions, estimated.take(runs.rows) if runs and estimated else estimated
+            return auctions, self._modelled(outcomes, auctions)
+        return runs.split(self.auctions) if runs else self.auctions, outcomes
 
     def coverage(self, bounds_index: int) -> Row:
         """Return a row of `coverage`. As in the paper it covers all auctions, never a sample."""
-        pcvr, weights = self.auctions.pcvr, self.auctions.auctions_per_row
+        predicted, weights = self.auctions.predicted_gains, self.auctions.auctions_per_row
         adjustment = self.calibration.adjustment(self.bins, self.auctions.field, bounds_index)
         coverage = scored_coverage = conformal.coverage(
-            self._rates_for_bounds, pcvr, adjustment, weights
+            self._gains_for_bounds, predicted, adjustment, weights
         )
-        if self.true_rates is not self._rates_for_bounds:
-            scored_coverage = conformal.coverage(self.true_rates, pcvr, adjustment, weights)
+        if (scored := self.outcomes.gains) is not self._gains_for_bounds:
+            scored_coverage = conformal.coverage(scored, predicted, adjustment, weights)
         return {
             "coverage": coverage,
             "target": 1 - self.config.calibration.alpha,
@@ -159,8 +188,18 @@ class LoggedEpisode:
             "mean_price": auctions.mean(auctions.finite_price),
             "unlabelled_bins": self.unlabelled_bins,
             "pcvr_shift": shift,
+            "mean_order": self.mean_order,
+            "counted_revenue": self._counted_revenue(),
             **(concordance(self.landscape, self.rule)._asdict() if self.landscape else {}),
         }
+
+    def _counted_revenue(self) -> float | None:
+        if not (self.order_model and self.mean_order):
+            return None
+        rows, _, weights = Orders.of(self.auctions)
+        return float(
+            self.order_model.counted_orders(self.auctions, self.mean_order)[rows] @ weights
+        )
 
 
 def episode_row(
@@ -191,6 +230,7 @@ def episode_row(
         "mean_pcvr": auctions.mean(auctions.pcvr),
         "mean_pctr": None if auctions.pctr is None else auctions.mean(auctions.pctr),
         **truth.label_totals(auctions),
+        **order_totals(auctions),
     }
 
 

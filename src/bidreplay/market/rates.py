@@ -1,4 +1,7 @@
-"""The conversion rates that bidders are given: predicted, adjusted, recalibrated or true."""
+"""The rates that bidders are given: predicted, adjusted, recalibrated or true.
+
+They are gains (see `method.objective`), so for a campaign that buys revenue they include the order.
+"""
 
 from time import perf_counter
 from typing import NamedTuple
@@ -6,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidreplay.market.sample import EpisodeSample
-from bidreplay.method.bins import assign_bins
+from bidreplay.method.auctions import Auctions
 from bidreplay.method.history import History
 
 
@@ -31,13 +34,12 @@ class BidderRates:
         return self._compute(kind).seconds
 
     def of_history(self, kind: str, history: History) -> np.ndarray:
-        bins = assign_bins(self._calibration.edges, history.pcvr) if kind == "adjusted" else None
-        return self._rates(kind, history.pcvr, history.true_rates, history.field, bins)
+        return self._rates(kind, history, history.true_rates, bins=None)
 
     def _compute(self, kind: str) -> _Computed:
         if kind not in self._computed:
             sample, auctions, started = self._sample, self._sample.auctions, perf_counter()
-            rates = self._rates(kind, auctions.pcvr, sample.true_rates, auctions.field, sample.bins)
+            rates = self._rates(kind, auctions, sample.outcomes.gains, sample.bins)
             seconds = perf_counter() - started
             if kind == "adjusted":
                 seconds += sample.episode.binning_seconds_per_row * len(rates)
@@ -45,17 +47,11 @@ class BidderRates:
         return self._computed[kind]
 
     def _rates(
-        self,
-        kind: str,
-        pcvr: np.ndarray,
-        true_rates: np.ndarray,
-        field: np.ndarray | None,
-        bins: np.ndarray | None,
+        self, kind: str, rows: Auctions | History, true_gains: np.ndarray, bins: np.ndarray | None
     ) -> np.ndarray:
+        calibration = self._calibration
         if kind == "adjusted":
-            assert bins is not None
-            adjustment = self._calibration.adjustment(bins, field, self._bounds_index)
-            return np.clip(pcvr + adjustment, 0, 1)
+            return calibration.adjusted(rows.predicted_gains, bins, rows.field, self._bounds_index)
         if kind == "recalibrated":
-            return self._calibration.recalibrated(pcvr)
-        return true_rates if kind == "true" else pcvr
+            return calibration.recalibrated(rows.pcvr, rows.order_size)
+        return true_gains if kind == "true" else rows.predicted_gains

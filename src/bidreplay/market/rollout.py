@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidreplay.bidders.lineup import Strategy
-from bidreplay.market.audit import audit_columns, expected_in_common
+from bidreplay.market.audit import audit_columns, in_common
 from bidreplay.market.episode import Row
 from bidreplay.market.live import LiveMarket
 from bidreplay.market.replay import Replay
@@ -135,5 +135,5 @@ def replay_scores(replay: Replay, strategies: Sequence[Strategy]) -> Iterator[Ro
             **scorer.totals(ledger),
             **scorer.value_with_draws(ledger),
             **audit_columns(replay.sample, ledger),
-            "expected_in_common": expected_in_common(replay.sample, ledger, incumbent),
+            **in_common(replay.sample, ledger, incumbent),
         }

@@ -24,17 +24,15 @@ class EpisodeSample:
         ticks = episode.config.evaluation.ticks
         self.runs = Runs.of(episode.auctions, ticks)
         rows = self.runs.rows if self.runs else slice(None)
-        self.auctions, self.estimated = episode.auctions_in(trial.repetition, self.runs)
-        self.true_rates = self.estimated.rates if self.estimated else episode.true_rates[rows]
+        self.auctions, self.outcomes = episode.auctions_in(trial.repetition, self.runs)
         self.bins = episode.bins[rows]
-        self.label_rates = {name: rates[rows] for name, rates in episode.label_rates.items()}
         self.share_of_episode = 1.0
         if trial.horizon is not None:
             random = self.stream(f"test rows {trial.horizon}")
             self._keep(sample_in_order(len(self.auctions), trial.horizon, random))
             self.share_of_episode = len(self.auctions) / len(episode.auctions)
 
-        self.market = build_market(self.auctions, self.true_rates, episode.rule, self.stream)
+        self.market = build_market(self.auctions, self.outcomes.rates, episode.rule, self.stream)
         if self.runs:
             self.auctions = self.runs.as_logged(self.auctions)
         self.tick_bounds = tick_bounds(self.auctions, ticks)
@@ -46,10 +44,7 @@ class EpisodeSample:
 
     def _keep(self, rows: np.ndarray) -> None:
         self.auctions = self.auctions.take(rows)
-        self.bins, self.true_rates = self.bins[rows], self.true_rates[rows]
-        self.label_rates = {name: rates[rows] for name, rates in self.label_rates.items()}
-        if self.estimated:
-            self.estimated = self.estimated.take(rows)
+        self.bins, self.outcomes = self.bins[rows], self.outcomes.take(rows)
 
     def stream(self, purpose: str) -> np.random.Generator:
         return self.episode.stream(purpose, self.trial.repetition)
@@ -78,9 +73,23 @@ class EpisodeSample:
         return replace(constraints, budget=spend) if is_noise else constraints
 
     @cached_property
+    def counted_orders(self) -> np.ndarray | None:
+        """Each row's observed order as the order model counts it, if there is such a model."""
+        model, mean_order = self.episode.order_model, self.episode.mean_order
+        return model.counted_orders(self.auctions, mean_order) if model and mean_order else None
+
+    @cached_property
+    def true_orders(self) -> np.ndarray:
+        """Each row's true order value, in a campaign that buys revenue."""
+        mean_order, sizes = self.episode.mean_order, self.auctions.order_size
+        assert mean_order is not None
+        assert sizes is not None
+        return mean_order * self.outcomes.with_true_orders(sizes)
+
+    @cached_property
     def cheapest_market(self) -> Market:
         """The market if each price above the logged bids were as low as the log allows."""
         price, support_limit = self.auctions.price, self.auctions.support_limit
         assert support_limit is not None
         cheapest = replace(self.auctions, price=np.where(np.isinf(price), support_limit, price))
-        return build_market(cheapest, self.true_rates, self.episode.rule, self.stream)
+        return build_market(cheapest, self.outcomes.rates, self.episode.rule, self.stream)

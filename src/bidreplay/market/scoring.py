@@ -1,7 +1,7 @@
-"""Scoring a ledger: its conversions, its value, and the hindsight oracle's score beside it."""
+"""Scoring a ledger: what it bought, its value, and the hindsight oracle's score beside it."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,15 +15,15 @@ from bidreplay.method import scores
 from bidreplay.method.auctions import auction_numbers, cost_of_winning_all
 from bidreplay.method.draws import pack_draws
 from bidreplay.method.hindsight import Hindsight, hindsight, hull_steps
-from bidreplay.method.outcome.campaign import ModelledRates
 
 EXHAUSTED_SHARE = 0.99  # of the budget; the last cents may never be spent, since they buy nothing
 
 
 class Draws(NamedTuple):
-    """What a ledger may really have brought, given the error in its rates."""
+    """What a ledger may really have brought, given the error in its rates and order values."""
 
-    conversions: np.ndarray
+    conversions: np.ndarray | None
+    gain: np.ndarray
     value: np.ndarray
 
 
@@ -31,39 +31,39 @@ class Scorer:
     """Scores the ledgers of one sample under one set of constraints."""
 
     def __init__(self, sample: EpisodeSample, constraints: Constraints) -> None:
-        self._sample = sample
-        self._budget, self._target_cpa = constraints.budget, constraints.target_cpa
-        self._draws = WeakKeyDictionary[Ledger, Draws]()
+        self._sample, self._outcomes = sample, sample.outcomes
+        self._budget, self._objective = constraints.budget, constraints.objective
+        self._draws = WeakKeyDictionary[Ledger, Draws | None]()
 
     def totals(self, ledger: Ledger) -> Row:
         """Return the columns that `scores`, `what_if` and `rollout_scores` share."""
-        spend, conversions = ledger.spend, ledger.conversions(self._sample.true_rates)
-        penalty = scores.penalty(spend, conversions, self._target_cpa)
+        spend, conversions = ledger.spend, ledger.total(self._outcomes.rates)
+        gains = self._outcomes.gains
+        gain = conversions if gains is self._outcomes.rates else ledger.total(gains)
         return {
             "wins": ledger.wins,
             "spend": spend,
             "budget": ledger.budget,
-            "target_cpa": self._target_cpa,
             "conversions": conversions,
             "cpa": scores.cost_per_conversion(spend, conversions),
-            "penalty": penalty,
-            "score": conversions * penalty,
+            **self._objective.score_columns(spend, gain),
         }
 
-    def value(self, ledger: Ledger, rates: np.ndarray | None = None) -> float:
-        """Return the score in money, under the true rates or else the given ones."""
-        conversions = ledger.conversions(self._sample.true_rates if rates is None else rates)
-        penalty = scores.penalty(ledger.spend, conversions, self._target_cpa)
-        return conversions * penalty * self._value_of_conversion
+    def value(self, ledger: Ledger, gains: np.ndarray | None = None) -> float:
+        """Return the score in money, under the true gains or else the given ones."""
+        gain = ledger.total(self._outcomes.gains if gains is None else gains)
+        return float(self._value_of(gain, ledger.spend))
+
+    def _value_of(self, gain: Any, spend: float) -> Any:
+        return gain * self._objective.penalty(spend, gain) * self._value_of_gain
 
     def draws(self, ledger: Ledger) -> Draws | None:
-        """Return draws of the ledger's conversions and value, if its rates come from labels."""
-        if (estimated := self._sample.estimated) is None:
-            return None
+        """Return draws of the ledger's results, if its rates or order values are estimates."""
         if ledger not in self._draws:
-            conversions = estimated.conversion_draws(ledger.won, ledger.exposures)
-            draws = scores.score_draws(ledger.spend, conversions, self._target_cpa)
-            self._draws[ledger] = Draws(conversions, draws * self._value_of_conversion)
+            conversions, gain = self._outcomes.draws(ledger.won, ledger.exposures)
+            self._draws[ledger] = None
+            if gain is not None:
+                self._draws[ledger] = Draws(conversions, gain, self._value_of(gain, ledger.spend))
         return self._draws[ledger]
 
     def value_with_draws(self, ledger: Ledger, name: str = "value") -> Row:
@@ -73,29 +73,40 @@ class Scorer:
         already shows in how campaigns differ.
         """
         value, packed = self.value(ledger), None
-        if isinstance(self._sample.estimated, ModelledRates) and (draws := self.draws(ledger)):
+        if self._outcomes.has_shared_errors and (draws := self.draws(ledger)):
             packed = pack_draws(draws.value, value)
         return {name: value, f"{name}_draws": packed}
 
     def row(self, ledger: Ledger, share_at_cap: float | None) -> Row:
         """Return a row of `scores`, as far as one ledger gives it."""
         sample, totals = self._sample, self.totals(ledger)
-        label_rates, draws = sample.label_rates.items(), self.draws(ledger)
+        binned_values = {
+            f"value_{name}": self.value(ledger, self._outcomes.with_true_orders(gains))
+            for name, gains in self._outcomes.binned_gains.items()
+        }
         return {
             **totals,
-            **self._delivery(ledger, totals["cpa"]),
+            **self._delivery(ledger),
             "value": self.value(ledger),
-            **{f"value_{name}": self.value(ledger, rates) for name, rates in label_rates},
+            **binned_values,
             **audit_columns(sample, ledger),
-            "conversions_error": float(draws.conversions.std()) if draws else 0.0,
+            **self._standard_errors(ledger),
             "thinly_labelled": self._thinly_labelled_share(ledger),
             "share_at_cap": share_at_cap,
             "ceiling_estimated": sample.auctions.has_imputed_prices,
             **self._oracle._asdict(),
         }
 
+    def _standard_errors(self, ledger: Ledger) -> Row:
+        conversions = gain = 0.0
+        if draws := self.draws(ledger):
+            conversions = 0.0 if draws.conversions is None else float(draws.conversions.std())
+            gain = float(draws.gain.std())
+        mean_order = self._objective.mean_order
+        return {"conversions_error": conversions, "revenue_error": mean_order and mean_order * gain}
+
     def hindsight(self, rates: np.ndarray) -> Hindsight:
-        """Return what the hindsight oracle would achieve if these were the true rates."""
+        """Return the hindsight oracle's scores if these were the true gains."""
         market = self._sample.market
         ladder = market.ladder
         if market.copies is not None:  # a run is as good as one large auction, bought in part
@@ -106,22 +117,26 @@ class Scorer:
             gains, costs = rates, ladder[:, 0]
         else:
             gains, costs = hull_steps(rates, ladder, market.slots)
-        return hindsight(gains, costs, self._budget, self._target_cpa)
+        oracle = hindsight(gains, costs, self._budget, self._objective.cost_limit)
+        return Hindsight(*(gain * self._objective.score_unit for gain in oracle))
 
     @cached_property
     def _oracle(self) -> Hindsight:
-        return self.hindsight(self._sample.true_rates)
+        return self.hindsight(self._outcomes.gains)
 
     @cached_property
-    def _value_of_conversion(self) -> float:
-        """The target CPA. With no target, what the hindsight oracle pays for a conversion."""
-        if self._target_cpa is not None:
-            return self._target_cpa
+    def _value_of_gain(self) -> float:
+        """The target cost. With no target, what the hindsight oracle pays for a unit of gain."""
+        if self._objective.has_target:
+            return self._objective.target_cost
         cost = cost_of_winning_all(self._sample.auctions, self._sample.episode.rule)
-        return min(self._budget, cost) / self._oracle.ceiling if self._oracle.ceiling else 0.0
+        gain = self._oracle.ceiling / self._objective.score_unit
+        return min(self._budget, cost) / gain if gain else 0.0
 
-    def _delivery(self, ledger: Ledger, cpa: float | None) -> Row:
-        auctions, market, target = self._sample.auctions, self._sample.market, self._target_cpa
+    def _delivery(self, ledger: Ledger) -> Row:
+        auctions, market = self._sample.auctions, self._sample.market
+        cost = scores.cost_per_conversion(ledger.spend, ledger.total(self._outcomes.gains))
+        target = self._objective.cost_limit
         won = ledger.won
         seen = ledger.slots_won <= market.seen_slots[won]
         last_win = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * ledger.budget)
@@ -134,14 +149,14 @@ class Scorer:
             "sampled_conversions": ledger.count(market.converted[won] & seen),
             "budget_spent": ledger.spend / ledger.budget if ledger.budget else None,
             "win_rate": ledger.wins / count,
-            "cpa_over_target": cpa / target if cpa is not None and target else None,
+            "cpa_over_target": cost / target if cost is not None and target else None,
             "exhausted_at": exhausted_at,
         }
 
     def _thinly_labelled_share(self, ledger: Ledger) -> float:
-        """Return the share of the conversions that come from auctions unlike any labelled ones."""
-        estimated = self._sample.estimated
+        """Return the share of the gain that comes from auctions unlike any labelled ones."""
+        estimated = self._outcomes.estimated
         if estimated is None or not (thin_wins := estimated.thinly_labelled[ledger.won]).any():
             return 0.0
-        conversions = self._sample.true_rates[ledger.won] * ledger.exposures
-        return float(conversions[thin_wins].sum() / (conversions.sum() or 1))
+        gains = self._outcomes.gains[ledger.won] * ledger.exposures
+        return float(gains[thin_wins].sum() / (gains.sum() or 1))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,9 +56,11 @@ class Auctions:
     segments: np.ndarray | None = None  # a column of hashes for each of `log.segments`
     weight: np.ndarray | None = None  # how many auctions with this bid and outcome it stands for
     participation: np.ndarray | None = None  # the chance that the logged bidder entered
-    design_effect: np.ndarray | None = (
-        None  # of the campaign's weighted labels; see `label_weights`
-    )
+    design_effect: np.ndarray | None = None  # of the campaign's weighted labels
+    # A campaign that buys revenue has both of these, with NaN where the log gives none.
+    predicted_value: np.ndarray | None = None
+    conversion_value: np.ndarray | None = None
+    order_size: np.ndarray | None = None  # the predicted order, over the campaign's mean order
     copies: np.ndarray | None = None  # once weighted rows are split: each one's whole auctions
     # Where a price was imputed outside the range of the logged bids: the end of that range.
     support_limit: np.ndarray | None = None
@@ -82,6 +84,32 @@ class Auctions:
 
     def __len__(self) -> int:
         return len(self.pcvr)
+
+    @property
+    def buys_revenue(self) -> bool:
+        return self.predicted_value is not None
+
+    @property
+    def predicted_gains(self) -> np.ndarray:
+        """What winning each auction is predicted to bring: see `objective`."""
+        return self.gains(self.pcvr)
+
+    def gains(self, rates: np.ndarray) -> np.ndarray:
+        """Return the gains at these conversion rates, if orders are as large as predicted."""
+        return rates if self.order_size is None else rates * self.order_size
+
+    def for_objective(self, buys_revenue: bool) -> "Auctions":
+        """Return the rows with both columns of order values, or with neither."""
+        if not buys_revenue:
+            if self.predicted_value is None and self.conversion_value is None:
+                return self
+            return replace(self, predicted_value=None, conversion_value=None)
+        absent = np.full(len(self), np.nan)
+        return replace(
+            self,
+            predicted_value=absent if self.predicted_value is None else self.predicted_value,
+            conversion_value=absent if self.conversion_value is None else self.conversion_value,
+        )
 
     @property
     def finite_price(self) -> np.ndarray:

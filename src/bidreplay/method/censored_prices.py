@@ -15,7 +15,7 @@ NO_SEGMENT = 0  # in place of a hash, for rows whose segment is not known
 class CensoringIntervals:
     """Each auction's price lies in (low, high], or equals both ends."""
 
-    pcvr: np.ndarray
+    pcvr: np.ndarray  # the predicted gain, since a bid for revenue follows the order value too
     low: np.ndarray  # −inf where the log gives no lower limit
     high: np.ndarray  # inf where it gives no upper limit
     weights: np.ndarray | None = None
@@ -33,7 +33,7 @@ class CensoringIntervals:
                 hours = 1 + (24 * auctions.time_of_day).astype(np.int64)
             segments = np.column_stack([segments, hours])
         return cls(
-            auctions.pcvr,
+            auctions.predicted_gains,
             low=np.where(censored, np.where(outbid, offered, -np.inf), auctions.price),
             high=np.where(censored, np.where(auctions.won, offered, np.inf), auctions.price),
             weights=auctions.auctions_per_row,

@@ -5,22 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bidreplay.method.jit import kernel
-from bidreplay.method.scores import ZETA
+from bidreplay.method.objective import ZETA
 
 
 class Hindsight(NamedTuple):
     """What the hindsight oracle achieves."""
 
-    optimum: float  # the most conversions within both budget and target CPA
+    optimum: float  # the most gain within both the budget and the target
     ceiling: float  # the highest score within the budget
 
 
 def hindsight(
-    rates: np.ndarray, prices: np.ndarray, budget: float, target_cpa: float | None
+    rates: np.ndarray, prices: np.ndarray, budget: float, cost_limit: float | None
 ) -> Hindsight:
-    """Buy auctions by rising price per conversion, the last one fractionally.
+    """Buy auctions by rising price per unit of gain, the last one fractionally.
 
-    >>> hindsight(np.array([0.5, 0.5]), np.array([1.0, 9.0]), budget=20, target_cpa=6)
+    >>> hindsight(np.array([0.5, 0.5]), np.array([1.0, 9.0]), budget=20, cost_limit=6)
     Hindsight(optimum=0.6666666666666666, ceiling=0.6666666666666666)
     """
     rates, prices = _cheapest_first(rates, prices, budget)
@@ -32,16 +32,16 @@ def hindsight(
         cost[ends] = budget
         cost, gain = cost[: ends + 1], gain[: ends + 1]
 
-    if target_cpa is None or target_cpa * gain[-1] >= cost[-1]:
+    if cost_limit is None or cost_limit * gain[-1] >= cost[-1]:
         return Hindsight(float(gain[-1]), float(gain[-1]))
-    # CPA only rises along the prefixes, so it crosses the target once at most.
-    slack = target_cpa * gain - cost
+    # That price only rises along the prefixes, so it crosses the target once at most.
+    slack = cost_limit * gain - cost
     last = int(np.flatnonzero(slack >= 0)[-1])
     share = slack[last] / (slack[last] - slack[last + 1])
     optimum = float(gain[last] + share * (gain[last + 1] - gain[last]))
     gain, cost = gain[last + 1 :], cost[last + 1 :]
     return Hindsight(
-        optimum, max(optimum, float(np.max(gain * (target_cpa * gain / cost) ** ZETA)))
+        optimum, max(optimum, float(np.max(gain * (cost_limit * gain / cost) ** ZETA)))
     )
 
 

@@ -27,9 +27,9 @@ class History:
 
     median_price: float  # of the positive least winning bids, each times its click rate
     largest_bid: float  # logged, or else the largest least winning bid
-    cost_per_conversion: float  # of winning every auction
+    cost_per_conversion: float  # of a unit of gain, if every auction is won
     pcvr: np.ndarray
-    true_rates: np.ndarray
+    true_rates: np.ndarray  # as gains, so they include the size of the order
     prices: np.ndarray
     click_rates: np.ndarray
     field: np.ndarray
@@ -40,10 +40,15 @@ class History:
     lower: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
     # A mask of the first-price auctions. It is empty unless the log has `auction_type`.
     first_price: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, bool))
+    order_size: np.ndarray | None = None
+
+    @property
+    def predicted_gains(self) -> np.ndarray:
+        return self.pcvr if self.order_size is None else self.pcvr * self.order_size
 
     def spreads(self) -> tuple[float | None, float | None]:
         """Return how far the levels of values and of prices move between its periods, in logs."""
-        found = levels_of(self.pcvr, self.prices, self.progress, self.clock)
+        found = levels_of(self.predicted_gains, self.prices, self.progress, self.clock)
         return day_to_day(found.values), day_to_day(found.prices)
 
     def ladder(self, slots: int) -> np.ndarray:
@@ -53,12 +58,12 @@ class History:
 
 def summarise_history(
     periods: Sequence[Auctions],
-    true_rates: np.ndarray,
+    true_gains: np.ndarray,
     rule: AuctionRule,
     ticks: int,
     with_sample: bool,
 ) -> History:
-    """`true_rates` has those of all the periods' rows, end to end."""
+    """`true_gains` has those of all the periods' rows, end to end."""
     pooled = Auctions.concatenate(periods)
     prices = least_winning_bids(pooled, rule)
     finite = prices
@@ -79,9 +84,9 @@ def summarise_history(
         start += length
     return History(
         *_scales(finite, pctr, pooled),
-        cost_per_conversion=cost_per_conversion(pooled, true_rates, rule),
+        cost_per_conversion=cost_per_gain(pooled, true_gains, rule),
         pcvr=pooled.pcvr[rows],
-        true_rates=true_rates[rows],
+        true_rates=true_gains[rows],
         prices=prices[rows],
         click_rates=pctr[rows],
         field=np.zeros(size, np.int64) if pooled.field is None else pooled.field[rows],
@@ -90,23 +95,24 @@ def summarise_history(
         weights=np.full(size, count / max(size, 1) / len(periods)),
         lower=rival_bids(pooled.take(rows), rule, len(rule.slots))[:, 1:],
         first_price=np.empty(0, bool) if pooled.first_price is None else pooled.first_price[rows],
+        order_size=None if pooled.order_size is None else pooled.order_size[rows],
     )
 
 
-def without_history(auctions: Auctions, target_cpa: float, rule: AuctionRule) -> History:
+def without_history(auctions: Auctions, target_cost: float, rule: AuctionRule) -> History:
     """Take the scales from the episode's predicted values, since its prices are still hidden."""
     empty, pctr = np.empty(0), click_rates(auctions, rule)
-    scales = _scales(auctions.pcvr * target_cpa, pctr, auctions)
+    scales = _scales(auctions.predicted_gains * target_cost, pctr, auctions)
     return History(
         *scales, np.nan, empty, empty, empty, empty, empty.astype(np.int64), empty, empty, empty
     )
 
 
-def cost_per_conversion(auctions: Auctions, rates: np.ndarray, rule: AuctionRule) -> float:
-    """Return the CPA of winning every auction. With no conversions, predicted ones are used."""
+def cost_per_gain(auctions: Auctions, gains: np.ndarray, rule: AuctionRule) -> float:
+    """Return the cost of a unit of gain if all is won. With none, the predicted gains are used."""
     pctr = click_rates(auctions, rule)
-    conversions = auctions.total(rates * pctr) or auctions.total(auctions.pcvr * pctr)
-    return cost_of_winning_all(auctions, rule) / conversions if conversions else 0.0
+    gain = auctions.total(gains * pctr) or auctions.total(auctions.predicted_gains * pctr)
+    return cost_of_winning_all(auctions, rule) / gain if gain else 0.0
 
 
 def _scales(prices: np.ndarray, pctr: np.ndarray, auctions: Auctions) -> tuple[float, float]:

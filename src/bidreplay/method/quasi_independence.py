@@ -32,7 +32,7 @@ def concordance(landscape: BidLandscape, rule: AuctionRule) -> Concordance:
         return Concordance(0, 0, 0)
     rows = np.flatnonzero(auctions.won & ~np.isnan(auctions.price))
     rows = rows[:: max(-(-len(rows) // _MOST_WINS), 1)]
-    rows = rows[np.lexsort((auctions.pcvr[rows], landscape.bands[rows]))]
+    rows = rows[np.lexsort((auctions.predicted_gains[rows], landscape.bands[rows]))]
     bands, levels = landscape.bands[rows], landscape.levels[rows]
     pctr = None if auctions.pctr is None else auctions.pctr[rows]
     bids, prices = (

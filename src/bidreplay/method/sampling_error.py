@@ -7,13 +7,15 @@ distribution narrows to a point, and d becomes the paper's.
 
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, gammaln
 
 from bidreplay.method import conformal
+from bidreplay.method.auctions import Auctions
 from bidreplay.method.jit import kernel
-from bidreplay.method.truth import totals
+from bidreplay.method.truth import maturity_of, totals, weights_of
 
 _GRID = np.linspace(-8, 8, 129)  # in standard deviations
 
@@ -25,6 +27,54 @@ class NextMeans:
     errors: list[np.ndarray]  # for each cell, points of the mean's error ...
     chances: list[np.ndarray]  # ... and their probabilities
     centres: np.ndarray  # for each row, the mean that the error is added to
+
+    def scaled(self, of_cells: np.ndarray, of_rows: np.ndarray) -> "NextMeans":
+        errors = [error * factor for error, factor in zip(self.errors, of_cells, strict=True)]
+        return NextMeans(errors, self.chances, self.centres * of_rows)
+
+
+class Grouping(NamedTuple):
+    """The cell and the period of each calibration row."""
+
+    cells: np.ndarray
+    size: int  # the number of cells
+    periods: np.ndarray
+    period_weights: np.ndarray
+
+
+def predict_gains(
+    auctions: Auctions,
+    observations: np.ndarray,
+    true_gains: np.ndarray,
+    source: str,
+    grouping: Grouping,
+    next_maturity: float,
+) -> NextMeans:
+    """Return `predict_means` of the gains.
+
+    Conversions of unequal size are as noisy as fewer equal ones, of their size-weighted mean size.
+    So each cell is counted in that unit.
+    """
+
+    def predict(seen: np.ndarray, true: np.ndarray) -> NextMeans:
+        maturity, weights = maturity_of(auctions, source), weights_of(auctions, source)
+        labels = source == "observed"
+        return predict_means(seen, true, *grouping, labels, maturity, next_maturity, weights)
+
+    if auctions.order_size is None:
+        return predict(observations, true_gains)
+    units = cell_means(auctions.order_size, auctions.predicted_gains, grouping.cells, grouping.size)
+    of_rows = units[grouping.cells]
+    in_units = predict(auctions.gains(observations) / of_rows, true_gains / of_rows)
+    return in_units.scaled(units, of_rows)
+
+
+def cell_means(
+    factors: np.ndarray, weights: np.ndarray, cells: np.ndarray, size: int
+) -> np.ndarray:
+    """Return each cell's weighted mean of some factors, or 1 if it has no weight."""
+    sums, counts = np.bincount(cells, factors * weights, size), np.bincount(cells, weights, size)
+    return np.divide(sums, counts, out=np.ones(size), where=counts > 0)
 
 
 def predict_means(

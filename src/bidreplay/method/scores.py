@@ -1,27 +1,14 @@
-"""The score of an episode, and what Theorems 2 to 4 promise about it."""
+"""The cost of a conversion, and what Theorems 2 to 4 promise about an episode."""
 
 import math
 
 import numpy as np
-
-ZETA = 2
 
 
 def cost_per_conversion(spend: float, conversions: float) -> float | None:
     if conversions > 0:
         return spend / conversions
     return math.inf if spend > 0 else None
-
-
-def penalty(spend: float, conversions: float, target_cpa: float | None) -> float:
-    """Return the CPA penalty, min(1, (target CPA / CPA)^ζ).
-
-    >>> penalty(spend=200, conversions=1, target_cpa=100), penalty(0, 0, 100), penalty(5, 0, 100)
-    (0.25, 1.0, 0.0)
-    """
-    if target_cpa is None or spend <= 0:
-        return 1.0
-    return min(1.0, target_cpa * conversions / spend) ** ZETA
 
 
 def guarantees(
@@ -48,10 +35,3 @@ def guarantees(
         else None,
         "ros_violation": spend - true_won,
     }
-
-
-def score_draws(spend: float, conversions: np.ndarray, target_cpa: float | None) -> np.ndarray:
-    """Return conversions × `penalty`, for many draws of the conversions."""
-    if target_cpa is None or spend <= 0:
-        return conversions
-    return conversions * np.minimum(1.0, target_cpa * conversions / spend) ** ZETA

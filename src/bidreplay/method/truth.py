@@ -127,26 +127,44 @@ def true_rates(
     truth: str,
     maturity: np.ndarray | None = None,
     weights: np.ndarray | None = None,
+    largest: float = 1.0,
 ) -> tuple[np.ndarray, int]:
     """Return the true rate of each row of one period, and how many of its cells have no label.
 
-    A cell is a bin, or the part of a bin that shares its field values.
+    A cell is a bin, or the part of a bin that shares its field values. Gains may take the place
+    of rates, and `largest` is then the most that one can be.
     """
     if truth == "column":
         return observations, 0
     size = int(cells.max()) + 1
     seen, sums = totals(cells, observations, size, maturity, weights)
-    means = np.minimum(sums / np.where(seen > 0, seen, 1), 1)
+    means = np.minimum(sums / np.where(seen > 0, seen, 1), largest)
     if truth == "shaped":
         expected_by_now = _expected_by_now(pcvr, observations, maturity)
         predicted = totals(cells, expected_by_now, size, weights=weights)[1]
-        return _shaped(pcvr, predicted, cells, means, seen), _unlabelled(cells, seen)
+        shaped = _shaped(pcvr, predicted, cells, means, seen)
+        return np.minimum(shaped, largest), _unlabelled(cells, seen)
     if seen.all():
         return means[cells], 0
     rows, predicted = totals(cells, pcvr, size, weights=weights)
     unlabelled = (seen == 0) & (rows > 0)
     means[unlabelled] = predicted[unlabelled] / rows[unlabelled]
     return means[cells], int(unlabelled.sum())
+
+
+def true_gains(
+    auctions: Auctions, observations: np.ndarray, cells: np.ndarray, truth: str
+) -> tuple[np.ndarray, int]:
+    """Return `true_rates` of the gains, if each order is as large as was predicted."""
+    return true_rates(
+        auctions.predicted_gains,
+        auctions.gains(observations),
+        cells,
+        truth,
+        maturity_of(auctions, truth),
+        weights_of(auctions, truth),
+        largest=1.0 if auctions.order_size is None else float(auctions.order_size.max()),
+    )
 
 
 def _expected_by_now(
@@ -171,4 +189,4 @@ def _shaped(
     factors = np.divide(means * seen, predicted, out=np.ones(len(seen)), where=predicted > 0)
     # A cell whose pcvr is 0 throughout can't be scaled, so it takes its mean.
     flat = np.where(predicted > 0, 0, means)
-    return np.minimum(pcvr * factors[cells] + flat[cells], 1)
+    return pcvr * factors[cells] + flat[cells]

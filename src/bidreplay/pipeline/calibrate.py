@@ -12,13 +12,18 @@ from bidreplay.engines.base import Blocks, Output
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.logs.rows.delays import youngest_maturity
 from bidreplay.market.episode import episode_row
-from bidreplay.method.calibration import BinRows, CalibrationParameters, calibrate_campaign
-from bidreplay.method.outcome.labels import EpisodeLabels, summarise_labels
+from bidreplay.method.calibrate import BinRows, calibrate_campaign
+from bidreplay.method.calibration import CalibrationParameters
+from bidreplay.method.orders.model import OrderModels
+from bidreplay.method.orders.sizes import with_order_sizes
+from bidreplay.method.orders.summary import summarise_orders
+from bidreplay.method.outcome.labels import summarise_labels
 from bidreplay.method.outcome.pooled import PooledModel
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results import calibrations
 from bidreplay.results.batches import NamedRow, Parts
+from bidreplay.results.calibrations import Payload
 
 _SPREADS = ["value_spread", "price_spread"]
 
@@ -29,6 +34,7 @@ class Extras(NamedTuple):
     curve: bool = False  # for recalibrated values
     history: bool = False  # the sample of rows that bidders may study
     labels: bool = False  # for the outcome model
+    orders: bool = False  # for the model of order values
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,9 @@ class CalibrationStage:
     parts: Parts  # of `bins` and `episodes`
     horizons: dict[str, int]  # the longest test episode that each campaign's guarantee covers
     run_id: str | None = None  # of the stored run that it came from
-    outcome_model: PooledModel | None = None  # once it has been fitted
+    # These are set once they have been fitted, if the run needs them.
+    outcome_model: PooledModel | None = None
+    order_models: OrderModels | None = None
 
     def pooled_into(self, scanned: ScannedLog) -> ScannedLog:
         """Return the log with the campaigns' median of how far levels move between periods."""
@@ -100,15 +108,36 @@ class _Calibrator:
         spreads = {}
         if self.extras.history and len(episodes) > 1:
             spreads = dict(zip(_SPREADS, calibration.history.spreads(), strict=True))
-        rule, labels = self.parameters.rule, list[EpisodeLabels]()
+        payload = Payload(calibration)
         for episode in episodes:
-            auctions = episode.auctions
-            if self.extras.labels:
-                labels += summarise_labels(episode.period, auctions, self.parameters, len(episodes))
-            row = episode_row(campaign, episode.period, "calibrate", auctions, rule)
+            payload = with_summaries(payload, episode, len(episodes), self.extras, self.parameters)
+            row = episode_row(
+                campaign, episode.period, "calibrate", episode.auctions, self.parameters.rule
+            )
+            row["mean_order"] = None if pd.isna(calibration.mean_order) else calibration.mean_order
             yield "episodes", row | episode.repeats._asdict() | spreads
-        yield Output(Kind.CALIBRATION, campaign, calibrations.encode(calibration, labels))
+        yield Output(Kind.CALIBRATION, campaign, calibrations.encode(payload))
         yield "bins", name_bins(bins, campaign, self.field_names)
+
+
+def with_summaries(
+    payload: Payload,
+    episode: StoredEpisode,
+    periods: int,
+    wanted: Extras,
+    parameters: CalibrationParameters,
+) -> Payload:
+    """Add the summaries of the labels and the orders of one of a campaign's `periods`."""
+    calibration, labels, orders = payload
+    auctions, mean_order = with_order_sizes(
+        episode.auctions, calibration.mean_order if calibration else None
+    )
+    if wanted.labels:
+        labels = [*labels, *summarise_labels(episode.period, auctions, parameters, periods)]
+    if wanted.orders:
+        added = summarise_orders(episode.period, auctions, mean_order, parameters, periods)
+        orders = [*orders, *added]
+    return Payload(calibration, labels, orders)
 
 
 def name_bins(bins: BinRows, campaign: str, field_names: Mapping[str, str]) -> dict[str, Any]:

@@ -3,7 +3,14 @@
 from collections.abc import Iterator
 
 from bidreplay.analysis.advice import Advice
-from bidreplay.analysis.checks import comparison_checks, completeness, log, prices, rollout_checks
+from bidreplay.analysis.checks import (
+    comparison_checks,
+    completeness,
+    log,
+    prices,
+    revenue,
+    rollout_checks,
+)
 from bidreplay.analysis.checks.base import Check
 from bidreplay.analysis.checks.baseline import rollout_baseline
 from bidreplay.analysis.comparison import Comparison
@@ -27,6 +34,9 @@ def checks_of_log(scanned: ScannedLog, advice: Advice, lineup: Lineup | None = N
         completeness.complete_periods(spans, config),
         completeness.budget_truncation(episodes, statistics.episodes, spans, config),
     ]
+    if len(like_percentages := plausibility.roas_like_percentages()):
+        checks.append(revenue.roas_targets(like_percentages))
+    checks += revenue.order_values(episodes)
     if lineup and episodes["first_price_rows"].any():
         checks.append(prices.price_floors(episodes, lineup))
     return checks

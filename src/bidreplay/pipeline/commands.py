@@ -38,7 +38,9 @@ def calibrate(
         log = stages.open_log(job, request, given)
         job.engine.check_workers()
         scanned = stages.scan(job, log, estimator)
-        calibrated = stages.calibrate(job, scanned, Extras(curve=True, history=True, labels=True))
+        calibrated = stages.calibrate(
+            job, scanned, Extras(curve=True, history=True, labels=True, orders=True)
+        )
         tables = assemble_all([calibrated.parts], scanned.config, [])
         draft = draft_run(job, "calibrate", scanned, calibrated, tables)
         draft.add_calibrations(calibrated)

@@ -125,7 +125,7 @@ def _checked_auctions(
     records = member.read().view(plan.layout)
     if not len(records) or digests(records, np.zeros(1, np.int64))[0] != listed["digest"]:
         raise _log_changed()
-    return to_auctions(records, plan, listed["campaign"])
+    return to_auctions(records, plan, listed["campaign"], listed["buys_revenue"])
 
 
 def _log_changed() -> BidreplayError:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from bidreplay.engines.base import Engine, Scan, SqlTable
 from bidreplay.errors import InputError, abridge
 from bidreplay.logs.columns import plain_name
+from bidreplay.logs.constraints import given_columns
 from bidreplay.logs.problems import missing_periods
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.request import LogRequest
@@ -97,7 +98,7 @@ def open_log(
     if any(source.has_engine_timestamps for source in schema.sources):
         zone = engine.time_zone()
         schema.sources = [replace(source, zone=zone) for source in schema.sources]
-    schema, plan = infer_read_plan(schema, request)
+    schema, plan = infer_read_plan(schema, request, given_columns(constraints))
     return OpenedLog(request, inputs, folders, listing, tables, schema, plan, constraints, given)
 
 

@@ -10,6 +10,7 @@ from bidreplay.logs.rows.blocks import Kind
 from bidreplay.method.auctions import AuctionRule
 from bidreplay.method.censored_prices import CensoringIntervals
 from bidreplay.method.landscape import LEAST_BAND_ROWS
+from bidreplay.method.orders.sizes import with_order_sizes
 from bidreplay.pipeline.episodes import StoredEpisode, map_episodes
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.settings.columns import WEIGHTS
@@ -41,7 +42,8 @@ def with_price_prior(scanned: ScannedLog) -> ScannedLog:
 
 def _sample_prices(episodes: Iterator[StoredEpisode], rule: AuctionRule) -> Iterator[Output]:
     for episode in episodes:
-        sample = CensoringIntervals.of(episode.auctions, rule).sample(_ROWS_OF_EACH)
+        auctions, _ = with_order_sizes(episode.auctions, None)
+        sample = CensoringIntervals.of(auctions, rule).sample(_ROWS_OF_EACH)
         sample = sample.scaled(1 / sample.typical_price)
         columns = [sample.pcvr, sample.low, sample.high]
         if sample.weights is not None:  # so that each episode counts the same

@@ -9,17 +9,20 @@ import pandas as pd
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.engines.pickling import unpack_lineup
 from bidreplay.identifiers import oldest_first
+from bidreplay.logs.objectives import has_other_target
 from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.market.backtest import NamedRows
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.method.calibration import CalibrationParameters
+from bidreplay.method.orders.model import CampaignOrderModel, OrderModels
 from bidreplay.method.outcome.campaign import CampaignModel
 from bidreplay.method.outcome.pooled import PooledModel
 from bidreplay.pipeline.calibrate import CalibrationStage, name_bins
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
+from bidreplay.pipeline.printing import character_limit, show_printed, with_printed
 from bidreplay.pipeline.scan import ScannedLog
 from bidreplay.results import calibrations
-from bidreplay.results.batches import Parts
+from bidreplay.results.batches import NamedRow, Parts
 from bidreplay.settings.config import Config
 
 EpisodeFunction = Callable[[LoggedEpisode, Lineup], NamedRows]
@@ -28,6 +31,7 @@ EpisodeFunction = Callable[[LoggedEpisode, Lineup], NamedRows]
 def episodes_to_replay(scanned: ScannedLog, periods: list[str]) -> pd.DataFrame:
     """Return the periods' episodes. `earliest` marks the first one of each campaign."""
     episodes = scanned.statistics.episodes_in(periods)
+    episodes = episodes[~has_other_target(episodes)]  # in tuning, from before a campaign changed
     age = episodes["period"].map({period: age for age, period in enumerate(oldest_first(periods))})
     return episodes.assign(earliest=age == age.groupby(episodes["campaign"]).transform("min"))
 
@@ -40,17 +44,28 @@ class EpisodePreparer:
     parameters: CalibrationParameters
     field_names: Mapping[str, str]
     outcome_model: PooledModel | None
+    order_models: OrderModels | None
 
     @classmethod
     def of(cls, scanned: ScannedLog, calibrated: CalibrationStage) -> "EpisodePreparer":
         field_names = scanned.statistics.notes.field_names
-        return cls(scanned.config, scanned.parameters, field_names, calibrated.outcome_model)
+        models = calibrated.outcome_model, calibrated.order_models
+        return cls(scanned.config, scanned.parameters, field_names, *models)
 
     def prepare(self, stored: StoredEpisode) -> LoggedEpisode:
-        calibration, labels = calibrations.decode(stored.calibration)
-        model = None
+        calibration, labels, orders = calibrations.decode(stored.calibration)
+        model = order_model = None
         if pooled := self.outcome_model:
             model = CampaignModel(pooled, labels, stored.campaign, stored.period, self.config.seed)
+        if self.order_models is not None and stored.auctions.buys_revenue:
+            order_model = CampaignOrderModel(
+                self.order_models,
+                orders,
+                stored.auctions,
+                stored.campaign,
+                stored.period,
+                self.config.seed,
+            )
         return LoggedEpisode(
             stored.campaign,
             stored.period,
@@ -61,6 +76,7 @@ class EpisodePreparer:
             category=int(stored.listed["category"]),
             parameters=self.parameters,
             outcome_model=model,
+            order_model=order_model,
         )
 
     def describe(self, stored: StoredEpisode, episode: LoggedEpisode) -> NamedRows:
@@ -83,6 +99,7 @@ def replay_all(
         preparer=EpisodePreparer.of(scanned, calibrated),
         packed_lineup=scanned.engine.pack_bidders(lineup),
         function=function,
+        print_limit=character_limit(lineup, len(episodes)),
     )
     replays = len(lineup.strategies) * len(scanned.parameters.trials)
     made = map_episodes(
@@ -94,7 +111,9 @@ def replay_all(
         passes=replays * max(len(config.what_if.factors), 1),
         runs_user_code=lineup.has_user_code,
     )
-    return collect_results(made, len(episodes))
+    parts = collect_results(made, len(episodes))
+    show_printed(parts)
+    return parts
 
 
 def _replay(
@@ -102,8 +121,10 @@ def _replay(
     preparer: EpisodePreparer,
     packed_lineup: bytes,
     function: EpisodeFunction,
-) -> NamedRows:
+    print_limit: int,
+) -> Iterator[NamedRow]:
     for stored in group:
         episode = preparer.prepare(stored)
-        yield from function(episode, unpack_lineup(packed_lineup))
+        rows = function(episode, unpack_lineup(packed_lineup))
+        yield from with_printed(rows, stored.campaign, stored.period, print_limit)
         yield from preparer.describe(stored, episode)

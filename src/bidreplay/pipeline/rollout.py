@@ -18,9 +18,10 @@ from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.schedule import schedule
 from bidreplay.pipeline.calibrate import CalibrationStage
 from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_episodes
+from bidreplay.pipeline.printing import character_limit, show_printed, with_printed
 from bidreplay.pipeline.replay import EpisodePreparer, episodes_to_replay
 from bidreplay.pipeline.scan import ScannedLog
-from bidreplay.results.batches import Parts
+from bidreplay.results.batches import NamedRow, Parts
 
 COLUMNS = {
     "auction_id": "which a rollout needs, to tell which campaigns' rows met in one auction",
@@ -41,6 +42,7 @@ def simulate_markets(
         scanned.engine.pack_bidders(lineup),
         Adoption(campaigns, settings.shares, settings.repetitions, config.seed),
         has_every_price=len(scanned.plan.lower_prices) >= len(config.auction.slots) - 1,
+        print_limit=character_limit(lineup, len(episodes)),
     )
     copies = _copies(np.bincount(markets, episodes["rows"]), scanned.engine.cores, simulations)
     made = map_episodes(
@@ -52,7 +54,9 @@ def simulate_markets(
         passes=simulations,
         runs_user_code=lineup.has_user_code,
     )
-    return collect_results(made, len(episodes))
+    parts = collect_results(made, len(episodes))
+    show_printed(parts)
+    return parts
 
 
 def _copies(rows_by_market: np.ndarray, cores: int, simulations: int) -> pd.DataFrame:
@@ -70,11 +74,17 @@ class _Simulator:
     packed_lineup: bytes
     adoption: Adoption
     has_every_price: bool  # of every slot, which a plain replay needs
+    print_limit: int
 
-    def __call__(self, group: Iterator[StoredEpisode]) -> NamedRows:
+    def __call__(self, group: Iterator[StoredEpisode]) -> Iterator[NamedRow]:
+        stored = sorted(group, key=lambda episode: natural_key(episode.campaign))
+        return with_printed(
+            self._run(stored), stored[0].campaign, stored[0].period, self.print_limit
+        )
+
+    def _run(self, stored: list[StoredEpisode]) -> NamedRows:
         """Run one copy of a market: its share of the simulations, and of the plain replays."""
         strategies = unpack_lineup(self.packed_lineup).strategies
-        stored = sorted(group, key=lambda episode: natural_key(episode.campaign))
         this_copy = slice(stored[0].listed["copy"], None, stored[0].listed["copies"])
         order, reordered = schedule({episode.campaign: episode.auctions for episode in stored})
         stored = [replace(one, auctions=rows) for one, rows in zip(stored, reordered, strict=True)]

@@ -9,6 +9,7 @@ from bidreplay.errors import InputError
 from bidreplay.identifiers import as_day
 from bidreplay.logs import quality
 from bidreplay.logs.constraints import apply_constraints, currencies_of, one_sided_currencies
+from bidreplay.logs.objectives import with_objectives
 from bidreplay.logs.problems import find_problems
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows import delays
@@ -60,10 +61,10 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
     statistics = blocks.summarise()
     if (wider := _with_stray_rows(engine, log, statistics.notes)) is not None:
         return scan_log(engine, wider)
+    episodes = statistics.episodes
     if log.constraints is not None:
-        statistics = replace(
-            statistics, episodes=apply_constraints(statistics.episodes, log.constraints)
-        )
+        episodes = apply_constraints(episodes, log.constraints)
+    statistics = replace(statistics, episodes=with_objectives(episodes, log.plan.config))
 
     schema, notes = log.schema, statistics.notes
     plan, table_currencies = log.plan.after_scan(notes), currencies_of(log.constraints)

@@ -18,7 +18,7 @@ from bidreplay.pipeline import markets, opening
 from bidreplay.pipeline.calibrate import CalibrationStage, Extras, calibrate_all
 from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.opening import GivenLog, OpenedLog
-from bidreplay.pipeline.outcome_model import with_outcome_model
+from bidreplay.pipeline.outcome_model import summaries_needed, with_outcome_model
 from bidreplay.pipeline.price_prior import with_price_prior
 from bidreplay.pipeline.replay import replay_all
 from bidreplay.pipeline.reuse import StoredCalibration
@@ -80,8 +80,8 @@ def calibrate(job: Job, scanned: ScannedLog, extras: Extras) -> CalibrationStage
 
 def calibrate_or_reuse(job: Job, scanned: ScannedLog, lineup: Lineup) -> CalibrationStage:
     if not (location := scanned.config.calibration.reuse):
-        modelled = scanned.config.evaluation.truth == "modelled"
-        return calibrate(job, scanned, Extras(lineup.needs_curve, lineup.needs_sample, modelled))
+        for_bidders = {"curve": lineup.needs_curve, "history": lineup.needs_sample}
+        return calibrate(job, scanned, summaries_needed(scanned)._replace(**for_bidders))
     stored = StoredCalibration(job.engine, location)
     with job.progress.stage("calibrate", f"Reusing the calibration of run {stored.run.id}"):
         return stored.load(scanned)
@@ -99,7 +99,7 @@ def tune(
 
 
 def model_outcomes(job: Job, scanned: ScannedLog, calibrated: CalibrationStage) -> CalibrationStage:
-    if scanned.config.evaluation.truth != "modelled":
+    if not any(summaries_needed(scanned)):
         return calibrated
     with job.progress.stage("outcomes", "Fitting the outcome model"):
         return with_outcome_model(scanned, calibrated, scanned.config.periods.test)

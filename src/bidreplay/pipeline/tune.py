@@ -24,8 +24,7 @@ def tune_all(
         )
     candidates = replace(lineup, strategies=lineup.candidates)
     periods = scanned.config.periods.calibrate
-    if scanned.config.evaluation.truth == "modelled":  # which must see no test label here
-        calibrated = with_outcome_model(scanned, calibrated, periods)
+    calibrated = with_outcome_model(scanned, calibrated, periods)  # it must see no test label here
     parts = replay_all(scanned, periods, calibrated, candidates, value_candidates)
     if not parts["scores"]:
         raise InputError("tuning needs budgets for the calibration periods")

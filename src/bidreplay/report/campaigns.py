@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from bidreplay.analysis import what_if
 from bidreplay.analysis.lifts import Totals
+from bidreplay.analysis.measures import buys_revenue, column_or_null, target_words
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.identifiers import oldest_first
 from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
@@ -31,16 +32,27 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
     challengers = [name for name in verdict.lifts.index if name != base] or [base]
     names = challengers[: _MOST_STRATEGIES - 1]
     value, conversions, spend = totals.value, totals.of("conversions"), totals.of("spend")
+    scores, revenue = totals.scores, None
+    if totals.has_any("revenue"):
+        revenue = totals.of("revenue").where(
+            buys_revenue(scores).groupby(scores["campaign"]).any(), axis=0
+        )
     change = value[names[0]] - value[base]
     # The largest losses, the largest campaigns and the largest gains take turns.
     ranks = [key.rank(method="first") for key in (change, -value[base], -change)]
     order = pd.concat(ranks, axis=1).min(axis=1).sort_values(kind="stable").index
-    sizes = [len(json.dumps(name)) + _NUMBER_BYTES * (4 + 3 * len(names)) for name in order]
+    extra = 0 if revenue is None else 2 + len(names)  # numbers in a campaign's row
+    sizes = [len(json.dumps(name)) + _NUMBER_BYTES * (4 + 3 * len(names) + extra) for name in order]
     kept = order[np.cumsum(sizes) <= _TABLE_BYTES]
 
     def amounts(name: str, **more: pd.Series) -> Json:
         columns = {"conversions": conversions[name], "spend": spend[name], **more}
+        if revenue is not None:
+            columns["revenue"] = revenue[name]
         return {"name": name} | {key: _numbers(column[kept]) for key, column in columns.items()}
+
+    def targets(column: str) -> list[float | None]:
+        return _numbers(column_or_null(scores, column).groupby(scores["campaign"]).mean()[kept])
 
     worse_off = totals.worse_off(base)
     details = _details(run, list(kept[:_MOST_CHARTED]), list(dict.fromkeys([base, *names])))
@@ -55,7 +67,9 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
         detail_note += " To see the course of the day, set evaluation.traces = true."
     return {
         "names": list(kept),
-        "targets": _numbers(totals.scores.groupby("campaign")["target_cpa"].mean()[kept]),
+        "targets_on": target_words(scores),
+        "targets": targets("target_cpa"),
+        "roas_targets": [] if revenue is None else targets("target_roas"),
         "incumbent": amounts(base, value=value[base]),
         "strategies": [
             amounts(name, change=value[name] - value[base])
@@ -120,6 +134,10 @@ class _Detail:
     def __init__(self, rows: dict[str, pd.DataFrame], strategies: list[str]) -> None:
         self.rows, self.colours = rows, dict(zip(strategies, COLOURS, strict=False))
         self.scores = rows["scores"].set_index("strategy")
+        self.buys_revenue = bool(buys_revenue(self.scores).any())
+        self.bought, self.measure = (
+            ("revenue", "ROAS") if self.buys_revenue else ("conversions", "CPA")
+        )
 
     def as_json(self) -> Json:
         drawers = {
@@ -146,20 +164,22 @@ class _Detail:
             )
 
     def _day(self, traces: pd.DataFrame) -> Iterator[Json]:
-        lines: dict[str, list[Json]] = {"Spend so far": [], "CPA so far": [], "Bid over value": []}
+        so_far = f"{self.measure} so far"
+        lines: dict[str, list[Json]] = {"Spend so far": [], so_far: [], "Bid over value": []}
         for name, ticks in self._each(traces):
             spend, value = (
                 np.cumsum(ticks["spend"].to_numpy()),
                 np.cumsum(ticks["value"].to_numpy()),
             )
-            conversions = value * self.scores["conversions"][name] / (value[-1] or 1)
-            cpa = spend / np.where(conversions > 0, conversions, np.nan)
-            for title, y in zip(lines, (spend, cpa, ticks["multiplier"]), strict=True):
+            bought = value * self.scores[self.bought][name] / (value[-1] or 1)
+            over, under = (bought, spend) if self.buys_revenue else (spend, bought)
+            measure = over / np.where(under > 0, under, np.nan)
+            for title, y in zip(lines, (spend, measure, ticks["multiplier"]), strict=True):
                 lines[title].append(_line(name, y, self.colours[name]))
         done = np.cumsum(ticks["auctions"].to_numpy())
         for title, column, name in (
             ("Spend so far", "budget", "budget"),
-            ("CPA so far", "target_cpa", "target"),
+            (so_far, f"target_{self.measure.lower()}", "target"),
         ):
             limit = np.full(len(done), self.scores[column].iloc[0], float)
             lines[title].append(_line(name, limit, GREY, dashed=True))
@@ -169,8 +189,12 @@ class _Detail:
     def _rates(self, bins: pd.DataFrame) -> Iterator[Json]:
         weights = np.maximum(bins["rows"].to_numpy(), 1)
         groups = np.unique(bins["bin"].to_numpy(), return_inverse=True)[1]
+        scale, title, unit = 100, "Conversion rate in calibration, %", "predicted, %"
+        if self.buys_revenue:
+            scale = bins["mean_order"].iloc[0]
+            title, unit = "Revenue of an auction in calibration", "predicted"
         predicted, true, more = (
-            100
+            scale
             * np.bincount(groups, weights * bins[name].to_numpy(float))
             / np.bincount(groups, weights)
             for name in ("mean_pcvr", "true_rate", "adjustment")
@@ -180,7 +204,7 @@ class _Detail:
             _line("upper bound", predicted + more, COLOURS[1]),
             _line("predicted", predicted, GREY, dashed=True),
         ]
-        yield _chart("Conversion rate in calibration, %", "predicted, %", predicted, lines)
+        yield _chart(title, unit, predicted, lines)
 
     def _prices(self, prices: pd.DataFrame) -> Iterator[Json]:
         lines = [_line("wins", 100 * prices["win_chance"], COLOURS[0])]
@@ -194,7 +218,14 @@ class _Detail:
         yield chart | shading if unknown.max() > 0 else chart
 
     def _what_if(self, points: pd.DataFrame) -> Iterator[Json]:
-        titles = {"conversions": "Conversions", "spend": "Spend", "cpa": "CPA"}
+        titles = {
+            self.bought: self.bought.title(),
+            "spend": "Spend",
+            self.measure.lower(): self.measure,
+        }
+        if self.buys_revenue:  # the factor is on the cost that the target allows
+            points = points.assign(target_factor=1 / points["target_factor"])
+            points = points.sort_values(["budget_factor", "target_factor"], kind="stable")
         for constraint, axis in what_if.AXES.items():
             along = points[points[axis.fixed] == 1]
             factors = along[axis.varied].unique()

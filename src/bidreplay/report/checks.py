@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from bidreplay.analysis.audit import revenue_audit
 from bidreplay.analysis.wording import amount
 from bidreplay.report.layout import Grid, number
 from bidreplay.results.runs import Run
@@ -36,19 +37,28 @@ def _repeats(detail: str, text: str) -> bool:
     return text[1:] in detail  # the first letter may be a capital in one of them
 
 
-def audit_grid(run: Run) -> Grid | None:
+def audit_grids(run: Run) -> list[Grid]:
     if "audit" not in run.tables:
-        return None
-    rows = [
-        [
-            row.strategy,
-            number(row.labelled_share, ".0%"),
-            amount(row.observed),
-            amount(row.expected),
-            number(row.z, "+.1f"),
-            number(row.lift_z, "+.1f"),
-        ]
-        for row in run.audit.itertuples()
-    ]
+        return []
+    table = run.audit
+    audits = {"conversions": table, "revenue": revenue_audit(table)}
     header = ["strategy", "wins with a label", "observed", "credited", "z", "z of its lift"]
-    return Grid("Audit: conversions on each strategy's wins that have a label", header, rows)
+    return [
+        Grid(
+            f"Audit: {what} on each strategy's wins that have a label",
+            header,
+            [
+                [
+                    row.strategy,
+                    number(share, ".0%"),
+                    amount(row.observed),
+                    amount(row.expected),
+                    number(row.z, "+.1f"),
+                    number(row.lift_z, "+.1f"),
+                ]
+                for row, share in zip(audit.itertuples(), table["labelled_share"], strict=True)
+            ],
+        )
+        for what, audit in audits.items()
+        if audit is not None
+    ]

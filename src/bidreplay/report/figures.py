@@ -18,7 +18,7 @@ from bidreplay.report.canvas import (
     render,
     short,
 )
-from bidreplay.report.layout import cell_labels
+from bidreplay.report.layout import cell_labels, cost_word
 from bidreplay.results.runs import Run, across
 
 
@@ -39,6 +39,7 @@ def trend(run: Run, earlier: list[Run]) -> Iterator[Picture]:
 
 def pictures(run: Run) -> Iterator[Picture]:
     colours, cut = _colours(run)
+    cost = cost_word(run)
     drawings: list[tuple[str, str, Callable[[Axes], None]]] = [
         (
             "Ratio by period",
@@ -63,7 +64,7 @@ def pictures(run: Run) -> Iterator[Picture]:
             partial(_calibration, run),
         ),
         (
-            "CPA against target",
+            f"{cost[0].upper()}{cost[1:]} against target",
             "Boxes hold half of the episodes, and whiskers 90%. Right of the dashed line is over "
             "target." + cut,
             partial(_cpa, run, colours),
@@ -221,7 +222,9 @@ def _cpa(run: Run, colours: dict[str, str], axes: Axes) -> None:
     axes.axvline(1, color=GREY, linestyle="--", linewidth=1.2)
     low, high = axes.dataLim.intervalx
     axes.set(
-        xscale="log", xlim=(min(low, 0.55) / 1.15, max(high, 1.8) * 1.15), xlabel="CPA over target"
+        xscale="log",
+        xlim=(min(low, 0.55) / 1.15, max(high, 1.8) * 1.15),
+        xlabel=f"{cost_word(run)} over target",
     )
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}×"))

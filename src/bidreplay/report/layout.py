@@ -7,14 +7,23 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bidreplay.analysis.fidelity import MEASURES, Fidelity
+from bidreplay.analysis.measures import buys_revenue, target_words
 from bidreplay.analysis.rollout import with_interval
 from bidreplay.analysis.verdict import Verdict
-from bidreplay.analysis.wording import amount, change, change_span, counted
+from bidreplay.analysis.wording import amount, change, change_span, counted, ratio
 from bidreplay.identifiers import natural_key
 from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
 from bidreplay.results.runs import Run
 
 _DESIGN_LETTERS = {"calibration_size": "n", "horizon": "T"}
+# By what the campaigns' targets are on.
+_NOT_FOR = {"CPA": ("revenue", "ROAS"), "ROAS": ("CPA",)}
+_VALUE_TITLES = {
+    "CPA": "Value: conversions at their target cost (CPA), less a penalty for going over it",
+    "ROAS": "Value: revenue over the target ROAS, less a penalty for missing that target",
+    "CPA or ROAS": "Value: conversions at their target CPA, or revenue over its target ROAS, less "
+    "a penalty for missing the target. Revenue and ROAS are of the campaigns with a target ROAS",
+}
 
 
 class Grid(NamedTuple):
@@ -33,33 +42,39 @@ def span(low: float, high: float, layout: str = ".3f") -> str:
     return "–" if pd.isna(low) else f"{low:{layout}} to {high:{layout}}"
 
 
-def lift_grid(verdict: Verdict) -> Grid:
-    rows = [
-        [
-            row.strategy,
-            amount(row.conversions),
-            amount(row.spend),
-            amount(row.spend / row.conversions) if row.conversions else "–",
-            amount(row.value),
-            *(
-                ("incumbent", "", "", "")
-                if row.strategy == verdict.incumbent
-                else (
-                    change(row.lift),
-                    "too few campaigns"
-                    if row.too_few_campaigns
-                    else change_span(row.lift_low, row.lift_high),
-                    change(row.lift_at_equal_spend),
-                    f"{row.campaigns_hurt:,} of {row.campaigns:,}",
-                )
-            ),
+def lift_grid(verdict: Verdict, targets: str) -> Grid:
+    """`targets` says what the campaigns' targets are on: see `target_words`."""
+    columns: dict[str, Callable[[Any], str]] = {
+        "strategy": lambda row: row.strategy,
+        "conversions": lambda row: amount(row.conversions),
+        "revenue": lambda row: amount(row.revenue),
+        "spend": lambda row: amount(row.spend),
+        "CPA": lambda row: amount(row.spend / row.conversions) if row.conversions else "–",
+        "ROAS": lambda row: ratio(row.roas),
+        "value": lambda row: amount(row.value),
+    }
+    columns = {
+        name: text for name, text in columns.items() if name not in _NOT_FOR.get(targets, ())
+    }
+
+    def comparison(row: Any) -> list[str]:
+        if row.strategy == verdict.incumbent:
+            return ["incumbent", "", "", ""]
+        return [
+            change(row.lift),
+            "too few campaigns"
+            if row.too_few_campaigns
+            else change_span(row.lift_low, row.lift_high),
+            change(row.lift_at_equal_spend),
+            f"{row.campaigns_hurt:,} of {row.campaigns:,}",
         ]
+
+    rows = [
+        [*(text(row) for text in columns.values()), *comparison(row)]
         for row in verdict.lifts.itertuples()
     ]
-    header = ["strategy", "conversions", "spend", "CPA", "value", "lift", "interval"]
-    header += ["at equal spend", "worse off"]
-    title = "Value: conversions at their target cost (CPA), less a penalty for going over it"
-    return Grid(title, header, rows)
+    header = [*columns, "lift", "interval", "at equal spend", "worse off"]
+    return Grid(_VALUE_TITLES[targets], header, rows)
 
 
 def trailing_grid(run: Run) -> Grid | None:
@@ -88,47 +103,54 @@ def fidelity_grid(fidelity: Fidelity, most: int = 20) -> Grid:
     return Grid("The logged bids: real and replayed results", ["", *header], rows)
 
 
-def what_if_grid(run: Run, verdict: Verdict) -> Grid | None:
+def what_if_grids(run: Run, verdict: Verdict) -> list[Grid]:
+    """Return a table for the campaigns that buy conversions, and one for those that buy revenue."""
     if "what_if" not in run.tables:
-        return None
+        return []
     # The logged bids can't react to other constraints, so they have no such rows.
     points = run.what_if
     varied = points["strategy"][(points["budget_factor"] != 1) | (points["target_factor"] != 1)]
     names = [name for name in (*verdict.lifts.index, verdict.incumbent) if name in set(varied)]
     if not names:
-        return None
-    name, points = names[0], points[points["strategy"] == names[0]]
+        return []
+    points = points[points["strategy"] == names[0]]
+    kinds = dict(iter(points.groupby(buys_revenue(points))))
+    grids = []
+    for of_revenue, rows in kinds.items():
+        title = f"What if: {names[0]} with other budgets and targets"
+        if len(kinds) > 1:
+            title += f", in campaigns that buy {'revenue' if of_revenue else 'conversions'}"
+        grids.append(_what_if_grid(title, rows, bool(of_revenue)))
+    return grids
+
+
+def _what_if_grid(title: str, points: pd.DataFrame, of_revenue: bool) -> Grid:
+    bought, measure = ("revenue", "ROAS") if of_revenue else ("conversions", "CPA")
+
+    def efficiency(totals: pd.Series) -> str:
+        if not totals["spend"] * totals[bought] > 0:
+            return "–"
+        cost = totals["spend"] / totals[bought]
+        return ratio(1 / cost) if of_revenue else amount(cost)
+
     points = points.assign(
         extrapolated_spend=points["spend"] * (points["beyond_log"] > MAX_EXTRAPOLATED_SHARE)
     )
-    factors, amounts = (
-        ["budget_factor", "target_factor"],
-        ["conversions", "spend", "extrapolated_spend"],
-    )
+    factors, amounts = ["budget_factor", "target_factor"], [bought, "spend", "extrapolated_spend"]
     sums = points.groupby([*factors, "campaign", "period"])[amounts].mean().groupby(factors).sum()
-    today, rows = sums.loc[1.0, 1.0], []
-    for (budget, target), row in sums.iterrows():
-        extra = row - today
-        rows.append(
-            [
-                f"budget × {budget:g}, target × {target:g}",
-                *map(amount, (row.conversions, row.spend)),
-                amount(row.spend / row.conversions) if row.conversions else "–",
-                amount(extra.spend / extra.conversions)
-                if extra.spend * extra.conversions > 0
-                else "–",
-                number(row.extrapolated_spend / row.spend, ".0%") if row.extrapolated_spend else "",
-            ]
-        )
-    header = [
-        "constraints",
-        "conversions",
-        "spend",
-        "CPA",
-        "marginal CPA",
-        "extrapolated",
+    rows = [
+        [
+            f"budget × {budget:g}, target × {1 / target if of_revenue else target:.3g}",
+            amount(row[bought]),
+            amount(row.spend),
+            efficiency(row),
+            efficiency(row - sums.loc[1.0, 1.0]),
+            number(row.extrapolated_spend / row.spend, ".0%") if row.extrapolated_spend else "",
+        ]
+        for (budget, target), row in sums.iterrows()
     ]
-    return Grid(f"What if: {name} with other budgets and targets", header, rows)
+    header = ["constraints", bought, "spend", measure, f"marginal {measure}", "extrapolated"]
+    return Grid(title, header, rows)
 
 
 def tuning_grid(run: Run) -> Grid | None:
@@ -206,7 +228,22 @@ def timing_grid(run: Run) -> Grid:
     )
 
 
+def targets_of(run: Run) -> str:
+    scores = run._read("scores")
+    return target_words(
+        scores.select(
+            [name for name in ("spend", "revenue") if name in scores.column_names]
+        ).to_pandas()
+    )
+
+
+def cost_word(run: Run) -> str:
+    """Return what is set against the target. Where that is a ROAS, it is the cost of revenue."""
+    return "CPA" if targets_of(run) == "CPA" else "cost"
+
+
 def league_grid(run: Run, wide: bool = False) -> Grid:
+    cost = cost_word(run)
     confidence = run.manifest["config"]["evaluation"]["confidence"]
     ceiling = "estimated ceiling" if "prices" in run.tables else "ceiling"
     columns: dict[str, Callable[[Any], str]] = {
@@ -215,11 +252,11 @@ def league_grid(run: Run, wide: bool = False) -> Grid:
         f"{100 * confidence:g}% interval": lambda row: span(row.ratio_low, row.ratio_high),
         f"of {ceiling}": lambda row: number(row.share_of_ceiling),
         "spent": lambda row: number(row.budget_spent, ".0%"),
-        "CPA >5% over": lambda row: number(row.share_far_over_target, ".0%"),
+        f"{cost} >5% over": lambda row: number(row.share_far_over_target, ".0%"),
     }
     if wide:
         columns |= {
-            "CPA / target": lambda row: number(row.cpa_over_target, ".2f"),
+            f"{cost} / target": lambda row: number(row.cpa_over_target, ".2f"),
             "win rate": lambda row: number(row.win_rate, ".1%"),
             "ran out": lambda row: number(row.share_exhausted, ".0%"),
             "sees": lambda row: row.feedback,

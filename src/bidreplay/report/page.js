@@ -20,17 +20,23 @@ const percent = x => Number.isFinite(x) ? `${x > 0 ? "+" : ""}${(100 * x).toFixe
 
 function columns() {
   const challenger = data.strategies[choice.value], base = data.incumbent;
+  const ofConversions = data.targets_on !== "ROAS", ofRevenue = data.targets_on !== "CPA";
+  const revenue = (side, i) => side.revenue[i] ?? NaN;
   return [
     ["campaign", i => data.names[i]],
     ["change in value", i => challenger.change[i], signed],
     ["lift", i => challenger.change[i] / base.value[i], percent],
-    ["conversions", i => challenger.conversions[i], amount],
-    ["before", i => base.conversions[i], amount],
+    ofConversions && ["conversions", i => challenger.conversions[i], amount],
+    ofConversions && ["conversions before", i => base.conversions[i], amount],
+    ofRevenue && ["revenue", i => revenue(challenger, i), amount],
+    ofRevenue && ["revenue before", i => revenue(base, i), amount],
     ["spend", i => challenger.spend[i], amount],
-    ["before", i => base.spend[i], amount],
-    ["CPA", i => challenger.spend[i] / challenger.conversions[i], amount],
-    ["target", i => data.targets[i], amount],
-  ];
+    ["spend before", i => base.spend[i], amount],
+    ofConversions && ["CPA", i => challenger.spend[i] / challenger.conversions[i], amount],
+    ofConversions && ["target CPA", i => data.targets[i], amount],
+    ofRevenue && ["ROAS", i => revenue(challenger, i) / challenger.spend[i], amount],
+    ofRevenue && ["target ROAS", i => data.roas_targets[i], amount],
+  ].filter(Boolean);
 }
 
 function drawTable() {

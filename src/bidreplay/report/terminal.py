@@ -58,10 +58,10 @@ def show_run(run: Run) -> None:
             say(paragraph)
         _show_checks(run, verdict)
         for part in (
-            layout.lift_grid(verdict),
+            layout.lift_grid(verdict, layout.targets_of(run)),
             layout.trailing_grid(run),
-            checks.audit_grid(run),
-            layout.what_if_grid(run, verdict),
+            *checks.audit_grids(run),
+            *layout.what_if_grids(run, verdict),
             layout.tuning_grid(run),
         ):
             if part:

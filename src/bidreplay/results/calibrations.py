@@ -1,11 +1,11 @@
-"""A campaign's calibration and labels as bytes: a line of JSON that names arrays, then their data.
+"""A campaign's calibration and outcomes as bytes: a line of JSON that names arrays, then those.
 
 `bidreplay calibrate` stores these, so they are part of the result format. They hold no pickle.
 """
 
 import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ import pyarrow as pa
 from bidreplay.method.calibration import Calibration
 from bidreplay.method.censored_prices import CensoringIntervals
 from bidreplay.method.history import History
+from bidreplay.method.orders.summary import CampaignOrders, EpisodeOrders
 from bidreplay.method.outcome.features import Features
 from bidreplay.method.outcome.labels import CampaignLabels, EpisodeLabels
 
@@ -23,6 +24,15 @@ _INTERVALS = "price_evidence"
 _OPTIONAL_OF_INTERVALS = ("weights", "segments")
 _NO_LOWER_LIMIT = -1
 _LABELS = "labels"  # the summaries for the outcome model, which an older payload lacks
+_ORDERS = "orders"
+
+
+class Payload(NamedTuple):
+    """What the stages keep of one campaign: its calibration, and summaries for the two models."""
+
+    calibration: Calibration | None = None
+    labels: CampaignLabels = ()
+    orders: CampaignOrders = ()
 
 
 def table_rows(blocks: pa.RecordBatch) -> pa.RecordBatch:
@@ -30,15 +40,18 @@ def table_rows(blocks: pa.RecordBatch) -> pa.RecordBatch:
     return blocks.select(SCHEMA.names)
 
 
-def encode(calibration: Calibration | None, labels: CampaignLabels) -> bytes:
+def encode(payload: Payload) -> bytes:
+    calibration, labels, orders = payload
     parts = _calibration_parts(calibration) if calibration else {}
     parts[_LABELS] = [
         (episode.period, episode.conversion_points, episode.sampling_variance) for episode in labels
     ]
-    for index, episode in enumerate(labels):
-        *numbers, categories = episode.features
-        parts[f"{_LABELS} {index}"] = np.stack([episode.weights, *numbers])
-        parts[f"{_LABELS} {index} categories"] = categories
+    for index, labelled in enumerate(labels):
+        parts |= _point_parts(f"{_LABELS} {index}", labelled.weights, labelled.features)
+    parts[_ORDERS] = [(episode.period, episode.is_predicted) for episode in orders]
+    for index, ordered in enumerate(orders):
+        parts |= _point_parts(f"{_ORDERS} {index}", ordered.weights, ordered.features)
+        parts[f"{_ORDERS} {index} ratios"] = ordered.ratios
     arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
     header = {
         "numbers": {name: part for name, part in parts.items() if name not in arrays},
@@ -49,22 +62,34 @@ def encode(calibration: Calibration | None, labels: CampaignLabels) -> bytes:
     )
 
 
-def decode(payload: bytes | None) -> tuple[Calibration | None, list[EpisodeLabels]]:
-    """Return a campaign's calibration, if it has one, and the summaries of its labels."""
+def decode(payload: bytes | None) -> Payload:
     if not payload:
-        return None, []
+        return Payload()
     offset = payload.index(b"\n") + 1
     header = json.loads(payload[:offset])
     parts: dict[str, Any] = header["numbers"]
     for name, kind, shape in header["arrays"]:
         parts[name] = np.frombuffer(payload, kind, math.prod(shape), offset).reshape(shape).copy()
         offset += parts[name].nbytes
-    labels = []
+    labels, orders = [], []
     for index, (period, *sampling) in enumerate(parts.pop(_LABELS, [])):
-        weights, *numbers = parts.pop(f"{_LABELS} {index}")
-        features = Features._make([*numbers, parts.pop(f"{_LABELS} {index} categories")])
+        weights, features = _points_from(parts, f"{_LABELS} {index}")
         labels.append(EpisodeLabels(period, features, weights, *sampling))
-    return _calibration_from(parts) if parts else None, labels
+    for index, (period, is_predicted) in enumerate(parts.pop(_ORDERS, [])):
+        weights, features = _points_from(parts, f"{_ORDERS} {index}")
+        ratios = parts.pop(f"{_ORDERS} {index} ratios")
+        orders.append(EpisodeOrders(period, is_predicted, features, ratios, weights))
+    return Payload(_calibration_from(parts) if parts else None, labels, orders)
+
+
+def _point_parts(name: str, weights: np.ndarray, features: Features) -> dict[str, np.ndarray]:
+    *numbers, categories = features
+    return {name: np.stack([weights, *numbers]), f"{name} categories": categories}
+
+
+def _points_from(parts: dict[str, Any], name: str) -> tuple[np.ndarray, Features]:
+    weights, *numbers = parts.pop(name)
+    return weights, Features._make([*numbers, parts.pop(f"{name} categories")])
 
 
 def _calibration_parts(calibration: Calibration) -> dict[str, Any]:

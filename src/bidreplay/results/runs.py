@@ -63,7 +63,9 @@ class Run:
             verdict = decide(self)
             text, totals = (
                 verdict.text,
-                verdict.lifts.filter(regex="^(strategy|value|conversions|spend|lift.*)$"),
+                verdict.lifts.filter(
+                    regex="^(strategy|value|conversions|revenue|spend|lift.*)$"
+                ).dropna(axis=1, how="all"),
             )
         else:
             text, totals = f"Run {self.id} calibrated, and replayed nothing.", pd.DataFrame()

@@ -35,6 +35,7 @@ KEYS = {
     "rollout_scores": ("strategy", "share", "repetition", "campaign", "period"),
     "rollout": ("strategy", "share", "group"),
     "baseline": ("campaign", "period"),
+    "printed": ("campaign", "period"),
     "rejected": (),
 }
 
@@ -51,10 +52,12 @@ _STANDING = (
     | _of(_TEXT, "feedback")
 )
 _TOTALS = {"wins": _COUNT} | _of(_REAL, "spend conversions cpa score budget target_cpa")
+_REVENUE = _of(_REAL, "revenue roas target_roas")
 _COLUMNS = {
     "bins": _of(_REAL, "lower upper")
     | {"rows": _COUNT, "adjustment": _REAL, "guaranteed": _FLAG, "uncalibrated": _FLAG}
-    | {"mean_pcvr": _REAL, "true_rate": _REAL, "labels": _COUNT, "conversions": _REAL},
+    | {"mean_pcvr": _REAL, "true_rate": _REAL, "labels": _COUNT, "conversions": _REAL}
+    | {"mean_order": _REAL},
     "scores": _of(_COUNT, "auctions wins")
     | _of(_REAL, "spend budget target_cpa conversions")
     | _of(_COUNT, "observed_conversions sampled_conversions")
@@ -66,7 +69,10 @@ _COLUMNS = {
     | _of(_REAL, "conversions_error value_change_error")
     | _of(_REAL, "equal_spend_value equal_spend_value_if_beaten")
     | {"labelled_wins": _COUNT}
-    | _of(_REAL, "observed_credit expected_conversions expected_variance expected_in_common"),
+    | _of(_REAL, "observed_credit expected_conversions expected_variance expected_in_common")
+    | _REVENUE
+    | _of(_REAL, "revenue_error observed_revenue expected_revenue")
+    | _of(_REAL, "revenue_variance revenue_in_common"),
     "coverage": _of(_REAL, "coverage target scored_coverage") | {"uncalibrated": _FLAG},
     "guarantees": _of(_REAL, "d_max v_min xi competitive_ratio")
     | {"vacuous": _FLAG}
@@ -80,7 +86,10 @@ _COLUMNS = {
     | _of(_REAL, "labels conversions predicted_conversions maturity value_spread price_spread")
     | _of(_COUNT, "auctions first_price_rows")
     | _of(_REAL, "design_effect logged_spend")
-    | _of(_COUNT, "censoring_pairs censoring_concordance censoring_variance"),
+    | _of(_COUNT, "censoring_pairs censoring_concordance censoring_variance")
+    | {"orders": _COUNT}
+    | _of(_REAL, "mean_order median_order mean_predicted_value largest_predicted_value")
+    | _of(_REAL, "observed_revenue counted_revenue"),
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")
@@ -94,7 +103,8 @@ _COLUMNS = {
     | _of(_REAL, "value conversions spend lift lift_low lift_high conversions_lift spend_lift")
     | _of(_COUNT, "campaigns campaigns_hurt")
     | {"too_few_campaigns": _FLAG}
-    | _of(_REAL, "cpa_lift lift_at_equal_spend lift_at_equal_spend_low lift_at_equal_spend_high"),
+    | _of(_REAL, "cpa_lift lift_at_equal_spend lift_at_equal_spend_low lift_at_equal_spend_high")
+    | _of(_REAL, "revenue roas revenue_lift roas_lift"),
     "trailing_lifts": _of(_TEXT, "incumbent first_night")
     | {"nights": _COUNT}
     | _of(_REAL, "lift lift_low lift_high")
@@ -102,28 +112,32 @@ _COLUMNS = {
     "draws": _of(_REAL, "value equal_spend_value"),
     "audit": _of(_REAL, "labelled_share observed expected z")
     | _of(_TEXT, "incumbent")
-    | _of(_REAL, "observed_lift expected_lift lift_z design_effect"),
+    | _of(_REAL, "observed_lift expected_lift lift_z design_effect")
+    | _of(_REAL, "revenue_observed revenue_expected revenue_z revenue_observed_lift")
+    | _of(_REAL, "revenue_expected_lift revenue_lift_z revenue_design_effect"),
     "checks": _of(_TEXT, "status detail"),
     "gates": _of(_TEXT, "status")
     | _of(_REAL, "value limit")
     | _of(_TEXT, "detail")
     | {"campaigns": pa.list_(_TEXT)},
     "prices": _of(_REAL, "bid win_chance supported"),
-    "what_if": _TOTALS | _of(_REAL, "beyond_log"),
+    "what_if": _TOTALS | _of(_REAL, "beyond_log") | _REVENUE,
     "fidelity": _of(_COUNT, "wins actual_wins")
     | _of(_REAL, "spend actual_spend conversions actual_conversions")
     | {"parts": _FLAG},
     "tuning": _of(_TEXT, "parameters"),
-    "rollout_scores": {"adopted": _FLAG} | _TOTALS | _of(_REAL, "value"),
+    "rollout_scores": {"adopted": _FLAG} | _TOTALS | _of(_REAL, "value") | _REVENUE,
     "rollout": _of(_TEXT, "incumbent")
     | _of(
         _REAL, "lift lift_low lift_high conversions_lift spend_lift spend_lift_low spend_lift_high"
     )
     | _of(_REAL, "replay_lift replay_lift_low replay_lift_high")
-    | {"campaigns": _COUNT, "too_few_campaigns": _FLAG, "beats_incumbent": _FLAG},
+    | {"campaigns": _COUNT, "too_few_campaigns": _FLAG, "beats_incumbent": _FLAG}
+    | _of(_REAL, "revenue_lift roas_lift"),
     "baseline": _of(_COUNT, "wins replay_wins")
     | _of(_REAL, "spend replay_spend")
     | _of(_COUNT, "logged_wins live_wins_of_logged_bids"),
+    "printed": {"text": _TEXT, "characters_left_out": _COUNT},
     "delays": _of(_REAL, "hours share"),
     "rejected": {"file": _TEXT, "line": _COUNT} | _of(_TEXT, "column value cause row"),
 }

@@ -26,6 +26,7 @@ RATE = Range(0, 1, "is outside [0, 1]")
 AMOUNT = Range(0, LARGEST_NUMBER, "is negative")
 LABEL = Range(0, 1, "is not 0, 1 or empty", whole=True)
 SHARE_OF_ONE = Range(0, 1, "is not 0, 1, a share between them, or empty")
+TARGET = Range(1 / LARGEST_NUMBER, LARGEST_NUMBER, "is not above 0 (leave it empty for no target)")
 COUNT = Range(0, 2**31 - 1, "is not a whole number from 0", whole=True)
 
 
@@ -48,6 +49,7 @@ class LogColumn:
     empty: Literal["bad", "unknown", "zero"] = "bad"  # what an empty cell is
     none_values: tuple[float, ...] = ()  # impossible numbers that logs write for an empty cell
     is_money: bool = False  # in the row's currency
+    is_ratio: bool = False  # so 400% is 4. A column of shares takes percentages anyway
     scaled_with: str | None = None  # whose `log.scale` it takes, if it is not given its own
     per_row: bool = True  # false if it is constant in an episode, or used up in validation
     read: Literal[
@@ -58,12 +60,18 @@ class LogColumn:
     ] = "by_name"
 
     @property
+    def takes_percentages(self) -> bool:
+        return self.is_ratio or (self.range is not None and self.range.high == 1)
+
+    @property
     def is_scalable(self) -> bool:
         return self.type == "number" and self.range is not None and not self.range.whole
 
 
 LOWER_PRICES = tuple(f"price_{rank}" for rank in range(2, limits.SLOTS + 2))
-CONSTRAINTS = ("budget", "target_cpa")
+TARGETS = ("target_cpa", "target_roas")
+CONSTRAINTS = ("budget", *TARGETS)
+ORDER_VALUES = ("predicted_value", "conversion_value")
 WEIGHTS = ("weight", "sample_rate", "participation")
 
 _COLUMNS = (
@@ -134,11 +142,24 @@ _COLUMNS = (
         "target_cpa",
         "number",
         "the most that the campaign wants to pay for a conversion",
-        Range(1 / LARGEST_NUMBER, LARGEST_NUMBER, "is not above 0 (leave it empty for no target)"),
+        TARGET,
         ("tcpa", "cpa", "cpatarget", "cpagoal", "cpaconstraint"),
-        looks_like=r"t?cpa|t?roas|target|goal",
+        looks_like=r"t?cpa|target|goal",
         none_values=(0, -1),
         is_money=True,
+        suggest_if_unread=True,
+        empty="unknown",
+        per_row=False,
+    ),
+    LogColumn(
+        "target_roas",
+        "number",
+        "the least revenue that the campaign wants for each unit of spend",
+        TARGET,
+        ("troas", "roastarget", "roasgoal", "minroas", "roasconstraint"),
+        looks_like=r"t?roas",
+        none_values=(0, -1),
+        is_ratio=True,
         suggest_if_unread=True,
         empty="unknown",
         per_row=False,
@@ -152,6 +173,33 @@ _COLUMNS = (
             *("conversions", "converted", "conv", "isconversion", "purchase", "purchases"),
             *("sale", "install", "label", "click", "clicks", "clicked", "isclick"),
         ),
+        suggest_if_unread=True,
+        empty="unknown",
+    ),
+    LogColumn(
+        "predicted_value",
+        "number",
+        "the revenue expected if the auction converts",
+        AMOUNT,
+        ("predictedordervalue", "predictedconversionvalue", "predvalue", "expectedordervalue"),
+        none_values=(-1,),
+        is_money=True,
+        suggest_if_unread=True,
+        empty="unknown",
+    ),
+    LogColumn(
+        "conversion_value",
+        "number",
+        "the revenue that the auction brought",
+        # A negative amount may undo this row's order or an earlier one, and no log says which.
+        Range(
+            0,
+            LARGEST_NUMBER,
+            "is negative, like a refund (give each order net of its refunds, and 0 if it was "
+            "refunded in full)",
+        ),
+        ("ordervalue", "purchasevalue", "orderamount", "salesamount", "revenue", "gmv"),
+        is_money=True,
         suggest_if_unread=True,
         empty="unknown",
     ),

@@ -1,6 +1,7 @@
 """Typed settings. docs/config.md describes each key."""
 
 import codecs
+import re
 from datetime import date, datetime, time
 from itertools import pairwise, product
 from typing import Annotated, Any, Literal, TypeVar
@@ -18,7 +19,7 @@ from pydantic import (
 from bidreplay import limits
 from bidreplay.errors import suggest
 from bidreplay.identifiers import parse_moment, period_name
-from bidreplay.settings.columns import CONSTRAINTS, LOWER_PRICES, LogColumn, configurable_columns
+from bidreplay.settings.columns import LOWER_PRICES, TARGETS, LogColumn, configurable_columns
 
 T = TypeVar("T")
 
@@ -52,6 +53,14 @@ def _known_zone(name: str) -> str:
         raise ValueError('expected a time zone such as "UTC" or "Europe/Berlin"') from None
 
 
+def _from_percentage(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (typed := re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", value)):
+        raise ValueError('expected a ratio such as 4.0, or a percentage such as "400%"')
+    return float(f"{typed[1]}e-2")
+
+
 def _day(value: Any) -> str:
     try:
         return date.fromisoformat(str(value)).isoformat()
@@ -73,6 +82,8 @@ EngineChoice = Literal["auto", "spark", "local"]
 Truth = Literal["gaussian", "observed", "column"]
 
 LOGGED = "logged"  # the strategy that bids the log's own bids
+_BUDGET_KEYS = ("budget", "budget_share")
+_TARGET_KEYS = ("target_cpa", "target_cpa_share", "target_roas")
 
 
 def _one_of(name: str, names: list[str], complaint: str) -> str:
@@ -186,18 +197,22 @@ class Campaigns(Section):
     budget_share: NonNegative | None = None
     target_cpa: Positive | None = None
     target_cpa_share: Positive | None = None
+    target_roas: Annotated[Positive, BeforeValidator(_from_percentage)] | None = None
     when_changed: Literal["refuse", "last"] = "refuse"
 
     @model_validator(mode="after")
     def _one_source_each(self) -> "Campaigns":
-        for name in CONSTRAINTS:
-            if None not in (getattr(self, name), getattr(self, f"{name}_share")):
-                raise ValueError(f"set campaigns.{name} or campaigns.{name}_share, not both")
+        for keys in (_BUDGET_KEYS, _TARGET_KEYS):
+            if len(given := self._given(keys)) > 1:
+                raise ValueError(f"set campaigns.{given[0]} or campaigns.{given[1]}, not both")
         return self
 
     def sets(self, column: str) -> bool:
-        """Return whether the config gives this constraint, so that the log need not."""
-        return (getattr(self, column), getattr(self, f"{column}_share")) != (None, None)
+        """Return whether the config takes the place of this column. A target replaces any other."""
+        return bool(self._given(_TARGET_KEYS if column in TARGETS else _BUDGET_KEYS))
+
+    def _given(self, keys: tuple[str, ...]) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
 
 
 def _moment(value: Any) -> datetime:
@@ -313,7 +328,7 @@ class Design(Section):
 
 
 class WhatIf(Section):
-    """`[what_if]`: factors on the budget and the target CPA."""
+    """`[what_if]`: factors on the budget and the target CPA. A target ROAS is divided by its."""
 
     budget: Distinct[Positive] = []
     target_cpa: Distinct[Positive] = []

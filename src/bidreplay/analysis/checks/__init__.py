@@ -58,7 +58,8 @@ def rollout_checks(run: Run) -> Iterator[Check]:
     scores, truth = run.table("rollout_scores"), run.manifest["config"]["evaluation"]["truth"]
     if has_audit(run):
         played = list(scores["strategy"].unique())
-        yield estimates.audit(run.table("audit"), played, truth).as_check(played)
+        for audit in estimates.audits(run.table("audit"), played, truth):
+            yield audit.as_check(played)
     else:
         yield untestable("audit", _NO_LABELS)
     yield sample.campaign_count(scores.groupby("campaign")["value"].sum().to_numpy())
@@ -78,7 +79,7 @@ def unreliable_strategies(run: Run, comparison: Comparison) -> set[str]:
 def _strategy_checks(run: Run, comparison: Comparison) -> Iterator[estimates.ByStrategy]:
     names = list(dict.fromkeys([*comparison.ranked, comparison.incumbent]))
     if has_audit(run):
-        yield estimates.audit(run.table("audit"), names, comparison.truth)
+        yield from estimates.audits(run.table("audit"), names, comparison.truth)
     yield estimates.extrapolated_prices(comparison.totals, names)
     if comparison.truth in FROM_LABELS:
         yield estimates.extrapolated_labels(comparison.totals, names, comparison.truth)

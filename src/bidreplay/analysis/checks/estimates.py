@@ -1,10 +1,11 @@
 """Checks that set the replay against what really happened, and against what the log covers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
+from bidreplay.analysis.audit import revenue_audit
 from bidreplay.analysis.checks.base import Check, Status, untestable
 from bidreplay.analysis.fidelity import replay_fidelity
 from bidreplay.analysis.lifts import Totals
@@ -54,7 +55,33 @@ def fidelity(run: Run) -> Check:
     return Check(name, "failed" if fails else "warned", [finding])
 
 
-def audit(table: pd.DataFrame, strategies: list[str], truth: str) -> ByStrategy:
+def audits(table: pd.DataFrame, strategies: list[str], truth: str) -> Iterator[ByStrategy]:
+    """Yield the audit of conversions, and that of revenue if the log shows any."""
+    remedy = (
+        "The conversion rates depend on something that the outcome model lacks"
+        if truth == "modelled"
+        else 'Set evaluation.truth = "modelled", which also uses the price, the bid and the hour'
+    )
+    can_fail = truth in FROM_LABELS  # otherwise the user has declared the rates to be true
+    yield ByStrategy(
+        "audit",
+        _audit_faults(table, strategies),
+        f"on wins that have a label, credited conversions differ from real ones: {{}}. {remedy}",
+        "on wins that have a label, each strategy's credited conversions agree with real ones",
+        can_fail,
+    )
+    if (of_revenue := revenue_audit(table)) is not None:
+        yield ByStrategy(
+            "revenue_audit",
+            _audit_faults(of_revenue, strategies),
+            "on wins that have a label, credited revenue differs from the real one: {}. Order "
+            "values or rates depend on something that their models lack; try log.segments",
+            "on wins that have a label, each strategy's credited revenue agrees with the real one",
+            can_fail,
+        )
+
+
+def _audit_faults(table: pd.DataFrame, strategies: list[str]) -> dict[str, str]:
     faults = {}
     for row in table[table["strategy"].isin(strategies)].itertuples():
         # On the scale of square roots, a small Poisson count is about normal.
@@ -73,18 +100,7 @@ def audit(table: pd.DataFrame, strategies: list[str], truth: str) -> ByStrategy:
                 f"{row.strategy} is credited with {change(row.expected_lift)} against "
                 f"{row.incumbent} where {change(row.observed_lift)} was observed"
             )
-    remedy = (
-        "The conversion rates depend on something that the outcome model lacks"
-        if truth == "modelled"
-        else 'Set evaluation.truth = "modelled", which also uses the price, the bid and the hour'
-    )
-    return ByStrategy(
-        "audit",
-        faults,
-        f"on wins that have a label, credited conversions differ from real ones: {{}}. {remedy}",
-        "on wins that have a label, each strategy's credited conversions agree with real ones",
-        can_fail=truth in FROM_LABELS,  # otherwise the user has declared the rates to be true
-    )
+    return faults
 
 
 def extrapolated_prices(totals: Totals, strategies: list[str]) -> ByStrategy:

@@ -9,10 +9,13 @@ from bidreplay.analysis.gates import conversions, drops
 from bidreplay.analysis.gates.rows import Row, judged
 from bidreplay.analysis.measures import (
     Run,
+    allowed_spend,
     auction_counts,
+    buys_revenue,
     campaign_ratios,
     campaign_shares,
     clearly_over_target,
+    target_words,
 )
 from bidreplay.errors import InputError, suggest
 from bidreplay.settings.config import Gates
@@ -61,9 +64,8 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
         yield _floor("max_coverage_shortfall", None, "mean coverage", covered, floor)
     for name, limit in gates.max_over_target.items():
         yield _over_target(name, scores[scores["strategy"] == name], limit, gates.cpa_tolerance)
-    if (gates.max_row_change, gates.max_pcvr_shift) != (None, None):
-        # A new sample rate changes the rows, but not the auctions that they stand for.
-        by_auction = run.table("episodes").assign(rows=auction_counts)
+    # A new sample rate changes the rows, but not the auctions that they stand for.
+    by_auction = run.table("episodes").assign(rows=auction_counts)
     if gates.max_row_change is not None:
         yield _row_change(by_auction, gates.max_row_change)
     if gates.max_pcvr_shift is not None:
@@ -85,9 +87,12 @@ def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor:
 
 def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: float) -> Row:
     over = clearly_over_target(scores, tolerance)
-    excess = (scores["spend"] - scores["target_cpa"] * scores["conversions"]) * over
+    limit_words = "their target CPA"
+    if buys_revenue(scores).any():
+        limit_words = f"the spend that their target {target_words(scores)} allows,"
+    excess = (scores["spend"] - allowed_spend(scores)) * over
     detail = (
-        f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over their target CPA "
+        f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over {limit_words} "
         f"beyond their own noise, and {limit:.0%} may be"
     )
     return judged(

@@ -15,6 +15,10 @@ _OUTBID = (
     "is below the bid that lost (leave it empty if it is not known; if no bid could have won, as "
     "against a deal, mark such rows with log.unwinnable = { COLUMN = [VALUES] })"
 )
+_NO_CONVERSION = (
+    "is above 0, and the label is 0 (if it is what a conversion would bring, name it in "
+    "log.columns.predicted_value)"
+)
 _SAME_AMOUNT = 1e-5
 _ROUNDING = 1e-6  # float32 columns, and prices in another unit than bids
 
@@ -63,6 +67,20 @@ def resolve_wins(columns: dict[str, np.ndarray], rule: AuctionRule) -> Iterator[
 def check_ladder(columns: dict[str, np.ndarray]) -> Iterator[tuple[str, Fault]]:
     for higher, lower in pairwise(name for name in ("price", *LOWER_PRICES) if name in columns):
         yield lower, Fault(columns[lower] > columns[higher], f"is above {higher}")
+
+
+def resolve_orders(
+    columns: dict[str, np.ndarray], empty_label: int | None
+) -> Iterator[tuple[str, Fault]]:
+    """Yield the orders that contradict their labels. With no labels, the orders give them."""
+    values = columns["conversion_value"]
+    if "conversion" in columns:
+        was_won = columns["won"] != 0 if "won" in columns else True
+        unconverted = (values > 0) & (columns["conversion"] == 0) & was_won
+        yield "conversion_value", Fault(unconverted, _NO_CONVERSION)
+    elif "conversion_time" not in columns:
+        empty = np.nan if empty_label is None else empty_label
+        columns["conversion"] = np.where(np.isnan(values), empty, values > 0)
 
 
 def resolve_conversions(

@@ -32,7 +32,9 @@ def to_records(columns: Mapping[str, np.ndarray], layout: np.dtype) -> np.ndarra
     return records
 
 
-def to_auctions(records: np.ndarray, plan: ReadPlan, campaign: str) -> tuple[Auctions, Repeats]:
+def to_auctions(
+    records: np.ndarray, plan: ReadPlan, campaign: str, buys_revenue: bool
+) -> tuple[Auctions, Repeats]:
     """Return one episode's records, which may come in any order, as auctions in order."""
     order, repeats = kept_rows(records, plan)
 
@@ -61,7 +63,7 @@ def to_auctions(records: np.ndarray, plan: ReadPlan, campaign: str) -> tuple[Auc
         columns["maturity"] = plan.delays.of_campaign(campaign).of(column("time"))
     if ("conversion" in names or plan.segments) and (time := plan.time_field):
         columns["time_of_day"] = column(time) % DAY / DAY
-    return Auctions.from_columns(columns), repeats
+    return Auctions.from_columns(columns).for_objective(buys_revenue), repeats
 
 
 def kept_rows(records: np.ndarray, plan: ReadPlan) -> tuple[np.ndarray | slice, Repeats]:

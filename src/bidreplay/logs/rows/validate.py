@@ -128,7 +128,8 @@ class _Validation:
         if "period" in self.plan.roles:
             codes, names = reader.names("period", self._period)
         else:
-            bad = np.any([fault.rows for role, fault in reader.faults if role == "time"], axis=0)
+            of_time = [fault for role, fault in reader.faults if role == "time"]
+            bad = cells.faulty_rows(of_time, len(reader.chunk.cells))
             codes, days = clock.days(np.where(bad, clock.NO_TIME, self.times["time"]), reader.zone)
             names = [wanted_spelling(day, wanted) for day in days]
         others = [code for code, name in enumerate(names) if name and wanted and name not in wanted]
@@ -225,6 +226,8 @@ class _Validation:
 
     def _resolve_outcomes(self, columns: dict[str, np.ndarray]) -> None:
         columns |= self.times
+        if "conversion_value" in columns:
+            self.reader.faults += outcomes.resolve_orders(columns, self.settings.empty_label)
         if (arrival := columns.pop("conversion_time", None)) is not None:
             self.reader.faults += outcomes.resolve_conversions(columns, arrival, self.plan.as_of)
         if "won" in columns:

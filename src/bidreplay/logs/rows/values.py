@@ -23,6 +23,7 @@ from bidreplay.method.streams import stable_hash
 from bidreplay.settings.columns import LOG_COLUMNS, LogColumn
 
 _UNREADABLE = clock.NO_TIME + 1  # stands for a cell that is filled, but is no time
+_MOST_CONVERSIONS = 10  # that one auction is likely to bring
 
 
 class ValueReader:
@@ -76,10 +77,12 @@ class ValueReader:
         return keys
 
     def numbers(self, role: str, column: LogColumn, currencies: Currencies | None) -> np.ndarray:
-        stored, is_share = self.stored(role), column.range is not None and column.range.high == 1
+        stored = self.stored(role)
         words = cells.AUCTION_TYPE_WORDS if role == "auction_type" else None
         words = cells.LABEL_WORDS if column.type == "label" else words
-        values, faults = cells.numbers(stored, self.number_format(role), words, is_share)
+        values, faults = cells.numbers(
+            stored, self.number_format(role), words, column.takes_percentages
+        )
         if faults or column.none_values or role in self._settings.nulls:
             nulls = self._null_finder(role, column).among_numbers(stored, values, faults)
             if nulls.rows.any():
@@ -142,7 +145,7 @@ class ValueReader:
         name = self._source.column_name(role)
         if loose_name(name) not in column.also_read_as or role in self._settings.columns:
             return False
-        if not (faults and np.any([fault.rows for fault in faults], axis=0).all()):
+        if not (faults and cells.faulty_rows(faults, len(self.chunk.cells)).all()):
             return False
         self._notes.warnings.add(
             f"column {name} was left unread: as {role}, each of its cells "
@@ -156,6 +159,9 @@ class ValueReader:
         if (counts := values > 1).any():
             counts &= np.isfinite(values)
             self._notes.counts["counts_as_one"] += int(counts.sum())
+            self._notes.counts["labels_like_money"] += int(
+                (values[counts] > _MOST_CONVERSIONS).sum()
+            )
             values = np.where(counts, 1, values)
         return values
 

@@ -1,6 +1,6 @@
 """Schema inference: one read plan for a whole log, from the headers of all its sources."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from bidreplay.errors import InputError, abridge
@@ -11,26 +11,28 @@ from bidreplay.logs.request import LogRequest
 from bidreplay.logs.rows.cells import is_exact_order
 from bidreplay.logs.schema.inspection import LogSchema
 from bidreplay.logs.schema.roles import is_plain, watched_columns, with_positions
-from bidreplay.logs.schema.unread import describe_lookalikes, missed_target
+from bidreplay.logs.schema.unread import describe_lookalikes, missed_target, overruled_targets
 from bidreplay.logs.sources import Source
 from bidreplay.method.truth import SOURCE_COLUMN
-from bidreplay.settings.columns import WEIGHTS
+from bidreplay.settings.columns import ORDER_VALUES, TARGETS, WEIGHTS
 from bidreplay.settings.config import Config
 
 _MOST_FILES_NAMED = 5
 _PLACEHOLDER = "1"  # valid in any column
 
 
-def infer_read_plan(found: LogSchema, request: LogRequest) -> tuple[LogSchema, ReadPlan]:
+def infer_read_plan(
+    found: LogSchema, request: LogRequest, campaign_columns: Collection[str] = ()
+) -> tuple[LogSchema, ReadPlan]:
     """Return the schema with one set of columns in all its sources, and the plan to read it.
 
     A missing column is a problem of the schema. It gets a placeholder value, so that `check` can
-    still read the other columns.
+    still read the other columns. `campaign_columns` are the columns of `campaigns.paths`.
     """
     config = request.config
     wanted = {column.role: column for column in request.wanted_columns()}
     sources = [_with_fallbacks(source, wanted, request.periods) for source in found.sources]
-    expected = _expected_columns(wanted, sources, config)
+    expected = _expected_columns(wanted, sources, config, campaign_columns)
     roles = {column.role for column in expected}
     sources = [_reading_only(source, roles) for source in sources]
     watched = watched_columns(sources, roles, config.log.drop_repeats) if sources else []
@@ -47,11 +49,12 @@ def infer_read_plan(found: LogSchema, request: LogRequest) -> tuple[LogSchema, R
         positions = source.positions | match_columns(source.header, watched, source.name)
         source = with_positions(source, positions)
         schema.sources.append(replace(source, constants=source.constants | placeholders))
-    if sources and not schema.problems and "target_cpa" not in roles:
+    if sources and not schema.problems and roles.isdisjoint(TARGETS):
         schema.problems += missed_target(sources[0], config)
     if sources:
         schema.problems += _weight_problems(sources[0], roles, request)
     if request.format.has_users_columns:
+        schema.oddities += overruled_targets(sources, config)
         schema.oddities += describe_lookalikes(sources, config)
 
     categorical = {FEATURE + name for name in config.model.categorical}
@@ -71,7 +74,10 @@ def infer_read_plan(found: LogSchema, request: LogRequest) -> tuple[LogSchema, R
 
 
 def _expected_columns(
-    wanted: dict[str, WantedColumn], sources: Sequence[Source], config: Config
+    wanted: dict[str, WantedColumn],
+    sources: Sequence[Source],
+    config: Config,
+    campaign_columns: Collection[str],
 ) -> list[WantedColumn]:
     """Return the columns that every source must have: the useful ones, and the required ones."""
     wanted, mapped = dict(wanted), config.log.columns
@@ -92,7 +98,11 @@ def _expected_columns(
 
     if "time" not in used and not mapped.get("conversion_time"):
         used.discard("conversion_time")  # without the auction's time, it gives no delay
-    if "conversion_time" in used:
+    label_sources = {*SOURCE_COLUMN.values(), "conversion_time"}
+    if not (config.campaigns.target_roas or "target_roas" in {*used, *campaign_columns}):
+        # No campaign buys revenue, so orders matter only if nothing else shows the conversions.
+        used -= {*ORDER_VALUES} if used & label_sources else {"predicted_value"}
+    if used & {"conversion_time", "conversion_value"}:
         make_optional("conversion")
     if "conversion_time" in used or config.labels.as_of or config.labels.maturity:
         require("time", "which gives the age of a label")
@@ -104,7 +114,7 @@ def _expected_columns(
     unordered = any(source.stored not in ("text", "memory") for source in sources)
     if unordered and not used & {"impression", "time"}:
         require("auction", "nor time, one of which must order the rows of all but text files")
-    if not used & {*SOURCE_COLUMN.values(), "conversion_time"} and not config.calibration.truth:
+    if not used & {*label_sources, "conversion_value"} and not config.calibration.truth:
         require("conversion", "nor sigma or true_cvr, one of which must give the true rate")
     return [
         column
@@ -117,7 +127,7 @@ def _with_fallbacks(
     source: Source, wanted: dict[str, WantedColumn], periods: frozenset[str] | None
 ) -> Source:
     """Take from the folders above the given path only what the run can't do without."""
-    needed = {role for role in wanted if wanted[role].required} | {"target_cpa"}
+    needed = {role for role in wanted if wanted[role].required} | {*TARGETS}
     named = source.fallbacks.get("period", "")
     if "time" not in source.roles or (named in (periods or ()) and not as_day(named)):
         needed.add("period")

@@ -7,7 +7,7 @@ from bidreplay.logs import guesses
 from bidreplay.logs.columns import loose_name
 from bidreplay.logs.schema.roles import unread_names
 from bidreplay.logs.sources import Source
-from bidreplay.settings.columns import LOG_COLUMNS
+from bidreplay.settings.columns import LOG_COLUMNS, TARGETS
 from bidreplay.settings.config import Config
 from bidreplay.settings.toml_text import as_toml
 
@@ -18,6 +18,7 @@ KINDS = {
     "auction_type": "an auction type",
     "currency": "a currency",
     "target_cpa": "a target",
+    "target_roas": "a target ROAS",
     "price": "a price",
 }
 
@@ -51,14 +52,30 @@ def describe_lookalikes(sources: Sequence[Source], config: Config) -> Iterator[s
 
 
 def missed_target(source: Source, config: Config) -> list[str]:
-    """Refuse an unread column that looks like the target CPA, which bidders would exceed."""
-    if config.campaigns.sets("target_cpa") or config.campaigns.paths:
+    """Refuse an unread column that looks like a target, which bidders would miss."""
+    is_mapped = any(role in config.log.columns for role in TARGETS)
+    if is_mapped or config.campaigns.sets("target_cpa") or config.campaigns.paths:
         return []
     names = [name for name in unread_names(source) if name not in config.log.ignore]
-    guess = guesses.guess_columns([], names, source.header).get("target_cpa")
-    if not guess or "target_cpa" in config.log.columns:
-        return []
+    guessed = guesses.guess_columns([], names, source.header)
     return [
-        f"{source.name}: no column 'target_cpa', but {guess!r} looks like one; set "
-        f'log.columns.target_cpa to that, or to "" to run on budgets alone'
+        f"{source.name}: no column {role!r}, but {guessed[role]!r} looks like one; set "
+        f'log.columns.{role} to that, or to "" to run on budgets alone'
+        for role in TARGETS
+        if role in guessed
     ]
+
+
+def overruled_targets(sources: Sequence[Source], config: Config) -> Iterator[str]:
+    """Warn if the config gives every campaign one kind of target, and the log has the other."""
+    if not (sources and config.campaigns.sets("target_cpa")):
+        return
+    role, buys = "target_roas", "conversions"
+    if config.campaigns.target_roas:
+        role, buys = "target_cpa", "revenue"
+    name = config.log.columns.get(role, role)
+    if name and loose_name(name) in map(loose_name, sources[0].header):
+        yield (
+            f"column {name} is not read: the target under [campaigns] takes its place, so every "
+            f'campaign buys {buys}. To confirm it, set log.columns.{role} = ""'
+        )

@@ -9,12 +9,14 @@ from bidreplay.logs.synthetic.auctionnet import AuctionNetScenario
 from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.logs.synthetic.bidder import BidderScenario
 from bidreplay.logs.synthetic.ecommerce import EcommerceScenario
+from bidreplay.logs.synthetic.shops import ShopsScenario
 from bidreplay.settings.file import describe
 
 SCENARIOS: dict[str, type[Scenario]] = {
     "auctionnet": AuctionNetScenario,
     "bidder": BidderScenario,
     "ecommerce": EcommerceScenario,
+    "shops": ShopsScenario,
 }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date, timedelta
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +15,21 @@ from bidreplay.settings.config import Count, NonNegative, Share
 
 _CHUNK = 100_000
 _DAY = 86_400  # in seconds
-_PRICE_NOISE = 0.6
+PRICE_NOISE = 0.6
+_RIVALS_FOLLOW_ORDERS = 0.6  # the elasticity of the price to the predicted order
 Strength = Annotated[float, Field(ge=0, le=3)]
+
+
+class Drawn(NamedTuple):
+    """What a chunk of one episode's rows was drawn from."""
+
+    campaign: int
+    period: str
+    first_row: int
+    target_cpa: float
+    order_sizes: np.ndarray
+    rivals_view: np.ndarray  # the part of the log price that the predictions do not explain
+    converted: np.ndarray
 
 
 class BidderScenario(Scenario):
@@ -64,8 +77,8 @@ class BidderScenario(Scenario):
         """Yield the rows of one campaign on one day. Times are epochs in milliseconds."""
         day, campaign = divmod(part, self.campaigns)
         name, period = f"campaign-{campaign + 1}", (self.start + timedelta(day)).isoformat()
-        sizes = stream(self.seed, "", "", "generate sizes").lognormal(0, 0.5, self.campaigns)
-        rows = max(round(self.rows / self.days * sizes[campaign] / sizes.sum()), 1)
+        volumes = stream(self.seed, "", "", "generate sizes").lognormal(0, 0.5, self.campaigns)
+        rows = max(round(self.rows / self.days * volumes[campaign] / volumes.sum()), 1)
         traits = stream(self.seed, name, "", "generate campaign")
         rate, target = 0.05 * traits.lognormal(0, 0.3), round(40 * traits.lognormal(0, 0.4))
         usual_price = rate * target * traits.uniform(0.8, 1.6)
@@ -86,13 +99,16 @@ class BidderScenario(Scenario):
             known_rate = np.minimum(rate * np.exp(quality - 0.18), 1)
             pcvr = np.minimum(known_rate * bias * random.lognormal(0, 0.15, count), 1)
             hours = 0.25 * np.sin(2 * np.pi * (clock - 0.4))
-            rivals_view = random.normal(0, _PRICE_NOISE, count)
+            rivals_view = random.normal(0, PRICE_NOISE, count)
             price = level * usual_price * np.exp(0.4 * quality + hours - 0.2 + rivals_view)
+            sizes = self._order_sizes(campaign, period, done, count)
+            price = price * sizes**_RIVALS_FOLLOW_ORDERS
             modifiers = stream(self.seed, name, period, "generate modifiers", done).lognormal(
                 -(self.bid_modifiers**2) / 2, self.bid_modifiers, count
             )
             true = np.minimum(known_rate * modifiers * self._unseen_factors(rivals_view, clock), 1)
             bid = multiplier * modifiers * pcvr * target * random.lognormal(0, self.noise, count)
+            bid *= sizes
             bid *= np.where(random.random(count) < self.explore, random.uniform(2, 8, count), 1)
             first_price = self.rule == "first_price"
             spend = np.cumsum((bid >= price) * (bid if first_price else price))
@@ -106,7 +122,7 @@ class BidderScenario(Scenario):
             delay = np.minimum(delay, self.longest_delay * random.random(count) ** 1.5)
             arrival = time + 3600 * delay
             converted = won & (random.random(count) < true) & (arrival <= cut)
-            yield {
+            columns = {
                 "campaign": pa.repeat(name, count),
                 "period": pa.repeat(period, count),
                 "time": pa.array((1000 * time).astype(np.int64)),
@@ -120,9 +136,18 @@ class BidderScenario(Scenario):
                 "conversion": pa.array(converted.astype(np.int64), mask=~won),
                 "conversion_time": pa.array((1000 * arrival).astype(np.int64), mask=~converted),
             }
+            drawn = Drawn(campaign, period, done, float(target), sizes, rivals_view, converted)
+            yield columns | self._order_columns(drawn)
+
+    def _order_sizes(self, campaign: int, period: str, done: int, count: int) -> np.ndarray:
+        """Return each predicted order over the campaign's mean. Here all conversions are alike."""
+        return np.ones(count)
+
+    def _order_columns(self, drawn: Drawn) -> dict[str, pa.Array]:
+        return {}
 
     def _unseen_factors(self, rivals_view: np.ndarray, clock: np.ndarray) -> np.ndarray:
         """Return what rivals' knowledge and the hour multiply the rate by. Its mean is 1."""
         elasticity = self.price_elasticity
-        informed = np.exp(elasticity * rivals_view - (elasticity * _PRICE_NOISE) ** 2 / 2)
+        informed = np.exp(elasticity * rivals_view - (elasticity * PRICE_NOISE) ** 2 / 2)
         return informed * (1 + self.hourly_swing * np.sin(2 * np.pi * (clock - 0.5)))

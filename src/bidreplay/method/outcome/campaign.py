@@ -7,9 +7,9 @@ import numpy as np
 
 from bidreplay.method.auctions import AuctionRule, Auctions
 from bidreplay.method.outcome.basis import Centres, PlacedLabels, curve_sums, knot_totals
-from bidreplay.method.outcome.features import features_of, positive_pcvr
+from bidreplay.method.outcome.features import Features, features_of, positive_pcvr
 from bidreplay.method.outcome.labels import CampaignLabels
-from bidreplay.method.outcome.pooled import PooledModel, level_derivatives, normalised
+from bidreplay.method.outcome.pooled import PooledModel, normalised
 from bidreplay.method.streams import stream
 
 # A knot has next to no labels if all campaigns' labels there expect fewer conversions than the
@@ -51,7 +51,8 @@ class CampaignModel:
     ) -> None:
         self._pooled = pooled
         # The stream leaves out the period, so that a campaign's periods share their errors.
-        random, size = stream(seed, campaign, "", "outcome model"), pooled.basis.size
+        random = stream(seed, campaign, "", f"{pooled.family.prefix}outcome model")
+        size, level_derivatives = pooled.basis.size, pooled.family.level_derivatives
         periods = [episode.period for episode in labels]
         observed = [episode.conversions for episode in labels]
         if labels:
@@ -81,25 +82,27 @@ class CampaignModel:
 
     def rates(self, auctions: Auctions, rule: AuctionRule) -> ModelledRates:
         """Return the rates of the period's auctions. An imputed price counts as a known one."""
-        pcvr = positive_pcvr(auctions)
         features = features_of(auctions, slice(None), auctions.finite_price, rule)
+        modelled = self.corrected(positive_pcvr(auctions), features, auctions)
+        thin = self._thinly_labelled(auctions, modelled.positions)
+        return replace(modelled, rates=np.minimum(modelled.rates, 1), thinly_labelled=thin)
+
+    def corrected(
+        self, predicted: np.ndarray, features: Features, auctions: Auctions
+    ) -> ModelledRates:
+        """Return the auctions' predictions, times the level and the curves."""
         counts = 1 if auctions.auctions_per_row is None else auctions.auctions_per_row
-        centres = self._centres or Centres.of(features, pcvr * counts)
+        centres = self._centres or Centres.of(features, predicted * counts)
         positions = self._pooled.basis.positions(features, centres)
-        rates = pcvr * np.exp(curve_sums(positions, self._curves))
+        rates = predicted * np.exp(curve_sums(positions, self._curves))
         factor, level_errors = self._factor, self._level_errors
         if self._centres is None:  # with no label to scale to, scale to all the auctions
             conversions = rates * counts
             totals = knot_totals(positions, np.arange(len(rates)), conversions, len(self._curves))
-            factor *= auctions.total(pcvr) / conversions.sum()
+            factor *= auctions.total(predicted) / conversions.sum()
             level_errors = level_errors - totals @ self._curve_errors / conversions.sum()
-        return ModelledRates(
-            np.minimum(factor * rates, 1),
-            self._thinly_labelled(auctions, positions),
-            positions,
-            self._curve_errors,
-            level_errors,
-        )
+        none_thin = np.zeros(len(rates), bool)
+        return ModelledRates(factor * rates, none_thin, positions, self._curve_errors, level_errors)
 
     def _thinly_labelled(self, auctions: Auctions, positions: np.ndarray) -> np.ndarray:
         assert auctions.conversion is not None

@@ -28,13 +28,21 @@ def positive_pcvr(auctions: Auctions) -> np.ndarray:
     return pcvr if pcvr.all() else np.where(pcvr > 0, pcvr, _LEAST_PCVR * (pcvr.mean() or 1e-4))
 
 
+def positive_sizes(auctions: Auctions) -> np.ndarray:
+    assert auctions.order_size is not None
+    return np.where(auctions.order_size > 0, auctions.order_size, _LEAST_PCVR)
+
+
 def features_of(
     auctions: Auctions, rows: np.ndarray | slice, prices: np.ndarray, rule: AuctionRule
 ) -> Features:
     """Return the inputs of some rows of one episode, given a price for each of those rows."""
     pcvr = positive_pcvr(auctions)
+    # A bid for revenue follows the order value too, so prices and bids are set against the gain.
+    gains = pcvr if auctions.order_size is None else pcvr * positive_sizes(auctions)
     with np.errstate(divide="ignore"):
         log_pcvr, log_price = np.log(pcvr[rows]), np.log(prices)
+        log_gain = log_pcvr if gains is pcvr else np.log(gains[rows])
         log_winning_bid = log_price
         if rule.kind == "ecpm":
             assert auctions.pctr is not None
@@ -47,8 +55,8 @@ def features_of(
     return Features(
         log_pcvr,
         log_price,
-        log_winning_bid - log_pcvr,
-        _log_bid_modifiers(auctions.bid, pcvr, weights)[rows],
+        log_winning_bid - log_gain,
+        _log_bid_modifiers(auctions.bid, gains, weights)[rows],
         time_of_day[rows],
         np.column_stack([np.empty((len(prices), 0), np.int64), *categories]),
     )

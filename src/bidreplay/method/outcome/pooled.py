@@ -1,8 +1,9 @@
 """The part of the outcome model that all campaigns share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,26 @@ from bidreplay.method.streams import stream
 _MOST_APART = 40  # campaigns whose individual curves are fitted here; the others count as one
 _MOST_LEVEL_CELLS = 2_000_000  # campaigns × periods², which is the size of the levels' fit
 # Standard deviations of the log of a level, which stand in where the data can't tell.
-_OVERALL_SD, _DAY_SD, _CAMPAIGN_SD, _EPISODE_SD = 0.5, 0.05, 0.1, 0.05
+_OVERALL_SD, _DAY_SD, _EPISODE_SD = 0.5, 0.05, 0.05
+
+
+def level_derivatives(
+    levels: np.ndarray, observed: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the score and the information of Poisson totals with means expected × exp(level)."""
+    means = expected * np.exp(levels)
+    return observed - means, means[..., None] * np.eye(levels.shape[-1])
+
+
+class Family(NamedTuple):
+    """What differs between the model of conversion rates and that of order values."""
+
+    level_derivatives: Callable[..., tuple[np.ndarray, np.ndarray]]
+    campaign_sd: float  # of the log of a level, where the data can't tell
+    prefix: str  # of its random streams, so that two models' errors are independent
+
+
+CONVERSIONS = Family(level_derivatives, campaign_sd=0.1, prefix="")
 
 
 @dataclass(frozen=True)
@@ -27,16 +47,19 @@ class PooledModel:
     periods: list[str]
     levels: Prior  # of each period: the log of its conversions over those that pcvr predicts
     support: np.ndarray  # at each knot, the conversions expected of the labelled auctions
+    family: Family
 
 
-def fit_pooled(campaigns: Sequence[CampaignLabels], periods: list[str], seed: int) -> PooledModel:
+def fit_pooled(
+    campaigns: Sequence[CampaignLabels], periods: list[str], seed: int, family: Family = CONVERSIONS
+) -> PooledModel:
     """Fit the shared curves, then the shared levels. A campaign with no label adds nothing."""
     campaigns = sorted(
         filter(None, campaigns), key=lambda labels: -sum(part.conversions for part in labels)
     )
     basis = Basis.for_labels([episode for labels in campaigns for episode in labels])
     placed = [PlacedLabels.of_campaign(labels, basis)[0] for labels in campaigns]
-    curves = _fit_curves(placed, basis, stream(seed, "", "", "shared curves"))
+    curves = _fit_curves(placed, basis, stream(seed, "", "", f"{family.prefix}shared curves"))
 
     observed, expected = np.zeros((2, len(placed), len(periods)))
     support, columns = np.zeros(basis.size), {period: at for at, period in enumerate(periods)}
@@ -48,8 +71,9 @@ def fit_pooled(campaigns: Sequence[CampaignLabels], periods: list[str], seed: in
         expected[cells] = labels.by_episode(amounts)
     largest = np.argsort(-expected.sum(axis=1), kind="stable")
     kept = largest[: max(_MOST_LEVEL_CELLS // len(periods) ** 2, 10)]
-    levels = _fit_levels(observed[kept], expected[kept], stream(seed, "", "", "shared levels"))
-    return PooledModel(basis, curves, periods, levels, support)
+    random = stream(seed, "", "", f"{family.prefix}shared levels")
+    levels = _fit_levels(observed[kept], expected[kept], family, random)
+    return PooledModel(basis, curves, periods, levels, support, family)
 
 
 def normalised(labels: PlacedLabels, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
@@ -60,14 +84,6 @@ def normalised(labels: PlacedLabels, coefficients: np.ndarray) -> tuple[np.ndarr
     amounts = labels.expected(coefficients)
     factor = sum(episode.predicted for episode in labels.episodes) / float(amounts.sum())
     return factor * amounts, factor
-
-
-def level_derivatives(
-    levels: np.ndarray, observed: np.ndarray, expected: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the score and the information of Poisson totals with means expected × exp(level)."""
-    means = expected * np.exp(levels)
-    return observed - means, means[..., None] * np.eye(levels.shape[-1])
 
 
 def _fit_curves(placed: list[PlacedLabels], basis: Basis, random: np.random.Generator) -> Prior:
@@ -87,14 +103,16 @@ def _fit_curves(placed: list[PlacedLabels], basis: Basis, random: np.random.Gene
     return fit_prior(derivatives, np.array(scales), *basis.priors(), DRAWS, random)
 
 
-def _fit_levels(observed: np.ndarray, expected: np.ndarray, random: np.random.Generator) -> Prior:
+def _fit_levels(
+    observed: np.ndarray, expected: np.ndarray, family: Family, random: np.random.Generator
+) -> Prior:
     periods = observed.shape[1]
     every_period, each_period = np.ones((periods, periods)), np.eye(periods)
     return fit_prior(
-        partial(level_derivatives, observed=observed, expected=expected),
+        partial(family.level_derivatives, observed=observed, expected=expected),
         np.ones(len(observed)),
         [Component(every_period, _OVERALL_SD), Component(each_period, _DAY_SD)],
-        [Component(every_period, _CAMPAIGN_SD), Component(each_period, _EPISODE_SD)],
+        [Component(every_period, family.campaign_sd), Component(each_period, _EPISODE_SD)],
         DRAWS,
         random,
     )

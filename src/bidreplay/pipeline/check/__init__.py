@@ -9,6 +9,7 @@ import pandas as pd
 from bidreplay.analysis.advice import Advice
 from bidreplay.analysis.plausibility import Plausibility
 from bidreplay.identifiers import natural_key
+from bidreplay.logs.constraints import given_columns
 from bidreplay.logs.formats import FORMATS
 from bidreplay.logs.request import LogRequest
 from bidreplay.logs.statistics import EPISODE_KEYS
@@ -54,7 +55,7 @@ def check_log(config: Config) -> Findings:
     with start_job(_request(proposal)) as job:
         log = open_log(job.engine, _request(proposal), None)
         as_given = list(log.schema.problems)
-        guesser.guess(log.schema)
+        guesser.guess(log.schema, given_columns(log.constraints))
         job.engine.check_workers()
         for reading in range(_MOST_READINGS):
             if _request(proposal) != log.request:

@@ -1,5 +1,6 @@
 """Guessing which of a log's columns are ours, and saying what each was taken for."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from bidreplay.logs import guesses
@@ -41,7 +42,8 @@ class ColumnGuesser:
         self._choices: dict[str, list[str]] = {}  # by role; the first is the current guess
         self._refuted: set[tuple[str, str]] = set()
 
-    def guess(self, schema: LogSchema) -> None:
+    def guess(self, schema: LogSchema, campaign_columns: Collection[str]) -> None:
+        """`campaign_columns` are the columns of `campaigns.paths`."""
         proposal, source = self._proposal, schema.sources[0]
         settings = proposal.given.log
         if settings.format in ("auctionnet", "ipinyou"):
@@ -52,7 +54,10 @@ class ColumnGuesser:
 
         taken = {*settings.ignore, *settings.columns.values(), *LOG_COLUMNS}
         names = [name for name in (*unread_names(source), *source.folders) if name not in taken]
-        settled = [name for name in ("target_cpa",) if proposal.given.campaigns.sets(name)]
+        campaigns = proposal.given.campaigns
+        settled = ["target_cpa"] if campaigns.sets("target_cpa") else []
+        if campaigns.target_roas or "target_roas" in campaign_columns:
+            settled.append("target_roas")
         settled += [role for role in settings.columns if role not in schema.missing]
         present = [*source.header, *settled, *(source.roles - set(schema.missing))]
         for role, choices in guesses.candidates(schema.missing, names, present).items():
@@ -68,7 +73,8 @@ class ColumnGuesser:
                 "be the incumbent. To compare with them, replace campaigns.budget_share with "
                 'campaigns.paths = ["budgets.csv"], a table of campaign, budget and target_cpa',
             )
-        if "conversion" in schema.missing and "conversion" not in self._choices:
+        has_labels = not self._choices.keys().isdisjoint({"conversion", "conversion_value"})
+        if "conversion" in schema.missing and not has_labels:
             ids = {loose_name(name): name.strip() for name in source.header}
             key = next((ids[name] for name in _JOIN_KEYS if name in ids), "REQUEST_ID")
             proposal.footnote = _JOIN.format(key=key if key.isidentifier() else f"`{key}`")

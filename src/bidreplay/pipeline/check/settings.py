@@ -9,7 +9,7 @@ from bidreplay.logs.sources import Source
 from bidreplay.logs.units import FAR_APART, UNITS, unit_choices
 from bidreplay.pipeline.check.proposal import Proposal
 from bidreplay.pipeline.scan import ScannedLog
-from bidreplay.settings.columns import CONSTRAINTS
+from bidreplay.settings.columns import CONSTRAINTS, ORDER_VALUES
 from bidreplay.settings.config import LOGGED, Config
 
 _CALIBRATION_SHARE, _MOST_CALIBRATION_PERIODS = 0.3, 7
@@ -58,9 +58,14 @@ def guess_units(proposal: Proposal, plausibility: Plausibility, roles: frozenset
     for role, excess in plausibility.excesses().items():
         if role in CONSTRAINTS and plausibility.config.campaigns.sets(role):
             continue  # `log.scale` does not reach it
+        if role in ORDER_VALUES and role not in roles:
+            continue
         # Bids were found to be in the unit of prices, so they move together.
         moved = [role, "bid"] if role == "price" and "bid" in roles else [role]
         _guess_unit(proposal, moved, excess, f"the values of {role}")
+    percentages = plausibility.roas_like_percentages()
+    if len(percentages) and percentages.all() and not plausibility.config.campaigns.target_roas:
+        proposal.guess("log.scale.target_roas", 0.01, "the targets are percentages")
     if LOGGED in proposal.config.evaluation.strategies and (
         share := plausibility.overspent_share()
     ):
