@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
 
 from bidreplay.bidders.base import (
     Auction,
@@ -19,6 +18,9 @@ from bidreplay.bidders.base import (
     TickBidder,
     TickOutcome,
 )
+from bidreplay.bidders.compiling import compiled
+from bidreplay.bidders.mistakes import check_functions
+from bidreplay.bidders.registry import BUILT_IN
 from bidreplay.bidders.shading import SHADERS
 from bidreplay.errors import BidderError
 from bidreplay.method.jit import kernel
@@ -94,6 +96,7 @@ class BidderAdapter:
         if isinstance(bidder, TickBidder):
             vars(bidder).setdefault("episode", visible)
             bidder.start(visible)
+            _check(bidder, None)
             self.state: Any = np.zeros(np.diff(inputs.tick_bounds).max(), _TICK_BUFFER)
             self.kernels = Kernels(_read_offer, _write_accounts, ())
             if set(bidder.feedback) - {"payments", "history"}:
@@ -101,8 +104,9 @@ class BidderAdapter:
         else:
             assert isinstance(bidder, AuctionBidder)
             self.state = bidder.start(visible)
+            _check(bidder, self.state)
             self.kernels = Kernels(
-                _compiled(bidder.bid), _compiled(bidder.observe), tuple(bidder.feedback)
+                compiled(bidder.bid), compiled(bidder.observe), tuple(bidder.feedback)
             )
         self._unshaded_state = self.state
         if shade and episode.first_price:
@@ -131,7 +135,12 @@ class BidderAdapter:
             first_price=of_tick(inputs.first_price),
             remaining=remaining,
         )
-        bids = np.asarray(self.bidder.bid(self._open_tick))
+        if (returned := self.bidder.bid(self._open_tick)) is None:
+            raise BidderError(
+                f"in tick {self.tick} its bid reached no return statement, or returned None, "
+                f"where an array of {stop - start} bids was expected"
+            )
+        bids = np.asarray(returned)
         if bids.shape != (stop - start,) or bids.dtype.kind not in "fiub":
             raise BidderError(
                 f"in tick {self.tick} it returned {bids.dtype} of shape {bids.shape}, "
@@ -171,6 +180,11 @@ class BidderAdapter:
         self.tick += 1
 
 
+def _check(bidder: AuctionBidder | TickBidder, state: Any) -> None:
+    if type(bidder) not in BUILT_IN.values() and (found := list(check_functions(bidder, state))):
+        raise BidderError("; ".join(found))
+
+
 @kernel
 def _read_offer(buffer: np.ndarray, auction: Auction) -> float:
     return buffer[auction.number - buffer[0].first].offer
@@ -189,13 +203,6 @@ def _write_all(buffer: np.ndarray, auction: Auction, outcome: Outcome) -> None:
     row = buffer[auction.number - buffer[0].first]
     row.price, row.next_bid, row.seen = outcome.price, outcome.next_bid, outcome.seen
     row.clicked, row.converted = outcome.clicked, outcome.converted
-
-
-@lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    if is_jitted(function):
-        return function
-    return numba.njit(function, error_model="numpy", boundscheck=True)
 
 
 @lru_cache(maxsize=128)

@@ -77,4 +77,10 @@ def naming_failures(strategy: Strategy, episode: LoggedEpisode) -> Iterator[None
         if isinstance(error, BidreplayError) and not isinstance(error, BidderError):
             raise
         where = episode.campaign, episode.period
-        raise BidderError.caused_by(error, strategy.name, *where) from error
+        hints = list(strategy.undeclared_feedback())
+        if "expected float64, got None" in str(error):  # numba's words
+            hints.append("its bid reached no return statement")
+        failure = BidderError.caused_by(error, strategy.name, *where)
+        raise BidderError(
+            "\n".join([str(failure), *(f"Likely cause: {hint}" for hint in hints)])
+        ) from error
