@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 
+from bidreplay.analysis.ratios import _Estimate
 from tests.support import runs, samples
 
 
@@ -34,3 +36,18 @@ def test_ratios_and_shares_are_means_over_campaigns(run):
     assert (row.campaigns, row.campaigns_left_out) == (8, 0)
     timing = run.timings.iloc[0]
     assert timing.ns_per_auction == pytest.approx(timing.seconds * 1e9 / 300)
+
+
+@pytest.mark.parametrize("day_shock", [0, 0.05])
+def test_the_leagues_interval_covers_the_days(day_shock):
+    """Skewed campaigns and skewed shocks that they share, over four days."""
+    random, held, widths = np.random.default_rng(0), [], []
+    for _ in range(150):
+        campaigns, days = random.exponential(0.05, (20, 1)), random.exponential(day_shock, 4)
+        shares = campaigns + days + random.normal(0, 0.03, (20, 4))
+        cells = {(day,): pd.DataFrame({"a": shares[:, day]}) for day in range(4)}
+        found = _Estimate(cells, ["a"], 0.95, random).columns("share", 0)
+        held.append(found["share_low"] <= 0.05 + day_shock <= found["share_high"])
+        widths.append(found["share_high"] - found["share_low"])
+    assert np.mean(held) > 0.88
+    assert np.mean(widths) < 0.06 + 3 * day_shock

@@ -23,6 +23,8 @@ from bidreplay.redaction import redact_all
 from bidreplay.settings.config import Config
 
 Row = dict[str, Any]
+# A measure by campaign and strategy, for each period and design cell. A key starts with its period.
+ByCell = dict[tuple[Any, ...], pd.DataFrame]
 _ALL_PAIRS_UP_TO = 40  # strategies; beyond that, each is compared with `true` and the best
 
 
@@ -35,13 +37,14 @@ def summarise(scores: pd.DataFrame, lineup: Lineup, config: Config) -> dict[str,
     cells = scores[cell_keys].drop_duplicates().itertuples(index=False)
     by_cell = scores.groupby(cell_keys if len(cell_keys) > 1 else cell_keys[0]).indices
     rows: dict[str, list[Row]] = {"ratios": [], "differences": [], "timings": []}
-    ratios, shares = [], []
+    ratios, shares = {}, {}
     for cell in sorted(cells, key=lambda cell: [natural_key(str(part)) for part in cell]):
         cell_columns = dict(zip(cell_keys, cell, strict=True))
         cell_scores = scores.iloc[by_cell[tuple(cell) if len(cell) > 1 else cell[0]]]
-        ratios.append(campaign_ratios(cell_scores))
-        shares.append(campaign_shares(cell_scores))
-        comparison = _Comparison(cell_scores, ratios[-1], shares[-1], lineup, config, str(cell[0]))
+        key = tuple(cell)
+        ratios[key], shares[key] = campaign_ratios(cell_scores), campaign_shares(cell_scores)
+        of_cell = {key: ratios[key]}, {key: shares[key]}
+        comparison = _Comparison(cell_scores, *of_cell, lineup, config, str(cell[0]))
         rows["ratios"] += [cell_columns | row for row in comparison.rows()]
         rows["differences"] += [cell_columns | row for row in comparison.differences()]
         totals = cell_scores.groupby("strategy")[["seconds", "auctions"]].mean()
@@ -52,21 +55,32 @@ def summarise(scores: pd.DataFrame, lineup: Lineup, config: Config) -> dict[str,
                 | {"strategy": name, "seconds": seconds, "ns_per_auction": 1e9 * seconds / auctions}
             )
 
-    # A campaign's periods are not independent, so it enters the league once, with its mean.
-    mean_ratios, mean_shares = (
-        pd.concat(parts).groupby(level=0).mean() for parts in (ratios, shares)
-    )
-    rows["league"] = _Comparison(scores, mean_ratios, mean_shares, lineup, config, "").league()
+    rows["league"] = _Comparison(scores, ratios, shares, lineup, config, "").league()
     return rows
 
 
 class _Estimate:
-    """The mean over campaigns of one measure for each strategy, with its bootstrap resamples."""
+    """The mean over campaigns of one measure for each strategy, with its bootstrap resamples.
+
+    A campaign's periods are not independent, so it enters once, with its mean.
+    """
 
     def __init__(
-        self, values: pd.DataFrame, confidence: float, random: np.random.Generator
+        self, cells: ByCell, names: list[str], confidence: float, random: np.random.Generator
     ) -> None:
+        rows = pd.concat(cells.values())[names]
+        periods = np.repeat([cell[0] for cell in cells], [len(part) for part in cells.values()])
+        values = rows if len(cells) == 1 else rows.groupby(level=0).mean()
         self.values, self.confidence = values, confidence
+        self._by_day_and_episode = None
+        if len(set(periods)) >= intervals.LEAST_PERIODS and len(values) > 1:
+            # Each campaign's own mean is taken out, since days may have different campaigns.
+            changes = rows - rows.groupby(level=0).transform("mean")
+            changes = changes.groupby([periods, changes.index]).mean()
+            self._by_day_and_episode = (
+                changes.groupby(level=0).mean().to_numpy(),
+                changes.to_numpy(),
+            )
         self.means = values.mean().to_numpy()
         self.resampled = (
             intervals.resampled_means(values.to_numpy(), random)
@@ -76,15 +90,24 @@ class _Estimate:
 
     def columns(self, name: str, column: int, minus: int | None = None) -> Row:
         """Return a strategy's mean, or its paired difference from `minus`, with the interval."""
-        mean, resampled = self.means[column], self.resampled[:, column]
-        if minus is not None:
-            mean, resampled = mean - self.means[minus], resampled - self.resampled[:, minus]
+        mean, resampled = (_contrast(part, column, minus) for part in (self.means, self.resampled))
         low, high = intervals.interval(resampled, len(self.values), self.confidence)
+        if self._by_day_and_episode:
+            by_day, by_episode = (
+                np.full(2, intervals.t_width(_contrast(part, column, minus), self.confidence))
+                for part in self._by_day_and_episode
+            )
+            by_campaign = np.array([mean - low, high - mean]).clip(0)
+            low, high = mean + intervals.two_way_widths(by_campaign, by_day, by_episode) * [-1, 1]
         return {
             name: mean,
             f"{name}_low": np.minimum(low, mean),
             f"{name}_high": np.maximum(high, mean),
         }
+
+
+def _contrast(values: np.ndarray, column: int, minus: int | None) -> Any:
+    return values.T[column] if minus is None else values.T[column] - values.T[minus]
 
 
 class _Comparison:
@@ -93,8 +116,8 @@ class _Comparison:
     def __init__(
         self,
         scores: pd.DataFrame,
-        ratios: pd.DataFrame,
-        shares: pd.DataFrame,
+        ratios: ByCell,
+        shares: ByCell,
         lineup: Lineup,
         config: Config,
         period: str,
@@ -105,7 +128,8 @@ class _Comparison:
         self._over_target = clearly_over_target if modelled else over_target
         self.ratio, self.share = (
             _Estimate(
-                values[lineup.names],
+                values,
+                lineup.names,
                 config.evaluation.confidence,
                 stream(config.seed, "", period, "bootstrap"),
             )

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from bidreplay.method.intervals import LEAST_PERIODS, two_way_widths
+
 LEAST_CAMPAIGNS = 10
 LEAST_EFFECTIVE_CAMPAIGNS = 3.0
-LEAST_PERIODS = 3  # to estimate how a lift varies from day to day
 _SKEW_ALLOWANCE = 3.0  # twice Cornish and Fisher's term at 95%: a sample understates its skew
 
 
@@ -93,8 +94,7 @@ def backtest_lift(
     """Return the lift, with an interval for three sources of error.
 
     They are which campaigns were in the log, which days were, and the outcome model. The first two
-    are combined by two-way clustering (Cameron, Gelbach and Miller, 2011), and never give less than
-    either alone. `campaigns` and `periods` hold each episode's code.
+    are combined by two-way clustering. `campaigns` and `periods` hold each episode's code.
     """
 
     def clustered_by(codes: np.ndarray) -> Lift:
@@ -107,10 +107,8 @@ def backtest_lift(
     widths = campaign_widths = _log_widths(lift)
     if np.count_nonzero(np.bincount(periods, ours.by_episode + theirs.by_episode)) >= LEAST_PERIODS:
         day_widths = _log_widths(clustered_by(periods))
-        counted_twice = _log_widths(clustered_by(np.arange(len(periods))))
-        narrower, wider = np.sort([campaign_widths, np.nan_to_num(day_widths, posinf=np.inf)], 0)
-        with np.errstate(invalid="ignore"):  # an end may be infinite
-            widths = np.sqrt(wider**2 + np.fmax(narrower**2 - counted_twice**2, 0))
+        episode_widths = _log_widths(clustered_by(np.arange(len(periods))))
+        widths = two_way_widths(campaign_widths, day_widths, episode_widths)
     if ours.draws is not None and theirs.draws is not None:
         errors = np.log(ours.draws / theirs.draws) - np.log1p(lift.lift)
         margin = stdtrit(len(errors) - 1, (1 + confidence) / 2) * errors.std(ddof=1)
