@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bidreplay.analysis.advice import without_wins
+from bidreplay.analysis.advice import without_times, without_wins
 from bidreplay.bidders.strategies import resolve
 from bidreplay.errors import InputError
 from bidreplay.identifiers import identifier, oldest_first, period_name, wanted_spelling
@@ -21,10 +21,12 @@ from bidreplay.market.constraints import LoggedConstraints
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.market.sample import EpisodeSample
-from bidreplay.market.traces import trace_columns
+from bidreplay.market.traces import Course
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibrate import calibrate_campaign
 from bidreplay.method.calibration import Calibration
+from bidreplay.method.categories import field_code, values_of
+from bidreplay.method.level_model import LevelModel, ValueLevels, pool_levels
 from bidreplay.method.orders.model import CampaignOrderModel, fit_order_models
 from bidreplay.method.orders.sizes import with_order_sizes
 from bidreplay.method.orders.summary import CampaignOrders, EpisodeOrders, summarise_orders
@@ -47,20 +49,32 @@ class Calibrated:
     _model: Calibration
     _config: Config
     _campaign: str
+    _level_model: LevelModel
     _labels: CampaignLabels = ()
     _orders: CampaignOrders = ()
+    run_id: str | None = None  # of the stored run that it was loaded from
 
     @property
     def mean_order(self) -> float | None:
         """For a campaign that buys revenue: the unit in which `bins` counts it."""
         return self._model.mean_order
 
-    def adjusted(self, pcvr: ArrayLike, predicted_value: ArrayLike | None = None) -> np.ndarray:
+    def adjusted(
+        self,
+        pcvr: ArrayLike,
+        predicted_value: ArrayLike | None = None,
+        *,
+        fields: Mapping[str, Any] | None = None,
+    ) -> np.ndarray:
         """Return the conformal upper bound pcvr + d, clipped to [0, 1].
 
-        For a campaign that buys revenue, it is the bound on each auction's revenue.
+        For a campaign that buys revenue, it is the bound on each auction's revenue. `fields` has
+        one value for each column of `calibration.fields`.
         """
-        return self._model.adjusted(self._rows(pcvr, predicted_value).predicted_gains) * self._unit
+        gains, field = self._rows(pcvr, predicted_value).predicted_gains, None
+        if columns := self._config.calibration.fields:
+            field = np.full(len(gains), field_code(*values_of(columns, fields)))
+        return self._model.adjusted(gains, field=field) * self._unit
 
     def recalibrated(self, pcvr: ArrayLike, predicted_value: ArrayLike | None = None) -> np.ndarray:
         """Return pcvr, or the revenue, after the smooth correction that calibration supports."""
@@ -143,7 +157,9 @@ def calibrate_arrays(
         labels += summarise_labels(earlier, auctions, parameters, len(names))
         orders += summarise_orders(earlier, auctions, mean_order, parameters, len(names))
     table = pd.DataFrame(bins).drop(columns="field")
-    return Calibrated(table, model, settings, name, labels, orders)
+    levels = model.history.levels()
+    level_model = pool_levels([ValueLevels.of(levels)], list(filter(None, [levels.spreads()])))
+    return Calibrated(table, model, settings, name, level_model, labels, orders)
 
 
 def replay_arrays(
@@ -196,11 +212,12 @@ def replay_arrays(
     for strategy in lineup.strategies:
         key, result = {"strategy": strategy.name}, backtest.replay.run(strategy, trace=True)
         scores[strategy.name] = backtest.score_row(strategy, result)
-        traces.append(pd.DataFrame(key | trace_columns(backtest.replay, strategy, result)))
+        traces.append(pd.DataFrame(key | Course(backtest.replay, strategy, result).traces()))
         bids[strategy.name] = result.ledger.bids[first_runs]
         what_if += [key | row for row in backtest.what_if_rows(strategy, result)]
     wins = {name: row["wins"] for name, row in scores.items()}
-    for warning in (*lineup.warnings(tables=()), *without_wins(wins)):
+    untimed = without_times(settings, has_times=arrays.auctions.step is not None)
+    for warning in (*lineup.warnings(tables=()), *without_wins(wins), *untimed):
         log.warning("%s", warning)
     what_if_table = pd.DataFrame(what_if, columns=tables.schema("what_if", settings).names)
     return Replayed(
@@ -270,8 +287,8 @@ def _episode(
     arrays: ArrayEpisode, calibration: Calibrated | None, period: str, category: int | None
 ) -> LoggedEpisode:
     parameters = calibration_parameters(arrays.config)
-    if calibration and None not in (spreads := calibration._model.history.spreads()):
-        parameters = replace(parameters, spreads=cast(tuple[float, float], spreads))
+    if calibration:
+        parameters = replace(parameters, level_model=calibration._level_model)
     campaign, seed = calibration._campaign if calibration else "campaign", parameters.seed
     auctions, mean_order = with_order_sizes(
         arrays.auctions, calibration.mean_order if calibration else None

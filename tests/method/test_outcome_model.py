@@ -28,7 +28,7 @@ def market(seed, rows=20_000, rate=0.05, factors=lambda log: 1.0):
         pcvr,
         price=random.lognormal(0, 0.8, rows),
         bid=20 * pcvr * random.lognormal(0, 0.5, rows),
-        time_of_day=random.random(rows),
+        time=(random.random(rows) * 86_400e9).astype(int),
         field=random.integers(1, 4, rows),
     )
     rates = np.minimum(pcvr * factors(log), 1)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from bidreplay import calibrate_arrays, replay_arrays
-from bidreplay.method.recalibration import fit_curve, recalibrate
+from bidreplay.method.corrections import corrected_rates
+from bidreplay.method.recalibration import fit_curve
 from tests.support import samples
 
 LABELS = {"calibration.truth": "observed", "evaluation.truth": "column"}
@@ -68,4 +69,4 @@ def test_a_few_precise_draws_correct_as_much_as_many_labels():
     random = np.random.default_rng(0)
     pcvr = random.lognormal(-5, 0.3, 2000)
     curve = fit_curve(pcvr, 0.8 * pcvr * random.normal(1, 0.1, 2000), None)
-    assert np.abs(recalibrate(pcvr, curve) / (0.8 * pcvr) - 1).mean() < 0.01
+    assert np.abs(corrected_rates(pcvr, curve) / (0.8 * pcvr) - 1).mean() < 0.01

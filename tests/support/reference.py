@@ -77,6 +77,6 @@ def largest_multiplier(curves, path, logs, budget, surplus):
             for curve, factors in zip(curves, path, strict=True)
         )
         multiplier = math.exp(np.interp(position, buckets, logs))
-        if cost > budget or (multiplier > 1 and surplus + value < cost):
+        if cost > budget or (multiplier > 1 and surplus + 0.995 * value < cost):
             break
     return multiplier

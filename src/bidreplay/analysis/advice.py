@@ -206,6 +206,15 @@ class Advice:
             )
 
 
+def without_times(config: Config, has_times: bool) -> list[str]:
+    if has_times or not config.evaluation.needs_times:
+        return []
+    return [
+        "the log has no column time or step, so for evaluation.volume and evaluation.report_delay "
+        "each period's auctions are taken to be spread evenly over a day"
+    ]
+
+
 def without_wins(wins: Mapping[str, int]) -> Iterator[str]:
     """Warn of strategies that won nothing, where others did. `wins` has each one's total."""
     idle = sorted(name for name in wins if not wins[name] and name != "true")

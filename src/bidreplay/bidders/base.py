@@ -1,10 +1,15 @@
 """The base classes of bidders, and the information that a bidder is given."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+
+from bidreplay.errors import suggest
+from bidreplay.method.categories import segment_code
+from bidreplay.method.level_model import LevelModel
 
 FEEDBACK = {
     "payments": "its own wins and payments",
@@ -30,6 +35,12 @@ class Past:
     ladder: np.ndarray  # the least bid that wins each slot, the best first
     spreads: tuple[float, float]  # of log values and log prices from day to day, over all campaigns
     first_price: Any = None  # a mask of the auctions in which a winner pays its bid
+    level_model: LevelModel = field(default_factory=LevelModel)  # for `planner`; not public
+
+    @classmethod
+    def empty(cls, slots: int) -> "Past":
+        none, spreads = np.empty(0), LevelModel().spreads
+        return cls(none, none, none, none, none, none, np.empty((0, slots)), spreads, none > 0)
 
 
 @dataclass(frozen=True)
@@ -38,7 +49,7 @@ class Episode:
 
     campaign: str
     period: str
-    auctions: int
+    auctions: int  # their number, or a forecast of it
     ticks: int
     budget: float
     target_cpa: float  # under a target ROAS, the mean order over that
@@ -49,7 +60,20 @@ class Episode:
     history: Past | None  # needs the feedback "history"
     random: np.random.Generator
     slots: tuple[float, ...] = (1.0,)  # each one's chance of being seen
-    tick_starts: tuple[int, ...] = (0,)  # the number of each tick's first auction
+    tick_starts: tuple[int, ...] = (0,)  # the number of each tick's first auction, or a forecast
+    volume_is_exact: bool = True
+    segments: tuple[str, ...] = ()  # the columns in `log.segments`
+
+    def expected_by(self, clock: Any) -> Any:
+        """Return how many auctions are expected before this share of the ticks has passed."""
+        starts = [*self.tick_starts, self.auctions]
+        return np.interp(clock * self.ticks, np.arange(len(starts)), starts)
+
+    def segment(self, column: str, value: object) -> int:
+        """Return the code that `segments` has for auctions with this value in this column."""
+        if column not in self.segments:
+            raise ValueError(f"{column!r} is not in log.segments; {suggest(column, self.segments)}")
+        return segment_code(column, value)
 
 
 class Auction(NamedTuple):
@@ -58,8 +82,12 @@ class Auction(NamedTuple):
     number: int  # from 0
     value: float
     click_rate: float  # 1 outside `ecpm`
-    remaining: float
+    remaining: float  # the budget, less the spend that has been reported
     first_price: bool = False  # whether its winner pays its bid
+    tick: int = 0
+    clock: float = 0.0  # the share of the period that has passed
+    hour: float = math.nan  # the local time of day, from 0 to 24, if the run reads times
+    segments: Any = ()  # a code for each of `episode.segments`
 
 
 class Outcome(NamedTuple):
@@ -87,8 +115,11 @@ class Tick:
     rates: np.ndarray  # values over the target CPA; under a target ROAS, large orders count more
     sigmas: np.ndarray
     click_rates: np.ndarray
-    remaining: float
+    remaining: float  # the budget, less the spend that has been reported
     first_price: Any = None  # a mask of the auctions in which a winner pays its bid
+    clock: Any = None  # the share of the period that has passed, at each auction
+    hours: Any = None  # the local time of day, from 0 to 24; NaN unless the run reads times
+    segments: Any = None  # by column; `segments["device"] == "phone"` gives a mask
 
 
 @dataclass(frozen=True)
@@ -134,6 +165,9 @@ class TickBidder(Bidder, ABC):
     """A bidder that acts once a tick, in plain NumPy."""
 
     episode: Episode  # the loop sets it too, so overriding `start` can't lose it
+    # Whether a tick's bids are one multiple of its values, which is chosen without looking at
+    # them. Such a bidder can be served one auction at a time.
+    bids_uniformly: ClassVar[bool] = False
 
     def start(self, episode: Episode) -> None:
         self.episode = episode

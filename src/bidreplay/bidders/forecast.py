@@ -8,7 +8,7 @@ ones.
 The plan is solved on several simulated paths of those levels, and the paths' dual variables are
 averaged. That keeps the bidder from running so far over its target CPA that only a cheap evening
 could bring it back. How far the paths spread is learnt from the differences between calibration
-periods, and updated as the day goes.
+periods, and updated as the day goes. How they move comes from `method.level_model`.
 """
 
 import math
@@ -17,26 +17,32 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.special import ndtri
 
 from bidreplay.bidders.base import Episode, new_state
 from bidreplay.method import levels
 from bidreplay.method.auctions import slot_steps
 from bidreplay.method.jit import kernel
+from bidreplay.method.level_model import NORMAL_SCORES, USUAL_PERSISTENCE
 from bidreplay.method.levels import REPEATS, SLICE_WEIGHT, SLICES, SPREADS
 from bidreplay.method.objective import ZETA
 
 BUCKETS = 160  # of log(price / value), along a curve
-PLANS = 250  # in an episode
-PATHS = 12
+PLANS = 100  # in an episode, besides those early in each slice
+PATHS = 16
 # Compiled code keeps its numbers in arrays, and these name the positions.
 VALUE, COST, SHIFT = 0, 1, 2  # of a curve, and of a path
 PRICE = 1  # of levels, beside VALUE
 TOTAL, COUNT = 0, 1  # of a running sum
-PERSISTENCE = 0.88  # of a level's surprise, from one slice to the next
-MEMORY_SHARE, LEAST_MEMORY = 0.005, 20.0  # how long "lately" is: a share, and in auctions
+MEMORY_SHARE, LEAST_MEMORY = 0.01, 20.0  # how long "lately" is: a share, and in auctions
 TODAY_WEIGHT = 0.03  # of this episode's curve against calibration's, by its end
-GREATEST_ROS_DUAL = 8.0  # higher gives up score, and lower ends over target more often
-_LASTING = 0.1  # the share of a level's variance that holds for the whole period
+GREATEST_ROS_DUAL = 50.0  # lower would score a little more, and end over target more often
+_MARGIN = 0.005  # under the target, since the last wins can't be known in advance
+# A plan for one path knows that path in advance, so it overrates waiting for better auctions.
+# Narrower paths offset that.
+_PATH_WIDTH = 0.65
+_AT_TARGET = 0.99  # from this return on spend, bisection can't tell a path from one on target
+_FIRST_LOOK = 8  # auctions into a slice, after which its level is roughly known
 _SETTLING = 200.0  # in slices: how slowly the period's mean level is believed
 _ROW_VARIANCE = 0.1  # of one auction about its level
 _SMOOTHING = 0.07  # in logs
@@ -46,17 +52,13 @@ _WIDEST_SPAN = (-12.0, 3.5)  # of log(price / value), when calibration gives non
 
 @cache
 def _shocks() -> np.ndarray:
-    """Return standardised random paths of the two levels, by slices ahead, in antithetic pairs."""
-    ahead = np.arange(SLICES) + 0.5
-    passing = PERSISTENCE ** np.abs(ahead - ahead[:, None]) - PERSISTENCE ** (
-        ahead + ahead[:, None]
+    """Return normal shocks by level, slice and path: stratified, and in antithetic pairs."""
+    random, half = np.random.RandomState(0), PATHS // 2
+    sizes = ndtri(0.5 + (np.arange(half) + 0.5) / PATHS)
+    shocks = sizes[random.rand(2, SLICES, half).argsort()] * random.choice(
+        [-1, 1], (2, SLICES, half)
     )
-    lasting = 1 - PERSISTENCE**ahead
-    covariance = (1 - _LASTING) * passing + _LASTING * np.outer(lasting, lasting)
-    draws = np.random.RandomState(0).standard_normal((2, PATHS // 2, SLICES))
-    draws = draws @ np.linalg.cholesky(covariance).T
-    draws *= np.sqrt(np.diag(covariance) / (draws**2).mean(axis=1, keepdims=True))
-    return np.concatenate([draws, -draws], axis=1)
+    return np.concatenate([shocks, -shocks], axis=2)
 
 
 def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
@@ -67,13 +69,18 @@ def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
     past = episode.history
     assert past is not None
     past_levels = levels.levels_of(past.values, ladder[:, -1], past.progress, past.clock)
-    hours = np.array([levels.pattern(of_kind) for of_kind in past_levels])
+    hours = np.array([levels.pattern(of_kind) for of_kind in past_levels[:2]])
     curves, lowest, width = _usual_day(episode, ladder, past_levels, hours)
-    starts = np.append(episode.tick_starts, episode.auctions)
-    ticks = levels.slices_of(np.arange(episode.ticks) / episode.ticks)
+    model, usual = past.level_model, hours.copy()
+    if curves.any():
+        mean = hours[VALUE].mean()
+        usual[VALUE] += model.shrunk_mean(mean, len(past_levels.values)) - mean
     every = max(episode.auctions // PLANS, 1)
     return new_state(
-        auctions=episode.auctions,
+        auctions=episode.auctions,  # as forecast now
+        expected_by_slice=episode.expected_by(np.linspace(0, 1, SLICES + 1)),
+        corrects_volume=not episode.volume_is_exact,
+        ticks=episode.ticks,
         calibrated=bool(curves.any()),
         keeps_target=keeps_target,
         slots=np.append(episode.slots, 0),
@@ -81,14 +88,16 @@ def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
         width=width,
         curves=curves,
         traffic=np.bincount(levels.slices_of(past.clock), None, SLICES) / max(len(past.clock), 1),
-        ends=starts[np.searchsorted(ticks, np.arange(SLICES), side="right")],  # of the slices
-        hours=hours,
+        hours=hours,  # the levels at which the curves stand
+        usual=usual,
+        persistence=[model.persistence, [USUAL_PERSISTENCE] * SLICES],
+        quantiles=[model.quantiles, NORMAL_SCORES],
         odds=[
             levels.log_odds(past_levels.values, past.spreads[VALUE], usual_repeat=0.5),
             levels.log_odds(past_levels.prices, past.spreads[PRICE], usual_repeat=1),
         ],
         shocks=_shocks(),
-        forecast=hours,
+        forecast=usual,
         spreads=np.zeros(2),
         today=np.full((2, SLICES), np.nan),
         # Running sums of values and of log prices.
@@ -97,12 +106,16 @@ def start_plan(episode: Episode, ladder: np.ndarray, keeps_target: bool) -> Any:
         lately=np.zeros((2, 2)),  # of their departures from the forecast, with exponential decay
         slice=0,
         slice_start=0,
+        next_slice_tick=0,
         seen=np.zeros((BUCKETS + 1, 2)),
-        fade=math.exp(-every / max(MEMORY_SHARE * episode.auctions, LEAST_MEMORY)),
+        memory=max(MEMORY_SHARE * episode.auctions, LEAST_MEMORY),
+        last_plan=0,
         every=every,
         next_plan=0,
         stride=1 if episode.first_price else max(every // _SAMPLE, 1),  # virtual prices vary more
-        next_record=0,
+        reported=0,  # auctions whose outcomes are in
+        recorded=0,
+        next_record=1,
         gained=0.0,
         spent=0.0,
         multiplier=1.0,
@@ -148,12 +161,13 @@ def _usual_day(
 
 @kernel
 def record(state: Any, value: float, click_rate: float, ladder: Any) -> None:
-    """Add a finished auction to the running sums. Call it when its number is `next_record`."""
+    """Add a finished auction to the running sums. Call it when `reported` is `next_record`."""
     state.next_record += state.stride
+    if math.isnan(ladder[-1]):  # a service did not learn the price
+        return
+    state.recorded += 1
     if not value > 0:
         return
-    state.since_plan[VALUE, TOTAL] += value
-    state.since_plan[VALUE, COUNT] += 1
     if 0 < ladder[-1] < np.inf:
         state.since_plan[PRICE, TOTAL] += math.log(ladder[-1])
         state.since_plan[PRICE, COUNT] += 1
@@ -171,12 +185,23 @@ def record(state: Any, value: float, click_rate: float, ladder: Any) -> None:
 
 
 @kernel
-def replan(state: Any, number: int, remaining: float) -> None:
-    """Update the forecast and the multiplier. Call it when `number` is `next_plan`."""
+def note_value(state: Any, value: float) -> None:
+    """Add an auction's value to the running sums. Unlike its price, it is known at once."""
+    if value > 0:
+        state.since_plan[VALUE, TOTAL] += value
+        state.since_plan[VALUE, COUNT] += 1
+
+
+@kernel
+def replan(state: Any, number: int, tick: int, remaining: float) -> None:
+    """Update the forecast and the multiplier. Call it at `next_plan` and at `next_slice_tick`."""
     _follow_levels(state, number)
-    state.next_plan = min(number + state.every, state.ends[state.slice])
+    if tick >= state.next_slice_tick:
+        _start_slice(state, number, tick)
+    wait = max(3 * (number - state.slice_start), _FIRST_LOOK)
+    state.next_plan = number + min(wait, state.every)
     # With nothing to forecast from yet, the value itself is the safe bid.
-    if state.calibrated or number >= min(LEAST_MEMORY, state.auctions / 2):
+    if state.calibrated or state.recorded >= min(LEAST_MEMORY, state.auctions / 2):
         state.multiplier = _plan(state, number, remaining)
 
 
@@ -187,26 +212,35 @@ def _level(kind: int, total: float, count: float) -> float:
 
 @kernel
 def _follow_levels(state: Any, number: int) -> None:
+    fade, state.last_plan = math.exp((state.last_plan - number) / state.memory), number
     for kind in (VALUE, PRICE):
         total, count = state.since_plan[kind, TOTAL], state.since_plan[kind, COUNT]
         if count:
             usual = state.forecast[kind, state.slice]
             departure = total * math.exp(-usual) if kind == VALUE else total - count * usual
-            state.lately[kind, TOTAL] = state.fade * state.lately[kind, TOTAL] + departure
-            state.lately[kind, COUNT] = state.fade * state.lately[kind, COUNT] + count
+            state.lately[kind, TOTAL] = fade * state.lately[kind, TOTAL] + departure
+            state.lately[kind, COUNT] = fade * state.lately[kind, COUNT] + count
             state.in_slice[kind, TOTAL] += total
             state.in_slice[kind, COUNT] += count
     state.since_plan[:] = 0
-    if number == 0 or number == state.ends[state.slice]:
-        _learn_from_slice(state)
-        state.slice, state.slice_start = np.searchsorted(state.ends, number, side="right"), number
+
+
+@kernel
+def _start_slice(state: Any, number: int, tick: int) -> None:
+    _learn_from_slice(state)
+    last, state.slice, state.slice_start = state.slice, tick * SLICES // state.ticks, number
+    state.next_slice_tick = -(-(state.slice + 1) * state.ticks // SLICES)
+    for kind in (VALUE, PRICE):
+        # What was seen lately counts as far as it carries into this slice.
+        carried = state.persistence[kind, last + 1 : state.slice + 1].prod() ** 2
+        state.lately[kind] *= carried
 
 
 @kernel
 def _learn_from_slice(state: Any) -> None:
     """Reweight each repeat and spread by how well it would have forecast the slice just ended."""
     for kind in (VALUE, PRICE):
-        hours, odds = state.hours[kind], state.odds[kind]
+        hours, odds = state.usual[kind], state.odds[kind]
         mean = hours.mean()
         if state.in_slice[kind, COUNT]:
             state.today[kind, state.slice] = level = _level(
@@ -226,69 +260,110 @@ def _learn_from_slice(state: Any) -> None:
 
 @kernel
 def _plan(state: Any, number: int, remaining: float) -> float:
-    """Return the multiplier (1 + λ) / (μ + λ), with each dual averaged over the paths."""
-    now, left = state.slice, state.auctions - number
-    to_come = np.append(state.traffic, 0.0)
-    to_come[:now] = 0
-    usual = state.traffic[now] * state.auctions
-    to_come[now] *= max(1 - (number - state.slice_start) / usual, 0.25) if usual else 0.0
-    today_weight = (
-        TODAY_WEIGHT * number / state.auctions if state.calibrated and to_come.any() else 1.0
-    )
-    to_come *= (1 - today_weight) * left / max(to_come.sum(), 1e-300)
-    to_come[SLICES] = today_weight * left * state.stride / max(state.next_record, 1)
+    """Return the multiplier: what a unit of value is worth over what a unit of spend costs.
+
+    Both are averaged over the paths. With the dual variables λ and μ, they are 1 + λ and μ + λ.
+    """
+    now, to_come = state.slice, _auctions_to_come(state, number)
     for bucket in range(1, BUCKETS + 1):
         for kind in (VALUE, COST):
             state.curves[SLICES, bucket, kind] = (
                 state.curves[SLICES, bucket - 1, kind] + state.seen[bucket, kind]
             )
-
-    expected = np.zeros((2, SLICES + 1))
-    for kind in (VALUE, PRICE):
-        count = state.lately[kind, COUNT]
-        departure = _level(kind, state.lately[kind, TOTAL], count) if count else 0.0
-        variance = state.spreads[kind] ** 2
-        departure *= variance / (variance + _ROW_VARIANCE / max(count, 1e-9))
-        for time_slice in range(now, SLICES):
-            expected[kind, time_slice] = (
-                state.forecast[kind, time_slice] - state.hours[kind, time_slice] + departure
-            )
-            departure *= PERSISTENCE
-
+    values, prices = (
+        _level_paths(state, VALUE, number > state.slice_start),
+        _level_paths(state, PRICE, number > state.slice_start),
+    )
     path = np.zeros((SLICES + 1, 3))
     path[SLICES, :SHIFT] = to_come[SLICES]
-    ros_duals = budget_duals = 0.0
+    worth = cost = 0.0
     for index in range(PATHS):
         for time_slice in range(now, SLICES):
-            value = (
-                expected[VALUE, time_slice]
-                + state.spreads[VALUE] * state.shocks[VALUE, index, time_slice - now]
-            )
-            price = (
-                expected[PRICE, time_slice]
-                + state.spreads[PRICE] * state.shocks[PRICE, index, time_slice - now]
-            )
+            value, price = values[time_slice, index], prices[time_slice, index]
             path[time_slice, VALUE] = to_come[time_slice] * math.exp(value)
             path[time_slice, COST] = to_come[time_slice] * math.exp(price)
             path[time_slice, SHIFT] = (value - price) / state.width
-        multiplier, cpa_binds = largest_multiplier(state, path, now, remaining)
-        if cpa_binds:
-            ros_duals += 1 / max(multiplier - 1, 1 / GREATEST_ROS_DUAL)
-        else:
-            budget_duals += 1 / multiplier
-    return (PATHS + ros_duals) / (budget_duals + ros_duals)
+        multiplier, cpa_binds, return_on_spend = largest_multiplier(state, path, now, remaining)
+        if state.keeps_target and cpa_binds:
+            ros_dual = 1 / max(multiplier - 1, 1 / GREATEST_ROS_DUAL)
+            worth, cost = worth + 1 + ros_dual, cost + ros_dual
+            continue
+        slope = 1.0  # of the score, by the value won
+        if return_on_spend < _AT_TARGET and not state.keeps_target:
+            slope = (1 + ZETA) * max(return_on_spend, 1e-9) ** ZETA
+        elif cpa_binds:
+            slope = 1 + 1 / max(multiplier - 1, 1 / ZETA)
+        worth, cost = worth + slope, cost + slope / multiplier
+    return worth / cost
+
+
+@kernel
+def _auctions_to_come(state: Any, number: int) -> np.ndarray:
+    """Return the auctions to plan for in each slice, and last the weight on today's own curve.
+
+    Those whose outcomes are not in yet count too, since what they spent is not known.
+    """
+    now, left = state.slice, max(state.auctions - number, 1)
+    to_come = np.append(state.traffic, 0.0)
+    to_come[:now] = 0
+    usual = state.traffic[now] * state.auctions
+    to_come[now] *= max(1 - (number - state.slice_start) / usual, 0.25) if usual else 0.0
+    today_weight = 1.0
+    if state.calibrated and to_come.any():
+        today_weight = TODAY_WEIGHT * number / (number + left)
+    to_come *= (1 - today_weight) * left / max(to_come.sum(), 1e-300)
+    unreported = number - state.reported
+    to_come[now] += (1 - today_weight) * unreported
+    to_come[SLICES] = today_weight * (left + unreported) / max(state.recorded, 1)
+    return to_come
+
+
+@kernel
+def _level_paths(state: Any, kind: int, slice_has_begun: bool) -> np.ndarray:
+    """Return how far a level is from that of the curves, by slice and path."""
+    spread, quantiles, count = state.spreads[kind], state.quantiles[kind], state.lately[kind, COUNT]
+    departure = _level(kind, state.lately[kind, TOTAL], count) if count > 1e-9 else 0.0
+    departure *= spread**2 / (spread**2 + _ROW_VARIANCE / max(count, 1e-9))
+    mean, variance = np.interp(departure / spread, quantiles, NORMAL_SCORES), 0.0
+    paths, scores = np.empty((SLICES, PATHS)), np.zeros(PATHS)
+    last, step = len(quantiles) - 1, NORMAL_SCORES[1] - NORMAL_SCORES[0]
+    for time_slice in range(state.slice, SLICES):
+        kept = state.persistence[kind, time_slice]
+        if time_slice == state.slice and slice_has_begun:
+            kept = 1.0
+        mean, variance = kept * mean, kept**2 * variance + 1 - kept**2
+        squares = 1e-300
+        for index in range(PATHS):
+            shock = math.sqrt(1 - kept**2) * state.shocks[kind, time_slice, index]
+            scores[index] = kept * scores[index] + shock
+            squares += scores[index] ** 2
+        # So few paths have the right variance only if they are made to.
+        scale = math.sqrt(variance * PATHS / squares)
+        expected = state.forecast[kind, time_slice] - state.hours[kind, time_slice]
+        for index in range(PATHS):
+            scores[index] *= scale
+            position = (mean + _PATH_WIDTH * scores[index] - NORMAL_SCORES[0]) / step
+            position = min(max(position, 0.0), last - 1e-9)
+            below = int(position)
+            surprise = quantiles[below] + (position - below) * (
+                quantiles[below + 1] - quantiles[below]
+            )
+            paths[time_slice, index] = expected + spread * surprise
+    return paths
 
 
 @kernel
 def largest_multiplier(
     state: Any, path: np.ndarray, now: int, remaining: float
-) -> tuple[float, bool]:
+) -> tuple[float, bool, float]:
     """Find by bisection the largest multiplier that keeps both constraints on one path.
 
-    Also return whether the target CPA, and not the budget, is what limits it. A row of `path` has a
-    slice's factors on value and on cost, and its shift in buckets.
+    Also return whether the target CPA, and not the budget, is what limits it, and the episode's
+    value over its spend. A row of `path` has a slice's factors on value and on cost, and its shift
+    in buckets.
     """
     low, high, cpa_binds = 0.0, float(BUCKETS), False
+    gained = spent = 0.0
     for _ in range(10):
         middle, value, cost = (low + high) / 2, 0.0, 0.0
         for time_slice in range(now, SLICES + 1):
@@ -306,13 +381,13 @@ def largest_multiplier(
             )
         gained, spent = state.gained + value, state.spent + cost
         log_multiplier = state.lowest + state.width * middle
-        over = log_multiplier > 0 and spent > gained
-        if (
-            over and not state.keeps_target
-        ):  # going over raises the score while marginal cost is low
+        allowed = gained * (1 - _MARGIN) if state.keeps_target else gained
+        over = log_multiplier > 0 and spent > allowed
+        if over and not state.keeps_target:  # going over pays while the marginal cost is low
             over = ZETA * math.exp(log_multiplier) * gained > (1 + ZETA) * spent
         if over or cost > remaining:
             high, cpa_binds = middle, cost <= remaining
         else:
             low = middle
-    return math.exp(state.lowest + state.width * (low + high) / 2), cpa_binds
+    multiplier = math.exp(state.lowest + state.width * (low + high) / 2)
+    return multiplier, cpa_binds, gained / spent if spent else np.inf

@@ -19,6 +19,7 @@ class OnlineLp(TickBidder):
     cap: Positive = 1.5
 
     feedback = ("payments", "history")
+    bids_uniformly = True
 
     def start(self, episode: Episode) -> None:
         past = episode.history

@@ -22,6 +22,8 @@ class Pacer(TickBidder):
 
     multiplier: Positive = 1.0  # in the first tick
 
+    bids_uniformly = True
+
     def start(self, episode: Episode) -> None:
         self.ticks = episode.ticks
 

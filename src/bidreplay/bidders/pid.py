@@ -6,15 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidreplay.bidders.base import Episode, Tick, TickBidder, TickOutcome
+from bidreplay.bidders.observation import headroom
+from bidreplay.bidders.volume import auctions_to_come
 from bidreplay.settings.config import NonNegative
 
 _WIDEST_LOG_MULTIPLIER = 10.0
 _IDLE_LEAD = 0.5  # how far the idle loop's integral may be above the log multiplier
-
-
-def _headroom(limit: float, spend: float) -> float:
-    """Return how far `spend` is under `limit`, on a scale from −1 to 1."""
-    return (limit - spend) / (max(limit, spend) or 1)
 
 
 @dataclass
@@ -28,8 +25,10 @@ class Pid(TickBidder):
     integral: NonNegative = 0.3
     derivative: NonNegative = 0.02
 
+    bids_uniformly = True
+
     def start(self, episode: Episode) -> None:
-        self.auctions_left = episode.auctions
+        self.auctions_seen = 0
         self.log_multiplier = 0.0
         self.integrals, self.last_errors = np.zeros(2), np.zeros(2)
 
@@ -39,11 +38,12 @@ class Pid(TickBidder):
     def observe(self, tick: Tick, outcome: TickOutcome) -> None:
         spend = float(outcome.paid.sum())
         value = float((tick.values * outcome.exposures)[outcome.won].sum())
-        allowance = tick.remaining * len(tick.values) / self.auctions_left
-        self.auctions_left -= len(tick.values)
+        self.auctions_seen += len(tick.values)
+        auctions_left = len(tick.values) + self._auctions_after(tick)
+        allowance = tick.remaining * len(tick.values) / auctions_left
         # With no wins, all that is known of CPA is that bids up to the value keep the target.
-        cpa_error = _headroom(value, spend) if value else max(1 - math.exp(self.log_multiplier), 0)
-        errors = np.array([_headroom(allowance, spend), cpa_error])
+        cpa_error = headroom(value, spend) if value else max(1 - math.exp(self.log_multiplier), 0)
+        errors = np.array([headroom(allowance, spend), cpa_error])
         self.integrals += self.integral * errors
         asked = (
             self.proportional * errors
@@ -54,3 +54,10 @@ class Pid(TickBidder):
         # Against wind-up: the idle loop stays close enough to take over in time.
         self.integrals = np.minimum(self.integrals, self.log_multiplier + _IDLE_LEAD)
         self.last_errors = errors
+
+    def _auctions_after(self, tick: Tick) -> float:
+        episode = self.episode
+        if episode.volume_is_exact:
+            return max(episode.auctions - self.auctions_seen, 0)
+        expected = float(episode.expected_by((tick.number + 1) / episode.ticks))
+        return auctions_to_come(self.auctions_seen, expected, episode.auctions)

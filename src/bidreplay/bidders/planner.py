@@ -10,11 +10,13 @@ import numba
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from bidreplay.bidders import forecast, shading
+from bidreplay.bidders import forecast, shading, volume
 from bidreplay.bidders.base import Auction, AuctionBidder, Episode, Outcome
 
 # Not cached, as `kernel` is, since these call kernels of other files.
 compiled = numba.njit(error_model="numpy")
+_auctions_to_come = compiled(volume.auctions_to_come)
+_SLICE_STARTS = np.linspace(0, 1, forecast.SLICES + 1)
 
 
 @dataclass
@@ -61,8 +63,13 @@ class Planner(AuctionBidder):
 
 @compiled
 def _willingness_to_pay(plan: Any, auction: Auction) -> float:
-    if auction.number == plan.next_plan:
-        forecast.replan(plan, auction.number, auction.remaining)
+    if auction.number >= plan.next_plan or auction.tick >= plan.next_slice_tick:
+        if plan.corrects_volume:
+            expected = np.interp(auction.clock, _SLICE_STARTS, plan.expected_by_slice)
+            to_come = _auctions_to_come(auction.number, expected, plan.expected_by_slice[-1])
+            plan.auctions = auction.number + round(to_come)
+        forecast.replan(plan, auction.number, auction.tick, auction.remaining)
+    forecast.note_value(plan, auction.value)
     return plan.multiplier * auction.value
 
 
@@ -70,7 +77,8 @@ def _willingness_to_pay(plan: Any, auction: Auction) -> float:
 def _account(plan: Any, auction: Auction, outcome: Outcome, ladder: Any) -> None:
     plan.gained += auction.value * outcome.exposure
     plan.spent += outcome.paid
-    if auction.number == plan.next_record:
+    plan.reported += 1
+    if plan.reported == plan.next_record:
         forecast.record(plan, auction.value, auction.click_rate, ladder)
 
 

@@ -159,20 +159,28 @@ _PROBE, _FACTOR_STEP = 0.1, 0.03  # in logs
 
 def start_factor(episode: Episode) -> Any:
     window = 2 * max(int(_WINDOW_SHARE * episode.auctions), _LEAST_WINDOW)
-    return new_state(factor=0.7, willing=0.0, surplus=np.zeros(2), number=0, window=window)
+    return new_state(factor=0.7, surplus=np.zeros(2), bids=0, number=0, window=window)
+
+
+@kernel
+def _probed_factor(state: Any, number: int) -> float:
+    return state.factor * math.exp(_PROBE if number % 2 else -_PROBE)
 
 
 @kernel
 def factor_bid(state: Any, value: float, willing: float) -> float:
-    state.willing = willing
-    return willing * state.factor * math.exp(_PROBE if state.number % 2 else -_PROBE)
+    state.bids += 1
+    return willing * _probed_factor(state, state.bids - 1)
 
 
 @kernel
 def learn_factor(state: Any, value: float, bid: float, won: bool, ladder: Any) -> int:
-    """Move the factor toward more surplus, as measured by bidding above and below it in turn."""
-    if won and math.isfinite(state.willing):
-        state.surplus[state.number % 2] += state.willing - bid
+    """Move the factor toward more surplus, as measured by bidding above and below it in turn.
+
+    Outcomes are matched to the two sides by their order, so any out of order only add noise.
+    """
+    if won:
+        state.surplus[state.number % 2] += bid / _probed_factor(state, state.number) - bid
     state.number += 1
     if not state.number % state.window:
         lower, higher = state.surplus

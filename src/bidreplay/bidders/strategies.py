@@ -92,6 +92,34 @@ def resolve(
     return Lineup(strategies, next(catalogue.strategies("adjust")))
 
 
+def one_strategy(
+    name: str,
+    tables: Mapping[str, Mapping[str, Any]],
+    objects: Mapping[str, Any] | None,
+    parameters: Mapping[str, Any] | None,
+) -> Strategy:
+    """Return the strategy that result tables call `name`. `parameters` outrank its table's."""
+    unswept = name.partition("[")[0]
+    bidder_name = PAPER_STRATEGIES.get(unswept, unswept).partition(":")[0]
+    if parameters:
+        table = {key: value for key, value in tables.get(bidder_name, {}).items() if key != "tune"}
+        fixed = {
+            key: value for key, value in table.pop("fixed", {}).items() if key not in parameters
+        }
+        table |= dict(parameters) | ({"fixed": fixed} if fixed else {})
+        tables = {bidder_name: table}
+    sweep = list(_Catalogue(tables, objects or {}).strategies(unswept))
+    if sweep[0].tune:
+        raise InputError(
+            f"{name} was tuned in its backtest. Pass the values in that run's table `tuning` as "
+            "`parameters`"
+        )
+    names = [strategy.name for strategy in sweep]
+    if name not in names:
+        raise InputError(f"{name!r} names no single strategy; {suggest(name, names)}")
+    return sweep[names.index(name)]
+
+
 class _Entry(NamedTuple):
     source: Any
     options: dict[str, list[Any]]  # the values of each parameter

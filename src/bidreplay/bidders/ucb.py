@@ -70,6 +70,7 @@ class Ucb(AuctionBidder):
             gains=np.zeros(GRID),
             hull=np.zeros(GRID, np.int64),
             slots=np.array(episode.slots),
+            reported=0,  # auctions whose outcomes are in
             wins=0,
             conversions=0,
             value=float(episode.target_cpa),
@@ -84,9 +85,9 @@ class Ucb(AuctionBidder):
     @kernel
     def bid(state: Any, auction: Auction) -> float:
         largest = state.grid[GRID - 1]
-        if auction.number == 0:
+        if not state.reported:
             return largest
-        per_auction = 1 / auction.number
+        per_auction = 1 / state.reported
         radius = math.sqrt(state.market_confidence * per_auction)
         costs, gains, value = state.costs, state.gains, state.value
         for point in range(1, GRID):
@@ -99,6 +100,7 @@ class Ucb(AuctionBidder):
     @staticmethod
     @kernel
     def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
+        state.reported += 1
         if outcome.clicked:
             first_price = auction.first_price
             exposure = payment = 0.0

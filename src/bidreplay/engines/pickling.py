@@ -5,6 +5,8 @@ import io
 import pickle
 import sys
 import sysconfig
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from importlib import import_module
@@ -19,16 +21,30 @@ def pack_lineup(lineup: Lineup, cloudpickle: Any) -> bytes:
 
     `cloudpickle` is the copy of that library which the engine's workers have.
     """
-    modules = _uninstalled_modules(lineup, cloudpickle)
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
+    sources = [strategy.source for strategy in lineup.strategies]
     try:
-        strategies = [_portable(strategy, cloudpickle) for strategy in lineup.strategies]
-        return _dumps(replace(lineup, strategies=strategies), cloudpickle)
+        with _by_value(sources, cloudpickle):
+            strategies = [_portable(strategy, cloudpickle) for strategy in lineup.strategies]
+            return _dumps(replace(lineup, strategies=strategies), cloudpickle)
     except Exception as error:
         raise InputError(
             f"a bidder can't be pickled, so it can't reach the workers: {error}"
         ) from error
+
+
+def pickle_with_code(value: Any, bidders: Iterable[Any], cloudpickle: Any) -> bytes:
+    """Pickle a value, with the code of any of these bidders whose module is not installed."""
+    with _by_value(bidders, cloudpickle):
+        return _dumps(value, cloudpickle)
+
+
+@contextmanager
+def _by_value(bidders: Iterable[Any], cloudpickle: Any) -> Iterator[None]:
+    modules = _uninstalled_modules(bidders, cloudpickle)
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
@@ -46,9 +62,11 @@ def unpack_lineup(packed: bytes) -> Lineup:
     return lineup
 
 
-def _uninstalled_modules(lineup: Lineup, cloudpickle: Any) -> list[Any]:
+def _uninstalled_modules(bidders: Iterable[Any], cloudpickle: Any) -> list[Any]:
     installed = (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
-    paths = (str(getattr(strategy.source, "__module__", "")) for strategy in lineup.strategies)
+    # A trained policy is the user's code too, inside a bidder of ours.
+    parts = (part for bidder in bidders for part in (bidder, getattr(bidder, "policy", None)))
+    paths = (str(getattr(part, "__module__", "")) for part in parts)
     names = {path.partition(".")[0] for path in paths}
     names -= {"bidreplay", "__main__", *sys.stdlib_module_names}
     names -= cloudpickle.list_registry_pickle_by_value()

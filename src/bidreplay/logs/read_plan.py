@@ -64,8 +64,11 @@ class ReadPlan:
         """The field of the records that holds each auction's time, if one does."""
         if self.has_delayed_feedback:
             return "time"
-        orders_rows = "time" in self.roles and not {"auction", "impression"} & self.roles
-        return "auction" if orders_rows else None
+        if "time" not in self.roles:
+            return None
+        if not {"auction", "impression"} & self.roles:
+            return "auction"
+        return "time" if self.config.evaluation.needs_times else None
 
     @property
     def slice_bits(self) -> int | None:
@@ -117,7 +120,7 @@ class ReadPlan:
             names.add("weight")
         if self.config.campaigns.when_changed == "last":
             names |= self.roles.intersection(CONSTRAINTS)
-        if not self.has_delayed_feedback:
+        if self.time_field != "time":
             names.discard("time")
         return names
 

@@ -1,11 +1,10 @@
 """The bidder adapter: it gives the loops any bidder as two compiled functions and a state."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from collections import deque
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from bidreplay.bidders.base import (
@@ -16,24 +15,15 @@ from bidreplay.bidders.base import (
     Outcome,
     Tick,
     TickBidder,
-    TickOutcome,
 )
-from bidreplay.bidders.compiling import compiled
-from bidreplay.bidders.mistakes import check_functions
-from bidreplay.bidders.registry import BUILT_IN
-from bidreplay.bidders.shading import SHADERS
-from bidreplay.errors import BidderError
+from bidreplay.market.kernels import Kernels, ignore_outcome, shaded, start, start_shader
+from bidreplay.market.reporting import ALL_FEEDBACK, delayed, start_queue
+from bidreplay.market.ticks import OUTCOME_FIELDS, checked_bids, segments_of, tick_outcome
+from bidreplay.market.timetable import Timetable
 from bidreplay.method.jit import kernel
 
-_TICK_BUFFER = np.dtype(
-    [
-        ("first", np.int64),  # in row 0: the number of the tick's first auction
-        *((name, float) for name in ("offer", "bid", "paid", "price", "next_bid", "exposure")),
-        *((name, bool) for name in ("clicked", "converted", "seen")),
-        ("slot", np.int8),
-    ],
-    align=True,
-)
+# Row 0 has in `first` the number of the tick's first auction.
+_TICK_BUFFER = np.dtype([("first", np.int64), ("offer", float), *OUTCOME_FIELDS], align=True)
 
 
 @dataclass(frozen=True)
@@ -45,16 +35,15 @@ class BidderInputs:
     sigmas: np.ndarray | None
     click_rates: np.ndarray
     first_price: np.ndarray
-    tick_bounds: list[int]  # each tick's first auction, and then their count
-    tick_rows: list[int]  # the same in rows, which differ where a row has several copies
+    timetable: Timetable
     copies: np.ndarray | None
 
-    def of_tick(self, column: np.ndarray, tick: int) -> np.ndarray:
+    def of_tick(self, column: np.ndarray, position: int) -> np.ndarray:
         """Return a copy, since a view would let a bidder change the market or read ahead."""
-        rows = slice(*self.tick_rows[tick : tick + 2])
-        return (
-            column[rows].copy() if self.copies is None else column[rows].repeat(self.copies[rows])
-        )
+        rows = slice(self.timetable.rows[position], self.timetable.rows[position + 1])
+        if self.copies is None:
+            return column[rows].copy()
+        return column[rows].repeat(self.copies[rows], axis=0)
 
 
 class Duals(NamedTuple):
@@ -64,57 +53,47 @@ class Duals(NamedTuple):
     budget_dual: float | None
 
 
-class Kernels(NamedTuple):
-    """A bidder's compiled functions, and the feedback that `observe` is given."""
-
-    bid: Callable[..., float]
-    observe: Callable[..., None]
-    feedback: tuple[str, ...]
-
-    @property
-    def key(self) -> tuple[str, ...] | None:
-        """A lasting name to cache them under. None if they are a user's, or closures."""
-        functions = self.bid, self.observe
-        names = tuple(f"{function.__module__}.{function.__qualname__}" for function in functions)
-        built_in = all(name.startswith("bidreplay.") and "<" not in name for name in names)
-        return names if built_in else None
+class _FinishedTick(NamedTuple):
+    tick: Tick
+    first: int  # the number of its first auction
+    outcomes: np.ndarray
 
 
 class BidderAdapter:
     """One started bidder, in the form that the compiled loops call.
 
     A tick bidder's bids are put in a buffer, from which the loop reads them and into which it
-    writes the outcomes.
+    writes the outcomes. It observes a tick once all of that tick's outcomes are reported.
     """
 
     def __init__(
         self, bidder: Bidder, episode: Episode, inputs: BidderInputs, shade: str | None
     ) -> None:
-        self.bidder, self.inputs, self.tick = bidder, inputs, 0
+        self.bidder, self.inputs, self._segments = bidder, inputs, episode.segments
         self.bids_by_tick = isinstance(bidder, TickBidder)
-        visible = episode if "history" in bidder.feedback else replace(episode, history=None)
-        if isinstance(bidder, TickBidder):
-            vars(bidder).setdefault("episode", visible)
-            bidder.start(visible)
-            _check(bidder, None)
-            self.state: Any = np.zeros(np.diff(inputs.tick_bounds).max(), _TICK_BUFFER)
-            self.kernels = Kernels(_read_offer, _write_accounts, ())
-            if set(bidder.feedback) - {"payments", "history"}:
-                self.kernels = Kernels(_read_offer, _write_all, ("prices", "clicks", "conversions"))
+        self._position, self._unreported = 0, deque[_FinishedTick]()
+        self.state: Any = start(bidder, episode)
+        if isinstance(bidder, AuctionBidder):
+            self.kernels = Kernels.of(bidder.bid, bidder.observe, bidder.feedback)
         else:
-            assert isinstance(bidder, AuctionBidder)
-            self.state = bidder.start(visible)
-            _check(bidder, self.state)
-            self.kernels = Kernels(
-                compiled(bidder.bid), compiled(bidder.observe), tuple(bidder.feedback)
-            )
+            self.state = np.zeros(np.diff(inputs.timetable.bounds).max(), _TICK_BUFFER)
+            self.kernels = Kernels.of(_read_offer, _write_accounts, ())
+            if set(bidder.feedback) - {"payments", "history"}:
+                self.kernels = Kernels.of(_read_offer, _write_all, ALL_FEEDBACK)
         self._unshaded_state = self.state
-        if shade and episode.first_price:
-            shader = SHADERS[shade]
-            self.state = (self.state, shader.start(episode))
-            self.kernels = _shaded(
-                self.kernels, shader.bid, shader.observe, "prices" in bidder.feedback
-            )
+
+        shader = start_shader(shade, episode)
+        is_delayed = inputs.timetable.delay and (shader is not None or not self.bids_by_tick)
+        at_once = ignore_outcome
+        if is_delayed and self.bids_by_tick:  # only the shader waits; `close_tick` holds the rest
+            self.kernels = Kernels.of(_read_offer, ignore_outcome, self.kernels.feedback)
+            at_once = _write_beside_shader
+        if shade and shader is not None:
+            self.state = (self.state, shader)
+            self.kernels = shaded(self.kernels, shade, "prices" in bidder.feedback)
+        if is_delayed:
+            self.state = (self.state, start_queue(inputs.timetable, len(episode.slots)))
+            self.kernels = delayed(self.kernels, at_once, episode.slots)
 
     def duals(self) -> Duals:
         holder = self.bidder if self.bids_by_tick else self._unshaded_state
@@ -124,65 +103,39 @@ class BidderAdapter:
     def open_tick(self, remaining: float) -> None:
         if not isinstance(self.bidder, TickBidder):
             return
-        inputs, (start, stop) = self.inputs, self.inputs.tick_bounds[self.tick : self.tick + 2]
-        of_tick = partial(inputs.of_tick, tick=self.tick)
+        inputs, timetable, position = self.inputs, self.inputs.timetable, self._position
+        for _, first, outcomes in self._unreported:
+            reported = max(timetable.reported[position] - first, 0)
+            remaining += float(outcomes["paid"][reported:].sum())
+        of_tick, context = partial(inputs.of_tick, position=position), timetable.context
+        values = of_tick(inputs.values)
         self._open_tick = Tick(
-            number=self.tick,
-            values=of_tick(inputs.values),
+            number=int(timetable.numbers[position]),
+            values=values,
             rates=of_tick(inputs.rates),
-            sigmas=np.zeros(stop - start) if inputs.sigmas is None else of_tick(inputs.sigmas),
+            sigmas=np.zeros(len(values)) if inputs.sigmas is None else of_tick(inputs.sigmas),
             click_rates=of_tick(inputs.click_rates),
             first_price=of_tick(inputs.first_price),
             remaining=remaining,
+            clock=of_tick(context["clock"]),
+            hours=of_tick(context["hour"]),
+            segments=segments_of(self._segments, of_tick(context["segments"])),
         )
-        if (returned := self.bidder.bid(self._open_tick)) is None:
-            raise BidderError(
-                f"in tick {self.tick} its bid reached no return statement, or returned None, "
-                f"where an array of {stop - start} bids was expected"
-            )
-        bids = np.asarray(returned)
-        if bids.shape != (stop - start,) or bids.dtype.kind not in "fiub":
-            raise BidderError(
-                f"in tick {self.tick} it returned {bids.dtype} of shape {bids.shape}, "
-                f"where an array of {stop - start} bids was expected"
-            )
-        self._buffer = self._unshaded_state[: stop - start]
-        self._buffer["offer"], self._buffer["first"][0] = bids, start
+        self.buffer = self._unshaded_state[: len(values)]
+        self.buffer["offer"] = checked_bids(self.bidder, self._open_tick)
+        self.buffer["first"][0] = timetable.bounds[position]
 
     def close_tick(self) -> None:
         if not isinstance(self.bidder, TickBidder):
             return
-        buffer, feedback = self._buffer, self.bidder.feedback
-
-        def shown(name: str, *needs_one_of: str) -> Any:
-            return (
-                buffer[name].copy()
-                if not needs_one_of or set(needs_one_of) & set(feedback)
-                else None
-            )
-
-        won, prices = buffer["slot"] > 0, shown("price", "prices")
-        if prices is None and "win_prices" in feedback:
-            prices = np.where(won, buffer["price"], np.nan)
-        outcome = TickOutcome(
-            bids=shown("bid"),
-            won=won,
-            paid=shown("paid"),
-            prices=prices,
-            clicked=shown("clicked", "clicks"),
-            converted=shown("converted", "conversions"),
-            exposures=shown("exposure"),
-            slots=shown("slot"),
-            next_bids=shown("next_bid", "prices"),
-            seen=shown("seen", "exposures", "conversions"),
-        )
-        self.bidder.observe(self._open_tick, outcome)
-        self.tick += 1
-
-
-def _check(bidder: AuctionBidder | TickBidder, state: Any) -> None:
-    if type(bidder) not in BUILT_IN.values() and (found := list(check_functions(bidder, state))):
-        raise BidderError("; ".join(found))
+        timetable, waiting = self.inputs.timetable, self._unreported
+        outcomes = self.buffer.copy() if timetable.delay else self.buffer
+        waiting.append(_FinishedTick(self._open_tick, timetable.bounds[self._position], outcomes))
+        self._position += 1
+        reported = timetable.reported[self._position]
+        while waiting and waiting[0].first + len(waiting[0].outcomes) <= reported:
+            tick, _, outcomes = waiting.popleft()
+            self.bidder.observe(tick, tick_outcome(outcomes, self.bidder.feedback))
 
 
 @kernel
@@ -205,23 +158,7 @@ def _write_all(buffer: np.ndarray, auction: Auction, outcome: Outcome) -> None:
     row.clicked, row.converted = outcome.clicked, outcome.converted
 
 
-@lru_cache(maxsize=128)
-def _shaded(inner: Kernels, shade: Any, learn: Any, sees_prices: bool) -> Kernels:
-    """Wrap a bidder in a bid shader, for first-price auctions. It sees what its bidder may."""
-    inner_bid, inner_observe = inner.bid, inner.observe
-
-    @numba.njit(error_model="numpy")
-    def bid(state: Any, auction: Auction) -> float:
-        bidder_state, shader_state = state
-        willing = float(inner_bid(bidder_state, auction))
-        return shade(shader_state, auction.value, willing) if auction.first_price else willing
-
-    @numba.njit(error_model="numpy")
-    def observe(state: Any, auction: Auction, outcome: Outcome) -> None:
-        bidder_state, shader_state = state
-        inner_observe(bidder_state, auction, outcome)
-        if auction.first_price:
-            ladder = outcome.ladder if sees_prices else (np.nan,)
-            learn(shader_state, auction.value, outcome.bid, outcome.won, ladder)
-
-    return Kernels(bid, observe, inner.feedback)
+@kernel
+def _write_beside_shader(state: Any, auction: Auction, outcome: Outcome) -> None:
+    buffer, _ = state
+    _write_all(buffer, auction, outcome)

@@ -14,7 +14,7 @@ from bidreplay.market.fidelity import fidelity_row
 from bidreplay.market.replay import Replay, ReplayResult
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.scoring import Scorer
-from bidreplay.market.traces import trace_columns
+from bidreplay.market.traces import Course
 from bidreplay.method import scores
 from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE, extrapolated_share
 from bidreplay.settings.config import LOGGED
@@ -43,7 +43,7 @@ def _trial_rows(backtest: "Backtest", lineup: Lineup) -> NamedRows:
     replay, adjusted = backtest.replay, None
     evaluation = replay.sample.episode.config.evaluation
     incumbent = choose_incumbent(evaluation.incumbent, lineup.contenders)
-    run = partial(replay.run, trace=evaluation.traces)
+    run = partial(replay.run, trace=evaluation.traces or evaluation.trajectories)
     baseline = run(lineup.strategies[lineup.names.index(incumbent)])
     for strategy in lineup.strategies:
         key = {"strategy": strategy.name}
@@ -52,7 +52,10 @@ def _trial_rows(backtest: "Backtest", lineup: Lineup) -> NamedRows:
         row |= backtest.comparison_columns(strategy, result.ledger, baseline.ledger, row)
         yield "scores", key | row
         if evaluation.traces:
-            yield "traces", key | trace_columns(replay, strategy, result)
+            yield "traces", key | Course(replay, strategy, result).traces()
+        if evaluation.trajectories:
+            columns = Course(replay, strategy, result).trajectories(backtest.scorer)
+            yield "trajectories", key | columns
         for row in backtest.what_if_rows(strategy, result):
             yield "what_if", key | row
         if strategy.name == lineup.adjust.name:
@@ -65,12 +68,12 @@ class Backtest:
 
     def __init__(self, sample: EpisodeSample) -> None:
         self._sample = sample
-        self.replay, self._scorer = Replay(sample), Scorer(sample, sample.constraints)
+        self.replay, self.scorer = Replay(sample), Scorer(sample, sample.constraints)
 
     def score_row(self, strategy: Strategy, result: ReplayResult) -> Row:
         """Return a row of `scores`, apart from its keys and its `comparison_columns`."""
         share = self._extrapolated_share(result.ledger)
-        return self._scorer.row(result.ledger, result.share_at_cap) | {
+        return self.scorer.row(result.ledger, result.share_at_cap) | {
             "beyond_log": share,
             "unsupported": share > MAX_EXTRAPOLATED_SHARE,
             "value_if_beaten": self._value_at_best(self.replay, strategy, result.ledger),
@@ -80,8 +83,8 @@ class Backtest:
         self, strategy: Strategy, ledger: Ledger, incumbent: Ledger, row: Row
     ) -> Row:
         """Return the columns of `scores` for the lift over the incumbent. `row` has the others."""
-        ours, theirs = self._scorer.draws(ledger), self._scorer.draws(incumbent)
-        columns = self._scorer.value_with_draws(ledger) | {
+        ours, theirs = self.scorer.draws(ledger), self.scorer.draws(incumbent)
+        columns = self.scorer.value_with_draws(ledger) | {
             "value_change_error": float((ours.value - theirs.value).std())
             if ours and theirs
             else 0.0,
@@ -93,7 +96,7 @@ class Backtest:
             replay = Replay(self._sample, constraints, self.replay.rates)
             ledger = replay.run(strategy).ledger
             at_best = self._value_at_best(replay, strategy, ledger)
-        columns |= self._scorer.value_with_draws(ledger, "equal_spend_value")
+        columns |= self.scorer.value_with_draws(ledger, "equal_spend_value")
         return columns | {"equal_spend_value_if_beaten": at_best}
 
     def what_if_rows(self, strategy: Strategy, result: ReplayResult) -> Iterator[Row]:
@@ -115,9 +118,9 @@ class Backtest:
 
     def guarantees_row(self, ledger: Ledger) -> Row:
         """Return a row of `guarantees`, from the ledger of mirror descent on adjusted values."""
-        true, adjusted = map(self.replay.briefing.values, ("true", "adjusted"))
+        true, adjusted = map(self.replay.values, ("true", "adjusted"))
         row = scores.guarantees(true, adjusted, ledger.won, ledger.spend, ledger.exposures)
-        oracle = self._scorer.hindsight(self.replay.rates.of_auctions("adjusted"))
+        oracle = self.scorer.hindsight(self.replay.rates.of_auctions("adjusted"))
         return row | {"optimum_adjusted": oracle.optimum}
 
     def _value_at_best(self, replay: Replay, strategy: Strategy, ledger: Ledger) -> float:
@@ -131,7 +134,7 @@ class Backtest:
             ledger = Replay(sample, allowed, replay.rates).run(strategy).ledger
         if self._extrapolated_share(ledger):
             ledger = replay.run(strategy, market=self._sample.cheapest_market).ledger
-        return self._scorer.value(ledger)
+        return self.scorer.value(ledger)
 
     def _extrapolated_share(self, ledger: Ledger) -> float:
         if not self._sample.auctions.has_imputed_prices:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from bidreplay.bidders.base import Outcome
+from bidreplay.bidders.base import Auction, Outcome
 
 # Rounding in the running budget must not decide the last wins, or the currency would.
 BUDGET_ROUNDING = 1e-12
@@ -85,6 +85,24 @@ class Ledger:
     def total(self, per_exposure: np.ndarray) -> float:
         """Return what its wins are expected to bring, given each auction's rate or gain."""
         return float((per_exposure[self.won] * self.exposures).sum())
+
+
+@inlined
+def auction_of(
+    number: int, value: float, click_rate: float, remaining: float, first_price: bool, context: Any
+) -> Auction:
+    """Return what a bidder is asked to bid on. `context` is a record of the timetable's."""
+    return Auction(
+        number,
+        value,
+        click_rate,
+        remaining,
+        first_price,
+        int(context.tick),
+        context.clock,
+        float(context.hour),
+        context.segments,
+    )
 
 
 @inlined

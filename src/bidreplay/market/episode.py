@@ -53,6 +53,7 @@ class LoggedEpisode:
         self.config, self.parameters = config, parameters or calibration_parameters(config)
         self.rule = self.parameters.rule
         self._as_logged = episode_row(campaign, period, "test", auctions, self.rule)
+        auctions = self.parameters.with_ticks(auctions, period)
         auctions, self.mean_order = self._with_order_sizes(auctions, calibration)
 
         self.landscape: BidLandscape | None = None

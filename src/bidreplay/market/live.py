@@ -38,6 +38,7 @@ class LiveMarket:
             np.concatenate([market.converted for market in markets]),
             np.concatenate([market.seen_slots for market in markets]),
             np.concatenate([market.first_price for market in markets]),
+            np.concatenate([replay.sample.timetable.context for replay in replays]),
         )
 
     def run(
@@ -64,13 +65,13 @@ class LiveMarket:
         return naming_failures(self._strategies[campaign], self.replays[campaign].sample.episode)
 
     def _start_bidder(self, campaign: int) -> BidderAdapter:
-        briefing, strategy = self.replays[campaign].briefing, self._strategies[campaign]
+        replay, strategy = self.replays[campaign], self._strategies[campaign]
         values = self._values[self._first_rows[campaign] : self._first_rows[campaign + 1]]
         if self._kind_of_values[campaign] != strategy.values:
-            values[:] = briefing.values(strategy.values)
+            values[:] = replay.values(strategy.values)
             self._kind_of_values[campaign] = strategy.values
         with self._naming_failures(campaign):
-            return briefing.start_bidder(strategy, values)
+            return replay.start_bidder(strategy, values)
 
     def _clear(self, bidders: list[BidderAdapter], accounts: np.ndarray) -> None:
         schedule, adopted = self._schedule, accounts["adopted"]
@@ -115,7 +116,7 @@ class LiveMarket:
         starts: dict[int, list[int]] = defaultdict(list)
         for campaign, bidder in enumerate(bidders):
             if bidder.bids_by_tick:
-                for place in self._schedule.places[campaign][bidder.inputs.tick_bounds[:-1]]:
+                for place in self._schedule.places[campaign][bidder.inputs.timetable.bounds[:-1]]:
                     starts[int(place)].append(campaign)
         return starts
 

@@ -8,9 +8,8 @@ import numba
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from bidreplay.bidders.base import Auction
-from bidreplay.market.adapter import Kernels
-from bidreplay.market.clearing import capped, charge, feedback_filter, inlined
+from bidreplay.market.clearing import auction_of, capped, charge, feedback_filter, inlined
+from bidreplay.market.kernels import Kernels
 from bidreplay.method.auctions import AuctionRule
 from bidreplay.method.ecpm import ecpm_of_bid
 
@@ -93,6 +92,7 @@ def live_loop(
         converted: np.ndarray,
         seen_slots: np.ndarray,
         first_price: np.ndarray,
+        context: np.ndarray,
         won_at: np.ndarray,
         payments: np.ndarray,
         slots_won: np.ndarray,
@@ -106,12 +106,13 @@ def live_loop(
                 account = accounts[campaign]
                 at = np.uint64(account.first + account.number)
                 account.value, account.rank = values[at], places
-                auction = Auction(
+                auction = auction_of(
                     account.number,
                     account.value,
                     click_rates[at] if ecpm else 1.0,
                     account.remaining,
                     first_price[at],
+                    context[at],
                 )
                 if account.adopted:
                     account.offer = challenger_bid(
@@ -137,12 +138,13 @@ def live_loop(
                 campaign = bidders[np.uint64(row)]
                 account = accounts[campaign]
                 at, rank = np.uint64(account.first + account.number), account.rank
-                auction = Auction(
+                auction = auction_of(
                     account.number,
                     account.value,
                     click_rates[at] if ecpm else 1.0,
                     account.remaining,
                     first_price[at],
+                    context[at],
                 )
                 per_unit_bid = _ecpm_of_bid(1.0, max(auction.click_rate, 1e-300)) if ecpm else 1.0
                 for place in range(slot_count):

@@ -1,6 +1,6 @@
 """The replay loop: one bidder against logged prices. It owns the budget and the accounts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import pairwise
 from time import perf_counter
@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from bidreplay.bidders.base import Auction
 from bidreplay.errors import BidderError
-from bidreplay.market.adapter import BidderAdapter, Duals, Kernels
-from bidreplay.market.clearing import BUDGET_ROUNDING, Ledger, capped, charge, feedback_filter
+from bidreplay.market.adapter import BidderAdapter, Duals
+from bidreplay.market.clearing import (
+    BUDGET_ROUNDING,
+    Ledger,
+    auction_of,
+    capped,
+    charge,
+    feedback_filter,
+)
+from bidreplay.market.kernels import Kernels
 from bidreplay.market.registers import copy_back, copy_to_stack
 from bidreplay.method.auctions import Market
 from bidreplay.method.jit import specialised
@@ -22,8 +29,22 @@ def run_auctions(
     bidder: BidderAdapter, market: Market, budget: float, *, trace: bool, record_bids: bool
 ) -> tuple[Ledger, list[Duals]]:
     """Run every auction. Returns the ledger and, if traced, the duals after each tick."""
-    inputs, duals, has_copies = bidder.inputs, [], market.copies is not None
-    ledger = Ledger(len(inputs.values), budget, market.slots, record_bids)
+    ledger, duals = Ledger(len(bidder.inputs.values), budget, market.slots, record_bids), []
+    for _ in run_steps(bidder, market, ledger, by_tick=trace or bidder.bids_by_tick):
+        if trace:
+            duals.append(bidder.duals())
+    return ledger, duals
+
+
+def run_steps(
+    bidder: BidderAdapter, market: Market, ledger: Ledger, by_tick: bool
+) -> Iterator[None]:
+    """Run the auctions into the ledger, and pause after each tick, or else only at the end."""
+    inputs, timetable, has_copies = (
+        bidder.inputs,
+        bidder.inputs.timetable,
+        market.copies is not None,
+    )
     loop = _loop_for(bidder.kernels, market.slots, has_copies)
     totals = market.ladder.size if has_copies else 0
     counts, payments = np.zeros(totals, np.int64), np.zeros(totals)
@@ -36,8 +57,9 @@ def run_auctions(
         market.converted,
         market.seen_slots,
         market.first_price,
+        timetable.context,
         counts if market.copies is None else market.copies,
-        budget * BUDGET_ROUNDING,
+        ledger.budget * BUDGET_ROUNDING,
         *ledger.book,
         counts,
         payments,
@@ -50,10 +72,8 @@ def run_auctions(
     loop(0, 0, 0, bidder.state, ledger.remaining, 0, *arguments)
     ledger.compile_seconds = perf_counter() - started
 
-    starts = list(zip(inputs.tick_bounds, inputs.tick_rows, strict=True))
-    if not (trace or bidder.bids_by_tick):
-        starts = [starts[0], starts[-1]]
-    for (start, first_row), (stop, _) in pairwise(starts):
+    starts = list(zip(timetable.bounds.tolist(), timetable.rows.tolist(), strict=True))
+    for (start, first_row), (stop, _) in pairwise(starts if by_tick else [starts[0], starts[-1]]):
         bidder.open_tick(ledger.remaining)
         reached, ledger.remaining, ledger.wins = loop(
             start, stop, first_row, bidder.state, ledger.remaining, ledger.wins, *arguments
@@ -61,11 +81,9 @@ def run_auctions(
         if reached < stop:
             raise BidderError(f"its bid in auction {reached} is NaN")
         bidder.close_tick()
-        if trace:
-            duals.append(bidder.duals())
-    if has_copies:
-        ledger.book_totals(counts, payments)
-    return ledger, duals
+        if has_copies and stop == starts[-1][0]:
+            ledger.book_totals(counts, payments)
+        yield
 
 
 @lru_cache(maxsize=128)
@@ -75,7 +93,7 @@ def _loop_for(
     """Return the loop with one bidder, and the kind of market, compiled into it."""
     return specialised(
         _loop,
-        kernels.key and (kernels.key, kernels.feedback, slots, has_copies),
+        kernels.key and (kernels.key, slots, has_copies),
         _bid=kernels.bid,
         _observe=kernels.observe,
         _outcome=feedback_filter(kernels.feedback, slots),
@@ -107,6 +125,7 @@ def _loop(
     converted: np.ndarray,
     seen_slots: np.ndarray,
     first_price: np.ndarray,
+    context: np.ndarray,
     copies: np.ndarray,
     rounding: float,
     won_at: np.ndarray,
@@ -129,7 +148,9 @@ def _loop(
         else:
             position = number
         row = np.uint64(position)  # unsigned, so numba adds no test for a negative index
-        auction = Auction(number, values[row], click_rates[row], remaining, first_price[row])
+        auction = auction_of(
+            number, values[row], click_rates[row], remaining, first_price[row], context[row]
+        )
         offer = _bid(state, auction)
         if offer != offer:
             return number, remaining, wins

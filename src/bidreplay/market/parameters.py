@@ -25,4 +25,5 @@ def calibration_parameters(config: Config) -> CalibrationParameters:
         rule=auction_rule(config),
         ticks=config.evaluation.ticks,
         seed=config.seed,
+        forecasts_volume=config.evaluation.volume == "forecast",
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Auctions
+from bidreplay.method.calibration import Calibration
 from bidreplay.method.history import History
 
 
@@ -33,25 +34,34 @@ class BidderRates:
         """Return how long the rates took to compute, which counts in a strategy's timing."""
         return self._compute(kind).seconds
 
-    def of_history(self, kind: str, history: History) -> np.ndarray:
-        return self._rates(kind, history, history.true_rates, bins=None)
-
     def _compute(self, kind: str) -> _Computed:
         if kind not in self._computed:
             sample, auctions, started = self._sample, self._sample.auctions, perf_counter()
-            rates = self._rates(kind, auctions, sample.outcomes.gains, sample.bins)
+            rates = rates_of(
+                kind,
+                self._calibration,
+                auctions,
+                sample.outcomes.gains,
+                sample.bins,
+                self._bounds_index,
+            )
             seconds = perf_counter() - started
             if kind == "adjusted":
                 seconds += sample.episode.binning_seconds_per_row * len(rates)
             self._computed[kind] = _Computed(rates, seconds)
         return self._computed[kind]
 
-    def _rates(
-        self, kind: str, rows: Auctions | History, true_gains: np.ndarray, bins: np.ndarray | None
-    ) -> np.ndarray:
-        calibration = self._calibration
-        if kind == "adjusted":
-            return calibration.adjusted(rows.predicted_gains, bins, rows.field, self._bounds_index)
-        if kind == "recalibrated":
-            return calibration.recalibrated(rows.pcvr, rows.order_size)
-        return true_gains if kind == "true" else rows.predicted_gains
+
+def rates_of(
+    kind: str,
+    calibration: Calibration,
+    rows: Auctions | History,
+    true_gains: np.ndarray,
+    bins: np.ndarray | None = None,
+    bounds_index: int = 0,
+) -> np.ndarray:
+    if kind == "adjusted":
+        return calibration.adjusted(rows.predicted_gains, bins, rows.field, bounds_index)
+    if kind == "recalibrated":
+        return calibration.recalibrated(rows.pcvr, rows.order_size)
+    return true_gains if kind == "true" else rows.predicted_gains

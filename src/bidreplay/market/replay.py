@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from time import perf_counter
 from typing import NamedTuple
 
+import numpy as np
+
 from bidreplay.bidders.auctionnet_agent import is_agent, restoring_global_generators
 from bidreplay.bidders.lineup import Strategy
-from bidreplay.errors import BidderError, BidreplayError
-from bidreplay.market.adapter import Duals
-from bidreplay.market.briefing import Briefing
+from bidreplay.errors import BidderError, BidreplayError, InputError
+from bidreplay.market.adapter import BidderAdapter, BidderInputs, Duals
+from bidreplay.market.briefing import Briefing, forecast_tick_bounds
 from bidreplay.market.clearing import Ledger
 from bidreplay.market.constraints import Constraints
 from bidreplay.market.episode import LoggedEpisode
@@ -17,6 +20,8 @@ from bidreplay.market.loop import run_auctions
 from bidreplay.market.rates import BidderRates
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Market
+from bidreplay.method.history import without_history
+from bidreplay.settings.config import LOGGED
 
 
 class ReplayResult(NamedTuple):
@@ -43,7 +48,70 @@ class Replay:
         self.sample = sample
         self.constraints = constraints or sample.constraints
         self.rates = rates or BidderRates(sample)
-        self.briefing = Briefing(sample, self.constraints, self.rates)
+
+    def values(self, kind: str) -> np.ndarray:
+        """Return each auction's gain × target cost. `logged` gets the logged bids instead."""
+        if kind != LOGGED:
+            return self.rates.of_auctions(kind) * self.constraints.objective.target_cost
+        if self.sample.auctions.bid is None:
+            raise InputError("the strategy `logged` needs the column bid")
+        return self.sample.auctions.bid
+
+    def start_bidder(self, strategy: Strategy, values: np.ndarray) -> BidderAdapter:
+        """Build and start a fresh bidder, which will bid on these values."""
+        sample, sigmas = self.sample, self.sample.auctions.sigma
+        strategy = strategy.for_campaign(sample.episode.campaign)
+        inputs = BidderInputs(
+            values=values,
+            rates=self.rates.of_auctions(strategy.values),
+            sigmas=None if sigmas is None else sample.auctions.gains(sigmas),
+            click_rates=sample.market.click_rates,
+            first_price=sample.market.first_price,
+            timetable=sample.timetable,
+            copies=sample.market.copies,
+        )
+        episode = self.briefing.episode(strategy, sample.stream("bidder"))
+        adapter = BidderAdapter(strategy.build(), episode, inputs, strategy.shade)
+        if adapter.bids_by_tick:
+            self._check_steps()
+        return adapter
+
+    @cached_property
+    def briefing(self) -> Briefing:
+        sample, episode = self.sample, self.sample.episode
+        parameters, history = episode.parameters, episode.calibration.history
+        if not episode.calibration.rows and self.constraints != episode.constraints:
+            # With no calibration, the scales of money come from the values, and so from the target.
+            target_cost = self.constraints.objective.target_cost
+            history = without_history(episode.auctions, target_cost, episode.rule)
+        tick_bounds = sample.timetable.bounds
+        if parameters.forecasts_volume:
+            ticks = sample.timetable.ticks
+            tick_bounds = forecast_tick_bounds(history, parameters, ticks, episode.campaign)
+            tick_bounds = tick_bounds * sample.share_of_episode
+        return Briefing(
+            campaign=episode.campaign,
+            period=episode.period,
+            category=episode.category,
+            constraints=self.constraints,
+            calibration=episode.calibration,
+            history=history,
+            parameters=parameters,
+            tick_bounds=tick_bounds,
+            first_price_share=float(sample.market.first_price.mean()),
+            segments=episode.config.log.segments,
+            bounds_index=parameters.bounds_index(sample.trial),
+            share_of_episode=sample.share_of_episode,
+        )
+
+    def _check_steps(self) -> None:
+        steps, episode = self.sample.auctions.step, self.sample.episode
+        if steps is not None and (back := np.flatnonzero(steps[1:] < steps[:-1])).size:
+            raise InputError(
+                f"campaign {episode.campaign}, period {episode.period}: column step goes back "
+                f"from {steps[back[0]]} to {steps[back[0] + 1]} in auction order, so it can't "
+                'give ticks; correct it, or set log.columns.step = "" for equal slices'
+            )
 
     def run(
         self, strategy: Strategy, *, trace: bool = False, market: Market | None = None
@@ -54,7 +122,7 @@ class Replay:
         generators = restoring_global_generators() if is_agent(strategy.source) else nullcontext()
         with naming_failures(strategy, sample.episode), generators:
             started = perf_counter()
-            bidder = self.briefing.start_bidder(strategy, self.briefing.values(strategy.values))
+            bidder = self.start_bidder(strategy, self.values(strategy.values))
             ledger, duals = run_auctions(
                 bidder,
                 market or sample.market,

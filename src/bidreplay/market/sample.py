@@ -7,7 +7,8 @@ import numpy as np
 
 from bidreplay.market.constraints import Constraints
 from bidreplay.market.episode import LoggedEpisode
-from bidreplay.method.auctions import Market, build_market, rows_of, tick_bounds
+from bidreplay.market.timetable import Timetable
+from bidreplay.method.auctions import Market, build_market
 from bidreplay.method.design import Trial
 from bidreplay.method.streams import sample_in_order
 from bidreplay.method.weights import Runs
@@ -35,8 +36,7 @@ class EpisodeSample:
         self.market = build_market(self.auctions, self.outcomes.rates, episode.rule, self.stream)
         if self.runs:
             self.auctions = self.runs.as_logged(self.auctions)
-        self.tick_bounds = tick_bounds(self.auctions, ticks)
-        self.tick_rows = rows_of(self.auctions, self.tick_bounds)
+        self.timetable = Timetable(self.auctions, episode)
 
     def copies_of(self, rows: np.ndarray | slice) -> np.ndarray | int:
         """Return how many auctions each of these rows is."""

@@ -54,6 +54,15 @@ class Scorer:
         gain = ledger.total(self._outcomes.gains if gains is None else gains)
         return float(self._value_of(gain, ledger.spend))
 
+    def share_of_ceiling(self, gain: float, spend: float) -> float:
+        """Return the score of these totals over the hindsight oracle's, or 0 if that is 0."""
+        score = gain * self._objective.penalty(spend, float(gain)) * self._objective.score_unit
+        return float(score / self.ceiling) if self.ceiling else 0.0
+
+    @property
+    def ceiling(self) -> float:
+        return self._oracle.ceiling
+
     def _value_of(self, gain: Any, spend: float) -> Any:
         return gain * self._objective.penalty(spend, gain) * self._value_of_gain
 

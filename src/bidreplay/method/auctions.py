@@ -9,6 +9,8 @@ import numpy as np
 
 from bidreplay.method.ecpm import cost_of_impression, ecpm_of_bid
 
+_DAY = 86_400 * 10**9
+
 
 class AuctionRule(NamedTuple):
     """How auctions are won and paid for. Only under `ecpm` do bids and prices differ in unit."""
@@ -51,7 +53,8 @@ class Auctions:
     field: np.ndarray | None = None  # a hash of the values of `calibration.fields`
     lower_prices: np.ndarray | None = None  # a column each for the second, third, ... rival bid
     maturity: np.ndarray | None = None  # the share of its conversions that the row has shown
-    time_of_day: np.ndarray | None = None  # from 0 to 1, in UTC
+    time: np.ndarray | None = None  # in nanoseconds since 1970
+    tick: np.ndarray | None = None  # its slice of the period's time, if ticks follow the clock
     first_price: np.ndarray | None = None  # whether a winner pays its bid; it overrides the rule
     segments: np.ndarray | None = None  # a column of hashes for each of `log.segments`
     weight: np.ndarray | None = None  # how many auctions with this bid and outcome it stands for
@@ -88,6 +91,11 @@ class Auctions:
     @property
     def buys_revenue(self) -> bool:
         return self.predicted_value is not None
+
+    @property
+    def time_of_day(self) -> np.ndarray | None:
+        """From 0 to 1, in UTC."""
+        return None if self.time is None else self.time % _DAY / _DAY
 
     @property
     def predicted_gains(self) -> np.ndarray:
@@ -281,9 +289,21 @@ def rows_of(auctions: Auctions, numbers: np.ndarray) -> np.ndarray:
     return np.searchsorted(np.cumsum(auctions.copies), numbers, side="right")
 
 
+def equal_ticks(auction_count: int, slices: int) -> np.ndarray:
+    return np.unique(np.arange(slices + 1) * auction_count // slices)
+
+
 def tick_bounds(auctions: Auctions, slices: int) -> np.ndarray:
-    """Return each tick's first auction, and then their count: by `step`, or else equal slices."""
-    if auctions.step is None:
-        return np.unique(np.arange(slices + 1) * auctions.auction_count // slices)
-    changes = np.flatnonzero(auctions.step[1:] != auctions.step[:-1]) + 1
+    """Return each tick's first auction, and then their count. A tick with none is left out."""
+    steps = auctions.tick if auctions.step is None else auctions.step
+    if steps is None:
+        return equal_ticks(auctions.auction_count, slices)
+    changes = np.flatnonzero(steps[1:] != steps[:-1]) + 1
     return auction_numbers(auctions, np.concatenate([[0], changes, [len(auctions)]]))
+
+
+def tick_numbers(auctions: Auctions, bounds: np.ndarray, slices: int) -> tuple[np.ndarray, int]:
+    """Return the number of each tick in `bounds`, and how many ticks the period has."""
+    if auctions.tick is None:
+        return np.arange(len(bounds) - 1), len(bounds) - 1
+    return auctions.tick[rows_of(auctions, bounds[:-1])], slices

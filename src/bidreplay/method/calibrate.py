@@ -65,7 +65,8 @@ def calibrate_campaign(
     """
     newest_first = list(reversed(parameters.periods))
     names = [name for name in reversed(newest_first) if name in periods]
-    logged, mean_order = _with_order_sizes({name: periods[name] for name in names})
+    logged = {name: parameters.with_ticks(periods[name], name) for name in names}
+    logged, mean_order = _with_order_sizes(logged)
     pooled = Auctions.concatenate(list(logged.values()))
     predicted = pooled.predicted_gains
     period_of = np.repeat(np.arange(len(names)), [len(part) for part in logged.values()])

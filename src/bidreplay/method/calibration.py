@@ -7,20 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from bidreplay.method.auctions import AuctionRule
+from bidreplay.method.auctions import AuctionRule, Auctions
 from bidreplay.method.bins import (
     assign_bins,
     places_among,
 )
+from bidreplay.method.calendar import Calendar
 from bidreplay.method.censored_prices import NO_INTERVALS, CensoringIntervals
+from bidreplay.method.corrections import corrected_rates, order_factors
 from bidreplay.method.design import Trial
 from bidreplay.method.history import History
-from bidreplay.method.levels import USUAL_SPREADS
-from bidreplay.method.orders.correction import (
-    NO_CURVES,
-    order_factors,
-)
-from bidreplay.method.recalibration import recalibrate
+from bidreplay.method.level_model import LevelModel
+from bidreplay.method.orders.correction import NO_CURVES
 
 
 @dataclass(frozen=True)
@@ -38,9 +36,17 @@ class CalibrationParameters:
     rule: AuctionRule
     ticks: int
     seed: int
+    forecasts_volume: bool = False
+    calendar: Calendar = dataclasses.field(default_factory=Calendar)
+    usual_auctions: float | None = None  # in an episode: the forecast for a new campaign
     widening: float = 0.0  # see `adaptive.as_bound`
-    spreads: tuple[float, float] = USUAL_SPREADS  # see `levels.day_to_day`
+    level_model: LevelModel = dataclasses.field(default_factory=LevelModel)
     pooled_price_prior: CensoringIntervals = NO_INTERVALS  # for campaigns with very few rows
+
+    def with_ticks(self, auctions: Auctions, period: str) -> Auctions:
+        if not self.forecasts_volume:
+            return auctions
+        return self.calendar.with_clock_ticks(auctions, period, self.ticks)
 
     @cached_property
     def bounds_keys(self) -> list[Trial]:
@@ -100,10 +106,10 @@ class Calibration:
 
     def recalibrated(self, pcvr: np.ndarray, order_size: np.ndarray | None = None) -> np.ndarray:
         """Return the gains, after the smooth corrections of the rate and of the order value."""
-        rates = recalibrate(pcvr, self.curve)
+        rates = corrected_rates(pcvr, self.curve)
         if order_size is None:
             return rates
-        return rates * order_size * order_factors(self.order_curves, order_size, pcvr)
+        return rates * order_size * order_factors(order_size, pcvr, self.order_curves)
 
     def pcvr_shift(self, pcvr: np.ndarray, weights: np.ndarray | None = None) -> float:
         """Return the Kolmogorov-Smirnov distance of `pcvr` from calibration's, from 0 to 1."""

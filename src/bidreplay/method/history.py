@@ -15,8 +15,9 @@ from bidreplay.method.auctions import (
     rival_bids,
     rows_of,
     tick_bounds,
+    tick_numbers,
 )
-from bidreplay.method.levels import day_to_day, levels_of
+from bidreplay.method.levels import Levels, levels_of
 
 SAMPLE_ROWS = 32_768
 
@@ -46,10 +47,13 @@ class History:
     def predicted_gains(self) -> np.ndarray:
         return self.pcvr if self.order_size is None else self.pcvr * self.order_size
 
-    def spreads(self) -> tuple[float | None, float | None]:
-        """Return how far the levels of values and of prices move between its periods, in logs."""
-        found = levels_of(self.predicted_gains, self.prices, self.progress, self.clock)
-        return day_to_day(found.values), day_to_day(found.prices)
+    def expected_auctions(self, ticks: int) -> np.ndarray:
+        """Return how many auctions a mean period has before each tick, and then in all."""
+        of_rows = (self.clock * ticks + 1e-9).astype(int)
+        return np.append(0, np.bincount(of_rows, self.weights, ticks).cumsum())
+
+    def levels(self) -> Levels:
+        return levels_of(self.predicted_gains, self.prices, self.progress, self.clock)
 
     def ladder(self, slots: int) -> np.ndarray:
         lower = self.lower.reshape(len(self.prices), slots - 1)
@@ -80,7 +84,8 @@ def summarise_history(
         inside = (numbers >= start) & (numbers < start + length)
         progress[inside] = (numbers[inside] - start) / length
         tick = np.searchsorted(bounds, numbers[inside] - start, side="right") - 1
-        clock[inside] = tick / (len(bounds) - 1)
+        numbering, tick_count = tick_numbers(period, bounds, ticks)
+        clock[inside] = numbering[tick] / tick_count
         start += length
     return History(
         *_scales(finite, pctr, pooled),

@@ -42,7 +42,7 @@ def _source_stamp() -> list[tuple[int, int]]:
     package = Path(__file__).parent.parent
     files = (
         file
-        for folder in ("method", "bidders", "market")
+        for folder in ("method", "bidders", "market", "serving")
         for file in sorted(package.glob(f"{folder}/*.py"))
     )
     return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, files)]

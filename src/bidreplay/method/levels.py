@@ -8,7 +8,6 @@ SLICES = 48
 SPREADS = np.geomspace(0.02, 0.8, 9)  # candidate standard deviations, in logs
 REPEATS = np.linspace(0, 1, 5)  # candidates for how much of the hourly pattern repeats
 SLICE_WEIGHT = 1 / 6  # neighbouring slices move together, so each counts as part of an observation
-USUAL_SPREADS = (0.3, 0.2)  # of values and of prices, where no campaign has two periods
 
 
 class Levels(NamedTuple):
@@ -16,6 +15,12 @@ class Levels(NamedTuple):
 
     values: np.ndarray
     prices: np.ndarray
+    value_noise: np.ndarray  # the sampling variance of `values`
+
+    def spreads(self) -> tuple[float, float] | None:
+        """Return how far both levels move between periods, if there are several."""
+        values, prices = day_to_day(self.values), day_to_day(self.prices)
+        return None if values is None or prices is None else (values, prices)
 
 
 def slices_of(clock: np.ndarray) -> np.ndarray:
@@ -38,7 +43,11 @@ def levels_of(
 
     valued = values > 0
     priced = valued & (prices > 0) & np.isfinite(prices)
-    return Levels(np.log(means(values[valued], valued)), means(np.log(prices[priced]), priced))
+    mean_values = means(values[valued], valued)
+    counts = np.maximum(np.bincount(cells[valued], None, size), 1).reshape(-1, SLICES)
+    row_variance = np.nan_to_num(means(values[valued] ** 2, valued) / mean_values**2 - 1)
+    row_variance = (row_variance * counts).sum() / max((counts - 1).sum(), 1)
+    return Levels(np.log(mean_values), means(np.log(prices[priced]), priced), row_variance / counts)
 
 
 def pattern(levels: np.ndarray) -> np.ndarray:

@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bidreplay.method.bins import assign_bins, bin_edges
+from bidreplay.method.corrections import LEAST_RATE
 
 _GROUPS = 200
 _BUMPS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])  # in standard deviations of logit(pcvr)
 _SHIFT_PRIOR, _SLOPE_PRIOR, _BUMP_PRIOR = 0.5, 0.3, 0.1
-_TINY = 1e-9
 
 
 def _logit(rates: np.ndarray) -> np.ndarray:
-    return logit(np.clip(rates, _TINY, 1 - _TINY))
+    return logit(np.clip(rates, LEAST_RATE, 1 - LEAST_RATE))
 
 
 def fit_curve(
@@ -82,10 +82,3 @@ def _fit(
         if abs(step).max() < 1e-9:
             break
     return coefficients, best - unbiased - np.linalg.slogdet(curvature)[1] / 2
-
-
-def recalibrate(pcvr: np.ndarray, curve: np.ndarray) -> np.ndarray:
-    if not curve.size:
-        return pcvr
-    logits = _logit(pcvr)
-    return np.where(pcvr > 0, expit(logits + np.interp(logits, *curve)), 0.0)

@@ -14,6 +14,7 @@ from bidreplay.logs.rows.delays import youngest_maturity
 from bidreplay.market.episode import episode_row
 from bidreplay.method.calibrate import BinRows, calibrate_campaign
 from bidreplay.method.calibration import CalibrationParameters
+from bidreplay.method.level_model import LevelModel, ValueLevels
 from bidreplay.method.orders.model import OrderModels
 from bidreplay.method.orders.sizes import with_order_sizes
 from bidreplay.method.orders.summary import summarise_orders
@@ -25,7 +26,7 @@ from bidreplay.results import calibrations
 from bidreplay.results.batches import NamedRow, Parts
 from bidreplay.results.calibrations import Payload
 
-_SPREADS = ["value_spread", "price_spread"]
+_POOLED_CAMPAIGNS = 1000  # the largest send their levels to the driver; more would add little
 
 
 class Extras(NamedTuple):
@@ -44,18 +45,18 @@ class CalibrationStage:
     calibrations: Blocks  # one for each campaign
     parts: Parts  # of `bins` and `episodes`
     horizons: dict[str, int]  # the longest test episode that each campaign's guarantee covers
+    level_model: LevelModel
     run_id: str | None = None  # of the stored run that it came from
     # These are set once they have been fitted, if the run needs them.
     outcome_model: PooledModel | None = None
     order_models: OrderModels | None = None
 
     def pooled_into(self, scanned: ScannedLog) -> ScannedLog:
-        """Return the log with the campaigns' median of how far levels move between periods."""
-        episodes = pa.concat_tables(self.parts["episodes"]).to_pandas()
-        spreads = episodes.reindex(columns=_SPREADS).dropna()
-        return (
-            scanned if spreads.empty else scanned.with_parameters(spreads=tuple(spreads.median()))
-        )
+        """Return the log with what all campaigns' calibrations tell together."""
+        episodes = pa.concat_tables(self.parts["episodes"])
+        volumes = episodes["auctions" if "auctions" in episodes.column_names else "rows"]
+        usual_auctions = float(np.median(volumes.to_numpy()))
+        return scanned.with_parameters(level_model=self.level_model, usual_auctions=usual_auctions)
 
 
 def longest_test_episodes(scanned: ScannedLog) -> dict[str, int]:
@@ -69,6 +70,8 @@ def calibrate_all(scanned: ScannedLog, extras: Extras) -> CalibrationStage:
     horizons = longest_test_episodes(scanned) if scanned.parameters.simultaneous else {}
     episodes = episodes.assign(horizon=[horizons.get(name, 1) for name in episodes["campaign"]])
     episodes["next_maturity"] = _next_maturity(scanned, episodes["campaign"])
+    largest = episodes.groupby("campaign")["rows"].sum().nlargest(_POOLED_CAMPAIGNS).index
+    episodes["sends_levels"] = episodes["campaign"].isin(largest)
     field_names = scanned.statistics.notes.field_names
     calibrator = _Calibrator(scanned.parameters, field_names, extras)
     passes = len(scanned.parameters.bounds_keys)
@@ -76,7 +79,8 @@ def calibrate_all(scanned: ScannedLog, extras: Extras) -> CalibrationStage:
         scanned, episodes, calibrator, group_by=["campaign"], passes=passes
     ).cached()
     parts = collect_results(made, len(episodes))
-    return CalibrationStage(made.of_kind(Kind.CALIBRATION), parts, horizons)
+    level_model = calibrations.level_model_of(pa.concat_tables(parts["episodes"]))
+    return CalibrationStage(made.of_kind(Kind.CALIBRATION), parts, horizons, level_model)
 
 
 def _next_maturity(scanned: ScannedLog, campaigns: pd.Series) -> pd.Series | float:
@@ -105,9 +109,12 @@ class _Calibrator:
             with_curve=self.extras.curve,
             with_sample=self.extras.history,
         )
-        spreads = {}
-        if self.extras.history and len(episodes) > 1:
-            spreads = dict(zip(_SPREADS, calibration.history.spreads(), strict=True))
+        level_columns: dict[str, Any] = {}
+        if self.extras.history:
+            levels = calibration.history.levels()
+            level_columns |= zip(calibrations.SPREADS, levels.spreads() or (), strict=False)
+            if episodes[0].listed["sends_levels"]:
+                level_columns["value_levels"] = ValueLevels.of(levels).to_bytes()
         payload = Payload(calibration)
         for episode in episodes:
             payload = with_summaries(payload, episode, len(episodes), self.extras, self.parameters)
@@ -115,7 +122,8 @@ class _Calibrator:
                 campaign, episode.period, "calibrate", episode.auctions, self.parameters.rule
             )
             row["mean_order"] = None if pd.isna(calibration.mean_order) else calibration.mean_order
-            yield "episodes", row | episode.repeats._asdict() | spreads
+            yield "episodes", row | episode.repeats._asdict() | level_columns
+            level_columns.pop("value_levels", None)  # once for a campaign is enough
         yield Output(Kind.CALIBRATION, campaign, calibrations.encode(payload))
         yield "bins", name_bins(bins, campaign, self.field_names)
 

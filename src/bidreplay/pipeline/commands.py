@@ -1,6 +1,6 @@
 """One short function for each command, which lists its stages."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -11,11 +11,12 @@ from bidreplay.logs.formats import FORMATS
 from bidreplay.logs.request import LogRequest
 from bidreplay.pipeline import nights, stages
 from bidreplay.pipeline.calibrate import Extras
+from bidreplay.pipeline.collect import HeldEpisode, collect_episodes
 from bidreplay.pipeline.draft import Draft, draft_run
 from bidreplay.pipeline.job import Job, start_job
 from bidreplay.pipeline.opening import GivenLog, OpenedLog
 from bidreplay.pipeline.rollout import COLUMNS as ROLLOUT_COLUMNS
-from bidreplay.results.assemble import assemble_all
+from bidreplay.results.assemble import assemble_all, without_transient
 from bidreplay.results.publish import confirm_latest
 from bidreplay.results.runs import Run
 from bidreplay.settings.config import Config
@@ -41,7 +42,7 @@ def calibrate(
         calibrated = stages.calibrate(
             job, scanned, Extras(curve=True, history=True, labels=True, orders=True)
         )
-        tables = assemble_all([calibrated.parts], scanned.config, [])
+        tables = without_transient(assemble_all([calibrated.parts], scanned.config, []))
         draft = draft_run(job, "calibrate", scanned, calibrated, tables)
         draft.add_calibrations(calibrated)
         return draft.publish()
@@ -97,6 +98,33 @@ def nightly(config: Config, lineup: Lineup, night: date, force: bool) -> Night:
         draft.add_rows("trailing_lifts", trailing_lifts(draft.run, earlier, days))
         draft.add_report(earlier)
         return Night(draft.publish(), was_done=False)
+
+
+def episodes_for_training(
+    config: Config,
+    lineup: Lineup,
+    given: GivenLog,
+    spark: Any,
+    estimator: Any,
+    roles: Sequence[str],
+    campaigns: Collection[str] | None,
+) -> dict[str, list[HeldEpisode]]:
+    """Return the episodes of each of these roles: "calibrate", "test" or both."""
+    if "calibrate" in roles:  # their rows must be read, so a stored calibration saves nothing
+        config = config.replace("calibration", reuse=None)
+    if "test" not in roles and config.calibration.guarantee == "marginal":
+        config = config.replace("periods", test=[])
+    request = _request(config, _replay_periods(config), {})
+    with start_job(request, given, None, spark) as job:
+        log = stages.open_for_replay(job, request, given)
+        job.engine.check_workers()
+        scanned = stages.scan(job, log, estimator)
+        calibrated = stages.calibrate_or_reuse(job, scanned, lineup)
+        scanned = calibrated.pooled_into(scanned)
+        periods = {role: getattr(config.periods, role) for role in roles}
+        return {
+            role: collect_episodes(scanned, calibrated, periods[role], campaigns) for role in roles
+        }
 
 
 def _backtest(

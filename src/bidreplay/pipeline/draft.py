@@ -4,7 +4,7 @@ import json
 import logging
 import platform
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
 from functools import partial
 from importlib import import_module
@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from bidreplay.analysis.advice import Advice
+from bidreplay.analysis.advice import Advice, without_times
 from bidreplay.analysis.checks import as_table
 from bidreplay.analysis.checks.base import Check
 from bidreplay.bidders.lineup import Lineup
@@ -74,6 +74,7 @@ class Draft:
             )
             self._add_large(calibrations.TABLE, table, self.manifest["campaigns"]["calibrated"])
             self.manifest["horizons"] = calibrated.horizons
+            self.manifest["level_model"] = asdict(calibrated.level_model)
 
     def add_rejected(self) -> None:
         scanned = self.scanned
@@ -147,6 +148,8 @@ def draft_run(
     draft.add_warnings(advice.warnings(calibrated.horizons))
     if lineup:
         draft.add_warnings(list(advice.bidder_warnings(lineup)))
+        has_times = bool(scanned.plan.time_field) or "step" in (scanned.plan.layout.names or ())
+        draft.add_warnings(without_times(config, has_times))
     if curves := scanned.plan.delays:
         curve = curves.pooled
         as_of = datetime.fromtimestamp(curve.as_of // 10**9, timezone.utc)

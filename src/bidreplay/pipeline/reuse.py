@@ -7,8 +7,8 @@ from bidreplay.errors import InputError
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.pipeline.calibrate import CalibrationStage, longest_test_episodes
 from bidreplay.pipeline.scan import ScannedLog
-from bidreplay.results.calibrations import TABLE
-from bidreplay.results.runs import MANIFEST, Results
+from bidreplay.results.calibrations import TABLE, find_calibration, stored_level_model
+from bidreplay.results.runs import Results
 from bidreplay.settings.config import Config
 
 
@@ -17,15 +17,9 @@ class StoredCalibration:
 
     def __init__(self, engine: Engine, location: str) -> None:
         self._engine = engine
-        results = Results.on(engine.storage, location)
-        if results.storage.exists(f"{results.folder}/{MANIFEST}"):
-            runs = {results.folder: results.open(results.folder)}
-        else:
-            runs = {results.run_folder(run.id): run for run in results.newest_first()}
-        found = [(folder, run) for folder, run in runs.items() if TABLE in run.tables]
-        if not found:
+        if (found := find_calibration(Results.on(engine.storage, location))) is None:
             raise InputError(f"calibration.reuse: {location} holds no run of `bidreplay calibrate`")
-        self._folder, self.run = found[0]
+        self._folder, self.run = found
 
     def check(self, config: Config) -> None:
         """Refuse bounds that were made under other settings than this run's."""
@@ -57,6 +51,7 @@ class StoredCalibration:
             calibrations=self._engine.read_parquet(f"{self._folder}/{TABLE}", Kind.CALIBRATION),
             parts={name: [self.run._read(name)] for name in ("bins", "episodes")},
             horizons=horizons,
+            level_model=stored_level_model(self.run),
             run_id=self.run.id,
         )
 
@@ -77,4 +72,5 @@ def _settings_that_matter(config: Config) -> dict[str, Any]:
         "log.currency_rates": sorted(config.log.currency_rates),  # the rates may move a little
         "log.columns.pcvr": config.log.columns.get("pcvr"),
         "evaluation.ticks": config.evaluation.ticks,
+        "evaluation.volume": config.evaluation.volume,  # it decides what a tick is
     }

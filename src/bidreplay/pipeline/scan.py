@@ -18,6 +18,7 @@ from bidreplay.logs.rows.notes import ScanNotes
 from bidreplay.logs.spans import Span, period_spans
 from bidreplay.logs.statistics import EPISODE_KEYS, ScanStatistics
 from bidreplay.market.parameters import calibration_parameters
+from bidreplay.method.calendar import Calendar
 from bidreplay.method.calibration import CalibrationParameters
 from bidreplay.pipeline.opening import OpenedLog, open_log
 from bidreplay.settings.config import Config
@@ -93,6 +94,10 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
         inputs=log.inputs.describe(),
         row_counts=statistics.row_counts(schema.sources, complete=not problems),
     )
+    if plan.time_field and (spans := scanned.spans):
+        starts, length = {name: spans[name].start for name in spans}, spans[min(spans)].length
+        calendar = Calendar(starts, length, plan.config.log.time_zone or "UTC")
+        scanned = scanned.with_parameters(calendar=calendar)
     return _with_maturity(scanned) if plan.has_delayed_feedback and not problems else scanned
 
 

@@ -80,7 +80,8 @@ def calibrate(job: Job, scanned: ScannedLog, extras: Extras) -> CalibrationStage
 
 def calibrate_or_reuse(job: Job, scanned: ScannedLog, lineup: Lineup) -> CalibrationStage:
     if not (location := scanned.config.calibration.reuse):
-        for_bidders = {"curve": lineup.needs_curve, "history": lineup.needs_sample}
+        history = lineup.needs_sample or scanned.parameters.forecasts_volume
+        for_bidders = {"curve": lineup.needs_curve, "history": history}
         return calibrate(job, scanned, summaries_needed(scanned)._replace(**for_bidders))
     stored = StoredCalibration(job.engine, location)
     with job.progress.stage("calibrate", f"Reusing the calibration of run {stored.run.id}"):

@@ -15,7 +15,7 @@ from bidreplay.settings.config import Config
 Parts = dict[str, list[pa.Table]]  # of each table, in any order
 # A table's name with one of its rows; or, for the tables below, with several rows as columns.
 NamedRow = tuple[str, Mapping[str, Any]]
-_GIVEN_AS_COLUMNS = ("bins", "traces", "prices")
+_GIVEN_AS_COLUMNS = ("bins", "traces", "trajectories", "prices")
 _BATCH_ROWS = 100_000
 _DICT_ROW_WEIGHT = 4  # a row as a dict takes more memory than one in columns
 
@@ -69,7 +69,11 @@ def _stack(parts: list[Mapping[str, Any]], lengths: list[int], schema: pa.Schema
     columns = []
     for field in schema:
         values = [part[field.name] for part in parts]
-        if isinstance(values[0], np.ndarray):
+        if pa.types.is_list(field.type):
+            rows = np.concatenate(values)
+            lists = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
+            columns.append(lists.cast(field.type))
+        elif isinstance(values[0], np.ndarray):
             columns.append(pa.array(np.concatenate(values), field.type, from_pandas=True))
         else:
             columns.append(pa.array(values, field.type).take(part_of_row))

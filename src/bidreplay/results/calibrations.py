@@ -1,10 +1,9 @@
-"""A campaign's calibration and outcomes as bytes: a line of JSON that names arrays, then those.
+"""A campaign's calibration and outcomes as bytes.
 
 `bidreplay calibrate` stores these, so they are part of the result format. They hold no pickle.
 """
 
-import json
-import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +12,12 @@ import pyarrow as pa
 from bidreplay.method.calibration import Calibration
 from bidreplay.method.censored_prices import CensoringIntervals
 from bidreplay.method.history import History
+from bidreplay.method.level_model import LevelModel, ValueLevels, pool_levels
 from bidreplay.method.orders.summary import CampaignOrders, EpisodeOrders
 from bidreplay.method.outcome.features import Features
 from bidreplay.method.outcome.labels import CampaignLabels, EpisodeLabels
+from bidreplay.results.packing import pack, unpack
+from bidreplay.results.runs import MANIFEST, Results, Run
 
 TABLE = "calibration"
 SCHEMA = pa.schema([("campaign", pa.string()), ("payload", pa.binary())])
@@ -25,6 +27,7 @@ _OPTIONAL_OF_INTERVALS = ("weights", "segments")
 _NO_LOWER_LIMIT = -1
 _LABELS = "labels"  # the summaries for the outcome model, which an older payload lacks
 _ORDERS = "orders"
+SPREADS = ["value_spread", "price_spread"]
 
 
 class Payload(NamedTuple):
@@ -40,6 +43,30 @@ def table_rows(blocks: pa.RecordBatch) -> pa.RecordBatch:
     return blocks.select(SCHEMA.names)
 
 
+def level_model_of(episodes: pa.Table) -> LevelModel:
+    """Fit the level model to calibration's rows of `episodes`. Stored ones give only spreads."""
+    rows = episodes.to_pandas().sort_values("campaign")
+    packed = rows["value_levels"].dropna() if "value_levels" in rows else ()
+    spreads = rows.reindex(columns=SPREADS).dropna().to_numpy()
+    return pool_levels([ValueLevels.from_bytes(part) for part in packed], spreads.tolist())
+
+
+def find_calibration(results: Results) -> tuple[str, Run] | None:
+    """Return the folder and the run of the newest calibration. A run's own folder is taken too."""
+    if results.storage.exists(f"{results.folder}/{MANIFEST}"):
+        runs: Iterable[tuple[str, Run]] = [(results.folder, results.open(results.folder))]
+    else:
+        runs = ((results.run_folder(run.id), run) for run in results.newest_first())
+    return next(((folder, run) for folder, run in runs if TABLE in run.tables), None)
+
+
+def stored_level_model(run: Run) -> LevelModel:
+    """Return a stored calibration's level model. An older run has none in its manifest."""
+    if stored := run.manifest.get("level_model"):
+        return LevelModel.from_json(stored)
+    return level_model_of(run._read("episodes"))
+
+
 def encode(payload: Payload) -> bytes:
     calibration, labels, orders = payload
     parts = _calibration_parts(calibration) if calibration else {}
@@ -52,25 +79,13 @@ def encode(payload: Payload) -> bytes:
     for index, ordered in enumerate(orders):
         parts |= _point_parts(f"{_ORDERS} {index}", ordered.weights, ordered.features)
         parts[f"{_ORDERS} {index} ratios"] = ordered.ratios
-    arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
-    header = {
-        "numbers": {name: part for name, part in parts.items() if name not in arrays},
-        "arrays": [(name, array.dtype.str, array.shape) for name, array in arrays.items()],
-    }
-    return b"".join(
-        [json.dumps(header).encode(), b"\n", *(array.tobytes() for array in arrays.values())]
-    )
+    return pack(parts)
 
 
 def decode(payload: bytes | None) -> Payload:
     if not payload:
         return Payload()
-    offset = payload.index(b"\n") + 1
-    header = json.loads(payload[:offset])
-    parts: dict[str, Any] = header["numbers"]
-    for name, kind, shape in header["arrays"]:
-        parts[name] = np.frombuffer(payload, kind, math.prod(shape), offset).reshape(shape).copy()
-        offset += parts[name].nbytes
+    parts = unpack(payload)
     labels, orders = [], []
     for index, (period, *sampling) in enumerate(parts.pop(_LABELS, [])):
         weights, features = _points_from(parts, f"{_LABELS} {index}")

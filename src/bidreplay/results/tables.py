@@ -16,6 +16,7 @@ KEYS = {
     "coverage": ("campaign", "period", *_TRIAL),
     "guarantees": ("campaign", "period", *_TRIAL),
     "traces": ("campaign", "period", *_TRIAL, "strategy", "tick"),
+    "trajectories": ("strategy", "campaign", "period", *_TRIAL, "tick"),
     "episodes": ("campaign", "period"),
     "ratios": ("period", *_CELL, "strategy"),
     "timings": ("period", *_CELL, "strategy"),
@@ -79,6 +80,9 @@ _COLUMNS = {
     | _of(_REAL, "ros_true ros_adjusted ros_violation optimum_adjusted"),
     "traces": _of(_COUNT, "auctions wins")
     | _of(_REAL, "spend remaining value multiplier ros_dual budget_dual"),
+    "trajectories": {"observation": pa.list_(pa.float32())}
+    | _of(_REAL, "action reward")
+    | {"terminal": _FLAG, "best_multiplier": _REAL},
     "episodes": {"role": _TEXT}
     | _of(_COUNT, "rows repeated_rows repeated_auctions largest_tie unlabelled_bins")
     | _of(_COUNT, "missing_prices logged_wins")
@@ -146,6 +150,7 @@ _COLUMNS = {
 TRANSIENT = {
     "scores": {"seconds": _REAL} | _of(pa.binary(), "value_draws equal_spend_value_draws"),
     "rollout_scores": {"value_draws": pa.binary()},
+    "episodes": {"value_levels": pa.binary()},
 }
 
 

@@ -296,6 +296,13 @@ class Evaluation(Section):
     traces: bool = False
     ticks: Annotated[int, Field(ge=1, le=limits.TICKS)] = 48
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
+    volume: Literal["exact", "forecast"] = "exact"
+    report_delay: NonNegative = 0.0  # in minutes
+    trajectories: bool = False
+
+    @property
+    def needs_times(self) -> bool:
+        return self.volume == "forecast" or self.report_delay > 0
 
 
 class Design(Section):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.logs.read_plan import ReadPlan
-from bidreplay.logs.rows.clock import DAY
 from bidreplay.market.parameters import auction_rule
 from bidreplay.method.auctions import Auctions
 from bidreplay.settings.columns import LOG_COLUMNS
@@ -59,10 +58,10 @@ def to_auctions(
         columns["auction"] = column("auction")
         if "auction_rest" in names:
             columns["auction"] = 4 * columns["auction"] + column("auction_rest").astype(int)
+    if plan.time_field:
+        columns["time"] = column(plan.time_field)
     if plan.delays:
-        columns["maturity"] = plan.delays.of_campaign(campaign).of(column("time"))
-    if ("conversion" in names or plan.segments) and (time := plan.time_field):
-        columns["time_of_day"] = column(time) % DAY / DAY
+        columns["maturity"] = plan.delays.of_campaign(campaign).of(columns["time"])
     return Auctions.from_columns(columns).for_objective(buys_revenue), repeats
 
 

@@ -15,10 +15,11 @@ from bidreplay.logs.rows.cells import Fault
 from bidreplay.logs.rows.currencies import Currencies
 from bidreplay.logs.rows.notes import ScanNotes
 from bidreplay.logs.rows.rejects import Rejects
-from bidreplay.logs.rows.values import ValueReader, category_name
+from bidreplay.logs.rows.values import ValueReader
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.parse import Chunk
 from bidreplay.market.parameters import auction_rule
+from bidreplay.method.categories import category_name, segment_prefix
 from bidreplay.settings.columns import FEATURE_COLUMN, LOG_COLUMNS
 
 _SERIAL_DAYS = (36_000 * 10**9, 55_000 * 10**9)  # the years 1998 to 2050, if read as seconds
@@ -172,7 +173,9 @@ class _Validation:
             if role in self.plan.categorical:
                 columns[role] = reader.hashes(role, [role])
             elif role.startswith(SEGMENT):
-                columns[role] = reader.unnamed_hashes(role, prefix=f"{role}=")
+                columns[role] = reader.unnamed_hashes(
+                    role, segment_prefix(role.removeprefix(SEGMENT))
+                )
             elif column and column.range:
                 columns[role] = reader.numbers(role, column, currencies)
             elif column and column.type == "identifier" and column.per_row:

@@ -8,7 +8,6 @@ import pandas as pd
 import pyarrow as pa
 
 from bidreplay.errors import InputError
-from bidreplay.identifiers import identifier
 from bidreplay.logs.columns import loose_name
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows import cells, clock, outcomes, ranges
@@ -19,6 +18,7 @@ from bidreplay.logs.rows.nulls import NullFinder, Nulls
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.encoding import looks_western
 from bidreplay.logs.text.parse import Chunk
+from bidreplay.method.categories import category_name, hash_names
 from bidreplay.method.streams import stable_hash
 from bidreplay.settings.columns import LOG_COLUMNS, LogColumn
 
@@ -128,8 +128,7 @@ class ValueReader:
     def unnamed_hashes(self, role: str, prefix: str = "") -> np.ndarray:
         """Return a hash of each cell, for a column whose values no table has to spell."""
         codes, names, _ = cells.names(self.stored(role, as_names=True), category_name)
-        prefixed = np.array([prefix + name for name in names], object)
-        return pd.util.hash_array(prefixed).view(np.int64)[codes]
+        return hash_names(names, prefix)[codes]
 
     def _null_finder(self, role: str, column: LogColumn) -> NullFinder:
         may_be_empty = column.empty != "bad" or (role == "price" and "won" in self._plan.roles)
@@ -178,10 +177,3 @@ class ValueReader:
                 f"{source.name} is not UTF-8, so it was read as Windows-1252; "
                 "if its names look wrong, set log.encoding"
             )
-
-
-def category_name(value: Any) -> str:
-    try:
-        return str(value).lower() if isinstance(value, bool) else identifier(value)
-    except ValueError:
-        return "" if pd.isna(value) else str(value).strip()

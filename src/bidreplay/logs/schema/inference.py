@@ -106,7 +106,9 @@ def _expected_columns(
         make_optional("conversion")
     if "conversion_time" in used or config.labels.as_of or config.labels.maturity:
         require("time", "which gives the age of a label")
-    elif "period" in used and used & {"auction", "impression"} and "time" in wanted:
+    elif (
+        "period" in used and used & {"auction", "impression"} and not config.evaluation.needs_times
+    ):
         used.discard("time")
 
     if not used & {"period", "time"}:

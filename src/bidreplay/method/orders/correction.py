@@ -22,7 +22,6 @@ _LEVEL_SD, _SLOPE_SDS, _BEND_SD = 0.5, (0.3, 0.15), 0.08  # the slopes: in the p
 _USUAL_DISPERSION, _PRIOR_ORDERS = 1.0, 3
 _MOST_LOG_VARIANCE = 3.0
 _MOST_STEPS, _TOLERANCE = 50, 1e-6
-_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -60,14 +59,6 @@ def fit_correction(
         variances += _interpolated(inputs, knots, at_knots @ error[:, None])[:, 0] ** 2
     shrunk = expit(log_odds_of_bias) * (at_knots @ coefficients)
     return OrderCorrection(np.exp(log_factors), np.sqrt(variances), np.stack([knots, shrunk], 1))
-
-
-def order_factors(curves: np.ndarray, sizes: np.ndarray, pcvr: np.ndarray) -> np.ndarray | float:
-    """Return the correction of each order. Each input has knots in logs, and its log at each."""
-    if not curves.size:
-        return 1.0
-    inputs = np.log(np.maximum([sizes, pcvr], _TINY))
-    return np.exp(np.interp(inputs[0], *curves[0]) + np.interp(inputs[1], *curves[1]))
 
 
 def _knots(of_auctions: np.ndarray, of_orders: np.ndarray) -> np.ndarray:

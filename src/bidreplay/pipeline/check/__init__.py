@@ -26,7 +26,7 @@ from bidreplay.pipeline.episodes import StoredEpisode, collect_results, map_epis
 from bidreplay.pipeline.job import Job, start_job
 from bidreplay.pipeline.opening import OpenedLog, open_log
 from bidreplay.pipeline.scan import ScannedLog, scan_log
-from bidreplay.results.assemble import assemble_all
+from bidreplay.results.assemble import assemble_all, without_transient
 from bidreplay.settings.config import Config, Design
 
 _MOST_READINGS = 5
@@ -52,6 +52,7 @@ def check_log(config: Config) -> Findings:
     """Check a log. It is read again whenever a guess changes what its rows mean."""
     proposal = Proposal(config)
     guesser = ColumnGuesser(proposal)
+    settings.guess_volume(proposal)
     with start_job(_request(proposal)) as job:
         log = open_log(job.engine, _request(proposal), None)
         as_given = list(log.schema.problems)
@@ -79,6 +80,7 @@ def _request(proposal: Proposal) -> LogRequest:
     given, guessed = proposal.given, proposal.config
     of_reading = {name: getattr(guessed, name) for name in ("log", "campaigns", "auction")}
     config = given.model_copy(update=of_reading | {"design": Design()})
+    config = config.replace("evaluation", volume=guessed.evaluation.volume)  # it may read `time`
     periods = frozenset([*given.periods.calibrate, *given.periods.test]) or None
     return LogRequest(config, FORMATS[config.log.format], periods)
 
@@ -124,7 +126,8 @@ def _as_proposed(scanned: ScannedLog, proposal: Proposal) -> ScannedLog:
         config = config.replace("periods", calibrate=[first])
     config = config.with_truth_defaults(set(scanned.plan.roles))
     plan = replace(scanned.plan, request=replace(scanned.plan.request, config=config))
-    return replace(scanned, plan=plan, parameters=calibration_parameters(config))
+    parameters = replace(calibration_parameters(config), calendar=scanned.parameters.calendar)
+    return replace(scanned, plan=plan, parameters=parameters)
 
 
 def _can_bin(scanned: ScannedLog) -> bool:
@@ -145,7 +148,7 @@ def _add_bins(findings: Findings, scanned: ScannedLog) -> None:
         describe = partial(_describe, rule=scanned.parameters.rule)
         described = map_episodes(scanned, others, describe, group_by=EPISODE_KEYS)
         stages.append(collect_results(described, len(others)))
-    tables = assemble_all(stages, config, [])
+    tables = without_transient(assemble_all(stages, config, []))
     findings.episodes, findings.bins = tables["episodes"].to_pandas(), tables["bins"].to_pandas()
 
     # A period that the config leaves out gets no advice.

@@ -17,6 +17,12 @@ _CHALLENGERS = ["pid", "planner:recalibrated"]
 _USUAL_BID_OVER_PRICE = 2
 
 
+def guess_volume(proposal: Proposal) -> None:
+    if "volume" not in proposal.given.evaluation.model_fields_set:
+        reason = "in production, no bidder knows how many auctions will come"
+        proposal.guess("evaluation.volume", "forecast", reason)
+
+
 def guess_reading(proposal: Proposal, scanned: ScannedLog, source: Source) -> None:
     """Guess the settings that change how rows are read."""
     counts, config, roles = scanned.statistics.notes.counts, scanned.config, scanned.plan.roles

@@ -1,0 +1,54 @@
+"""Where in its period, and in the day, each auction falls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from bidreplay.method.auctions import Auctions
+
+_SECOND, _HOUR_SECONDS, DAY_SECONDS = 10**9, 3600, 86_400
+_ALMOST_ONE = 1 - 1e-12
+
+
+def tick_at(clock: float, ticks: int) -> int:
+    """Return the tick that this share of the period falls in."""
+    return min(int(clock * ticks + 1e-9), ticks - 1)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """When a run's periods start, and how long they last. With no times, a period is a day."""
+
+    starts: Mapping[str, float] = field(default_factory=dict)  # in seconds since 1970
+    period_seconds: float = DAY_SECONDS
+    zone: str = "UTC"
+
+    def clock(self, time: np.ndarray, period: str) -> np.ndarray:
+        """Return the share of the period that has passed at each auction.
+
+        The times are sorted first, since another column may give the auctions' order.
+        """
+        elapsed = np.sort(time, kind="stable") - int(self.starts[period]) * _SECOND
+        return np.clip(elapsed / (self.period_seconds * _SECOND), 0, _ALMOST_ONE)
+
+    def with_clock_ticks(self, auctions: Auctions, period: str, ticks: int) -> Auctions:
+        """Make ticks equal slices of time. Equal slices of the auctions would reveal the volume."""
+        if auctions.time is None or auctions.step is not None:
+            return auctions
+        numbers = (self.clock(auctions.time, period) * ticks + 1e-9).astype(int)
+        return replace(auctions, tick=np.minimum(numbers, ticks - 1))
+
+    def hours(self, time: np.ndarray) -> np.ndarray:
+        """Return the local time of day, from 0 to 24."""
+        zone, ends = ZoneInfo(self.zone), (time.min(), time.max())
+        first, last = (datetime.fromtimestamp(end // _SECOND, zone) for end in ends)
+        if (offset := first.utcoffset()) == last.utcoffset() and (last - first).days < 30:
+            local = time + int(offset.total_seconds() if offset else 0) * _SECOND
+        else:
+            moments = pd.DatetimeIndex(time.view("datetime64[ns]"), tz="UTC")
+            local = moments.tz_convert(self.zone).tz_localize(None).asi8
+        return local % (DAY_SECONDS * _SECOND) / (_HOUR_SECONDS * _SECOND)
