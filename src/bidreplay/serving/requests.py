@@ -1,0 +1,232 @@
+"""Checking what a service passes in. Nothing here changes a bidder's state."""
+
+import logging
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bidreplay.bidders.base import Auction, Episode
+from bidreplay.errors import InputError
+from bidreplay.method.calendar import tick_at
+from bidreplay.method.categories import segment_code, values_of
+from bidreplay.serving.ticks import Report, Row
+from bidreplay.serving.values import Valuation
+
+log = logging.getLogger("bidreplay")
+_TRUTH_VALUES = frozenset((True, False))
+_FIRST_PRICE = Auction._fields.index("first_price")
+_ROUNDING = 1e-9  # of a bid; a payment may be above it by this much
+
+
+def is_array(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str | Mapping) and np.ndim(value) > 0
+
+
+def one_by_one(count: int, arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the arguments for each of `count` auctions. One that is no array holds for them all."""
+
+    def spread(name: str, value: Any) -> list[Any]:
+        if isinstance(value, Mapping):
+            return list(one_by_one(count, value))
+        if not is_array(value):
+            return [value] * count
+        if len(value) != count:
+            raise InputError(f"{name} has {len(value):,} values for {count:,} auctions")
+        return value.tolist() if hasattr(value, "tolist") else list(value)
+
+    columns = {name: spread(name, value) for name, value in arguments.items()}
+    return ({name: columns[name][index] for name in columns} for index in range(count))
+
+
+class RequestReader:
+    """Turns the arguments of `bid` and `observe` into the tuples that the kernels take."""
+
+    def __init__(
+        self,
+        episode: Episode,
+        valuation: Valuation,
+        feedback: tuple[str, ...],
+        first_price: bool | None,
+    ) -> None:
+        self._episode, self._valuation, self._first_price = episode, valuation, first_price
+        self._needs_prices = "prices" in feedback
+        self._no_prices = (math.nan,) * len(episode.slots)
+        self._tick_bounds = [*episode.tick_starts, episode.auctions]
+        self._warned: set[str] = set()
+
+    def auction(
+        self,
+        number: int,
+        remaining: float,
+        least_tick: int,
+        pcvr: Any,
+        predicted_value: Any,
+        click_rate: Any,
+        sigma: Any,
+        first_price: Any,
+        clock: Any,
+        tick: Any,
+        hour: Any,
+        segments: Any,
+    ) -> Row:
+        """Return the auction's row."""
+        episode = self._episode
+        try:
+            if not 0.0 <= pcvr <= 1.0:
+                raise InputError(f"pcvr must be from 0 to 1; got {pcvr!r}")
+            if not (0.0 <= click_rate <= 1.0 and 0.0 <= sigma < math.inf):
+                raise InputError(f"click_rate or sigma is out of range: {click_rate!r}, {sigma!r}")
+            if first_price is not None or self._first_price is None:
+                first_price = self._auction_type(first_price)
+            if hour is not None and not 0 <= hour <= 24:
+                raise InputError(f"hour must be from 0 to 24; got {hour!r}")
+            tick, clock = self._place(number, tick, clock)
+            codes: tuple[int, ...] = ()
+            if episode.segments:
+                values = values_of(episode.segments, segments)
+                codes = tuple(map(segment_code, episode.segments, values))
+            size = 1.0 if predicted_value is None else self._valuation.order_size(predicted_value)
+            gain = self._valuation.gain(float(pcvr), size, segments)
+        except (TypeError, ValueError) as error:
+            raise _not_numbers("bid", error) from error
+        if tick < least_tick:  # requests may overtake each other
+            tick = least_tick
+        auction = (
+            number,
+            gain * episode.target_cpa,
+            float(click_rate),
+            remaining,
+            self._first_price if first_price is None else first_price,
+            tick if tick < episode.ticks else episode.ticks - 1,
+            clock,
+            math.nan if hour is None else float(hour),
+            codes,
+        )
+        return auction, gain, float(sigma) * size, tick
+
+    def _auction_type(self, first_price: Any) -> bool:
+        if first_price is None:
+            raise InputError("this campaign meets both auction types, so pass first_price")
+        if first_price not in _TRUTH_VALUES:
+            raise InputError(f"first_price must be true or false; got {first_price!r}")
+        if first_price and not self._episode.first_price:
+            raise InputError(
+                "first_price is true, but the bidder was started for second price only"
+            )
+        return bool(first_price)
+
+    def _place(self, number: int, tick: Any, clock: Any) -> tuple[int, float]:
+        """Return the auction's tick and its clock, from whichever were given."""
+        episode, bounds = self._episode, self._tick_bounds
+        if clock is not None and not 0.0 <= clock <= 1.0:
+            raise InputError(f"clock is the share of the period that has passed; got {clock!r}")
+        if tick is not None:
+            if not 0 <= tick < episode.ticks or tick != int(tick):
+                raise InputError(f"tick must be from 0 to {episode.ticks - 1}; got {tick!r}")
+            return int(tick), tick / episode.ticks if clock is None else float(clock)
+        if not episode.volume_is_exact:
+            if clock is not None:
+                return tick_at(clock, episode.ticks), float(clock)
+            self._warn_once("with no `clock`, the bidder can't correct its forecast of the volume")
+        if number >= episode.auctions:
+            return number * episode.ticks // episode.auctions, 1.0 if clock is None else float(
+                clock
+            )
+        tick = bisect_right(bounds, number) - 1
+        if clock is None:
+            clock = (
+                tick + (number - bounds[tick]) / (bounds[tick + 1] - bounds[tick])
+            ) / episode.ticks
+        return tick, float(clock)
+
+    def report(
+        self,
+        in_flight: Mapping[Any, tuple[Any, float]],
+        key: Any,
+        won: Any,
+        paid: Any,
+        price: Any,
+        slot: Any,
+        next_bid: Any,
+        clicked: Any,
+        converted: Any,
+        seen: Any,
+    ) -> Report:
+        """Return the report on the bid that is in flight under this key."""
+        try:
+            auction, bid = in_flight[key]
+            if won not in _TRUTH_VALUES:
+                raise InputError(f"won must be true or false; got {won!r}")
+            if won:
+                slot = self._slot_won(slot, paid, bid)
+            elif paid == 0.0:
+                slot = 0
+            else:
+                raise InputError(f"a lost auction costs nothing; got paid={paid!r}")
+            if type(price) is float and price >= 0.0 and len(self._no_prices) == 1:
+                ladder: tuple[float, ...] = (price,)
+            elif price is None:
+                ladder = self._implied_ladder(slot, paid, auction[_FIRST_PRICE])
+            else:
+                ladder = self._ladder(price)
+            if next_bid is not None and not next_bid >= 0:
+                raise InputError(f"next_bid must be 0 or more; got {next_bid!r}")
+            if not (
+                clicked in _TRUTH_VALUES and converted in _TRUTH_VALUES and seen in _TRUTH_VALUES
+            ):
+                raise InputError("clicked, converted and seen must each be true or false")
+        except KeyError:
+            which = "" if key is None else f" for auction {key!r}"
+            raise InputError(
+                f"no bid{which} is in flight; was its outcome reported already?"
+            ) from None
+        except (TypeError, ValueError) as error:
+            raise _not_numbers("observe", error) from error
+        next_bid = ladder[-1] if next_bid is None else float(next_bid)
+        seen_slots = slot if seen else 0
+        return slot, float(paid), bid, ladder, next_bid, bool(clicked), bool(converted), seen_slots
+
+    def _slot_won(self, slot: Any, paid: Any, bid: float) -> int:
+        if not 0.0 <= paid <= bid + bid * _ROUNDING:
+            raise InputError(f"paid must be from 0 to the bid, which was {bid!r}; got {paid!r}")
+        if not bid:
+            raise InputError("a bid of 0 is no bid, so it can't have won")
+        count = len(self._no_prices)
+        if slot is None and count == 1:
+            return 1
+        if slot not in range(1, count + 1):
+            raise InputError(f"a win needs its slot, from 1 to {count}; got {slot!r}")
+        return int(slot)
+
+    def _implied_ladder(self, slot: int, paid: float, first_price: bool) -> tuple[float, ...]:
+        if self._needs_prices:
+            self._warn_once(
+                "this bidder was backtested with the price of every auction, and learns less from "
+                "an outcome with none. Pass `price`, or backtest one that needs none, such as "
+                'planner with learns = "wins"'
+            )
+        elif slot and not first_price:
+            return (float(paid) / self._episode.slots[slot - 1],) * len(self._no_prices)
+        return self._no_prices
+
+    def _ladder(self, price: Any) -> tuple[float, ...]:
+        count = len(self._no_prices)
+        if count == 1 and isinstance(price, int | float) and price >= 0:
+            return (float(price),)
+        ladder = tuple(np.asarray(price, float).ravel().tolist())
+        if len(ladder) != count or not all(step >= 0 for step in ladder):
+            wanted = "0 or more" if count == 1 else f"{count} prices, the best slot's first"
+            raise InputError(f"price must be {wanted}; got {price!r}")
+        return ladder
+
+    def _warn_once(self, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
+            log.warning("campaign %s: %s", self._episode.campaign, warning)
+
+
+def _not_numbers(method: str, error: Exception) -> InputError:
+    return InputError(f"{method} takes numbers, or arrays of one length: {error}")

@@ -1,0 +1,184 @@
+"""Starting a bidder for a service, and restoring one that was saved."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bidreplay.arrays import Calibrated
+from bidreplay.bidders.registry import BUILT_IN
+from bidreplay.bidders.strategies import one_strategy
+from bidreplay.errors import BidderError, InputError
+from bidreplay.identifiers import period_name
+from bidreplay.market.briefing import Briefing, forecast_tick_bounds
+from bidreplay.market.constraints import LoggedConstraints, resolve_constraints
+from bidreplay.market.parameters import calibration_parameters
+from bidreplay.method.auctions import Auctions, equal_ticks
+from bidreplay.method.calibrate import leave_uncalibrated
+from bidreplay.method.calibration import Calibration, CalibrationParameters
+from bidreplay.method.objective import Objective
+from bidreplay.method.streams import stream
+from bidreplay.serving.bidder import ServedBidder
+from bidreplay.serving.saving import Parts, Setup, decode
+from bidreplay.serving.values import Valuation
+from bidreplay.settings.config import LOGGED, Config
+from bidreplay.settings.file import ConfigSource, merge, validate
+
+
+def start_bidder(
+    strategy: str,
+    *,
+    budget: float,
+    calibration: Calibrated | None = None,
+    target_cpa: float | None = None,
+    target_roas: float | None = None,
+    auctions: int | None = None,
+    period: object = "test",
+    parameters: Mapping[str, Any] | None = None,
+    config: ConfigSource = None,
+    bidders: Mapping[str, Any] | None = None,
+    category: int = 0,
+) -> ServedBidder:
+    """Start a strategy for one campaign and period, as the backtest would.
+
+    The config defaults to the calibration's. `auctions` is the number to expect; under
+    `evaluation.volume = "forecast"` it defaults to the calibration periods' mean. `parameters`
+    outrank the bidder's table in the config. `period` only seeds the bidder's random draws.
+
+    >>> bidder = start_bidder("linear", budget=10, target_cpa=50, auctions=1000)
+    >>> bidder.bid(0.02), bidder.remaining
+    (1.0, 9.0)
+    >>> bidder.observe(won=True, paid=0.75)
+    >>> bidder.remaining
+    9.25
+    """
+    settings = _settings(calibration, config, budget, target_cpa, target_roas)
+    chosen = one_strategy(strategy, settings.bidders, bidders, parameters)
+    if chosen.values in ("true", LOGGED):
+        raise InputError(f"{strategy} bids on what only a log has, so it can't be served")
+    if calibration is None and chosen.values != "predicted":
+        raise InputError(f"{strategy} needs a calibration")
+    if auctions is not None and not (1 <= auctions < math.inf):
+        raise InputError(f"auctions must be 1 or more; got {auctions!r}")
+
+    briefing = _briefing(calibration, settings, auctions, period_name(period), category)
+    random = stream(settings.seed, briefing.campaign, briefing.period, "bidder")
+    names = [name for name, source in BUILT_IN.items() if source is chosen.source]
+    setup = Setup(
+        built_in=names[0] if names else None,
+        parameters=chosen.parameters if names else {},
+        shade=chosen.shade,
+        episode=briefing.episode(chosen, random),
+        valuation=Valuation.of(chosen.values, briefing.calibration, settings.calibration.fields),
+        first_price=None
+        if 0 < briefing.first_price_share < 1
+        else bool(briefing.first_price_share),
+    )
+    try:
+        return ServedBidder(Parts.started(setup, chosen.build()))
+    except Exception as error:
+        raise BidderError.caused_by(error, strategy, briefing.campaign, briefing.period) from error
+
+
+def restore_bidder(saved: bytes, *, allow_pickle: bool = True) -> ServedBidder:
+    """Return the bidder that `save` wrote, in this process or any other.
+
+    A bidder of your own class is pickled, and loading a pickle runs code. With
+    `allow_pickle=False`, only built-in bidders are restored.
+    """
+    return ServedBidder(decode(saved, allow_pickle))
+
+
+def _settings(
+    calibration: Calibrated | None,
+    config: ConfigSource,
+    budget: float,
+    target_cpa: float | None,
+    target_roas: float | None,
+) -> Config:
+    if config is None and calibration:
+        config = calibration._config
+    given = {"budget": budget, "target_cpa": target_cpa, "target_roas": target_roas}
+    plain = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in given.items()
+    }
+    settings = validate(merge(config, {"campaigns": plain}))
+    if calibration is None:
+        if target_cpa is None:
+            raise InputError("with no calibration, a bidder needs a target_cpa")
+        return settings
+    made_under, model = calibration._config, calibration._model
+    if (target_cpa is not None and model.buys_revenue) or (
+        target_roas is not None and not model.buys_revenue
+    ):
+        kind = (
+            "revenue, so give a target_roas"
+            if model.buys_revenue
+            else "conversions, so give a target_cpa"
+        )
+        raise InputError(f"the calibration is of a campaign that buys {kind}")
+    if len(settings.auction.slots) != len(made_under.auction.slots):
+        raise InputError(
+            f"the calibration was made with auction.slots = {made_under.auction.slots}"
+        )
+    if calibration.run_id and settings.evaluation.volume != made_under.evaluation.volume:
+        raise InputError(
+            f'the calibration was made with evaluation.volume = "{made_under.evaluation.volume}", '
+            "which decides what a tick is; calibrate again, under the config of the backtest"
+        )
+    return settings.replace("calibration", fields=made_under.calibration.fields)
+
+
+def _briefing(
+    calibration: Calibrated | None, config: Config, auctions: int | None, period: str, category: int
+) -> Briefing:
+    parameters = replace(calibration_parameters(config), usual_auctions=auctions)
+    if auctions is None and not (calibration and parameters.forecasts_volume):
+        raise InputError(
+            "give `auctions`, the number to expect in the period. To have it forecast and then "
+            'corrected as the day goes, backtest and calibrate with evaluation.volume = "forecast"'
+        )
+    if calibration:
+        parameters = replace(parameters, level_model=calibration._level_model)
+    campaign = calibration._campaign if calibration else "campaign"
+    model = calibration._model if calibration else _stand_in(config, parameters)
+    if model.buys_revenue and math.isnan(model.mean_order or 0):
+        raise InputError(f"the calibration of campaign {campaign} saw no order value")
+
+    if parameters.forecasts_volume:
+        bounds = forecast_tick_bounds(model.history, parameters, parameters.ticks, campaign)
+        bounds = bounds if auctions is None else bounds * (auctions / bounds[-1])
+    else:
+        assert auctions is not None
+        bounds = equal_ticks(round(auctions), parameters.ticks)
+    types, rule = model.history.first_price, parameters.rule
+    no_rows = Auctions(np.empty(0), np.empty(0))
+    return Briefing(
+        campaign=campaign,
+        period=period,
+        category=category,
+        constraints=resolve_constraints(
+            LoggedConstraints(), config.campaigns, no_rows, model, rule, model.mean_order
+        ),
+        calibration=model,
+        history=model.history,
+        parameters=parameters,
+        tick_bounds=bounds,
+        first_price_share=float(types.mean() if len(types) else rule.kind == "first_price"),
+        segments=config.log.segments,
+    )
+
+
+def _stand_in(config: Config, parameters: CalibrationParameters) -> Calibration:
+    """Return a calibration for a new campaign, whose only scale of money is its even pace."""
+    budget, target = config.campaigns.budget, config.campaigns.target_cpa
+    assert budget is not None
+    assert target is not None
+    assert parameters.usual_auctions is not None
+    rate = np.array([min(budget / parameters.usual_auctions / target, 1)])
+    one_auction = Auctions(rate, np.zeros(1), pctr=np.ones(1))
+    model = leave_uncalibrated(one_auction, parameters, Objective(target))[0]
+    return replace(model, history=replace(model.history, largest_bid=target))
