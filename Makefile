@@ -27,6 +27,8 @@ lint: .venv/.dev$(JAVA)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-notebooks: .venv/.training
+
 $(SLOW): test-%: .venv/.dev$(JAVA)
 	$(PYTEST) tests/slow/test_$*.py
 
@@ -72,6 +74,11 @@ $(BIN)/pip:
 .venv/.dev$(JAVA): pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[spark,dev$(JAVA)]'
 	@touch '$@' '.venv/.run$(JAVA)'
+
+# Only the training notebook needs these.
+.venv/.training: .venv/.dev$(JAVA)
+	$(INSTALL) torch==2.13.0 stable-baselines3==2.9.2
+	@touch $@
 
 # What Databricks 15.4 and 16.4 run. pandas 1.5.3 needs Python 3.10 or 3.11.
 .venv-old/.installed: pyproject.toml

@@ -11,7 +11,7 @@ LAYERS = [
     {"errors", "redaction", "limits", "identifiers", "filesystem", "__version__"},
     *({name} for name in ("settings", "method", "bidders", "market", "logs", "analysis")),
     *({name} for name in ("engines", "results", "report", "pipeline")),
-    {"api", "arrays", "cli", "__init__", "__main__"},
+    {"api", "arrays", "serving", "training", "cli", "__init__", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 

@@ -1,6 +1,8 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shutil
+import subprocess
 
 import pytest
 
@@ -37,3 +39,44 @@ def test_the_python_example(tmp_path, monkeypatch):
     [code] = blocks(ROOT / "docs/results-format.md", "python")
     exec(code, names)
     assert names["run"].id == bidreplay.open_run("results").id
+
+
+def run_page(name, **names):
+    for code in blocks(ROOT / "docs" / name, "python"):
+        exec(code, names)
+    return names
+
+
+def test_from_a_log_to_a_decision_to_a_served_bidder(command):
+    [generate] = blocks(ROOT / "docs/serving.md", "sh")
+    assert command(*generate.split()[1:])[0] == 0
+    names = run_page("serving.md")
+    assert names["strategy"] in names["summary"]["better"]
+    assert 0.4 < names["bid"] < 40
+    assert (names["bidder"].spend, names["bidder"].in_flight) == (0.4, [])
+
+
+@pytest.mark.skipif(not shutil.which("javac"), reason="needs a Java compiler")
+def test_the_bounds_in_java(tmp_path):
+    calibration = bidreplay.calibrate_arrays(samples.episode(), {"calibration.bins": 10})
+    pcvr = [0.0, 0.0123, 0.05, 1.0, *calibration.bins["upper"]]
+
+    def array(values):
+        return f"new double[] {{{', '.join(map(str, values))}}}"
+
+    [method] = blocks(ROOT / "docs/serving.md", "java")
+    columns = ", ".join(array(calibration.bins[name]) for name in ("upper", "adjustment"))
+    loop = f"for (double p : {array(pcvr)}) System.out.println(adjusted(p, {columns}));"
+    source = f"class Main {{ static {method} public static void main(String[] a) {{ {loop} }} }}"
+    (tmp_path / "Main.java").write_text(source)
+    printed = subprocess.check_output(["java", tmp_path / "Main.java"])
+    assert list(map(float, printed.split())) == calibration.adjusted(pcvr).tolist()
+
+
+def test_the_training_example_and_its_table_of_observations():
+    pytest.importorskip("gymnasium")
+    names = run_page("training.md", log=samples.log())
+    assert names["info"]["period"] == "1"
+    assert "learned" in set(names["run"].league["strategy"])
+    listed = re.findall(r"^\| \d+ \| `(\w+)`", (ROOT / "docs/training.md").read_text(), re.M)
+    assert tuple(listed) == names["env"].observation_names

@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from bidreplay.api import calibrate, evaluate, generate_log, load_config, rollout
+    from bidreplay.api import calibrate, evaluate, generate_log, load_config, make_env, rollout
     from bidreplay.arrays import calibrate_arrays, replay_arrays
     from bidreplay.bidders.base import AuctionBidder, TickBidder, new_state
+    from bidreplay.bidders.policy import PolicyBidder
     from bidreplay.engines.spark.session import spark_session
     from bidreplay.errors import BidderError, BidreplayError, InputError
     from bidreplay.results.runs import Run, history, open_run
+    from bidreplay.serving.calibration import load_calibration
+    from bidreplay.serving.start import restore_bidder, start_bidder
 
 __all__ = [
     "AuctionBidder",
     "BidderError",
     "BidreplayError",
     "InputError",
+    "PolicyBidder",
     "Run",
     "TickBidder",
     "calibrate",
@@ -28,22 +32,29 @@ __all__ = [
     "evaluate",
     "generate_log",
     "history",
+    "load_calibration",
     "load_config",
+    "make_env",
     "new_state",
     "open_run",
     "replay_arrays",
+    "restore_bidder",
     "rollout",
     "spark_session",
+    "start_bidder",
 ]
 
 # Imported on first use, so that `--help` is instant and a worker loads only what it runs.
 _HOMES = {
-    "api": ("calibrate", "evaluate", "generate_log", "load_config", "rollout"),
+    "api": ("calibrate", "evaluate", "generate_log", "load_config", "make_env", "rollout"),
     "arrays": ("calibrate_arrays", "replay_arrays"),
     "bidders.base": ("AuctionBidder", "TickBidder", "new_state"),
+    "bidders.policy": ("PolicyBidder",),
     "errors": ("BidderError", "BidreplayError", "InputError"),
     "engines.spark.session": ("spark_session",),
     "results.runs": ("Run", "history", "open_run"),
+    "serving.calibration": ("load_calibration",),
+    "serving.start": ("restore_bidder", "start_bidder"),
 }
 
 

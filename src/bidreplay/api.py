@@ -1,15 +1,17 @@
 """The functions that notebooks and the command line share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from operator import attrgetter
 from os import PathLike, fspath
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from bidreplay.bidders.lineup import Lineup
-from bidreplay.bidders.strategies import lineup_for, rollout_lineup
+from bidreplay.bidders.policy import PolicyBidder
+from bidreplay.bidders.strategies import lineup_for, resolve, rollout_lineup
 from bidreplay.engines.choice import start_spark
 from bidreplay.engines.spark.session import is_spark_frame
 from bidreplay.errors import InputError
+from bidreplay.identifiers import campaign_name
 from bidreplay.logs.memory import as_arrow
 from bidreplay.logs.synthetic import scenario_from
 from bidreplay.pipeline import commands
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
     from bidreplay.engines.spark.session import Session, SparkEstimator, SparkFrame
+    from bidreplay.training.env import BiddingEnv
 
     Log: TypeAlias = SparkFrame | pd.DataFrame | pa.Table | None
 
@@ -109,6 +112,47 @@ def calibrate(
     require(settings, *_log_keys(log), "periods.calibrate", *tested)
     _check_pipeline(pipeline, settings)
     return commands.calibrate(settings, _given(log), _location(output), spark, pipeline)
+
+
+def make_env(
+    log: "Log" = None,
+    config: ConfigSource = None,
+    *,
+    periods: Literal["calibrate", "test"] | None = None,
+    campaigns: Iterable[object] | None = None,
+    values: str = "predicted",
+    shade: str | None = None,
+    pipeline: "SparkEstimator | None" = None,
+    spark: "Session | None" = None,
+) -> "BiddingEnv":
+    """Return a Gymnasium environment over a log. It takes what `evaluate` takes.
+
+    Random episodes come from the calibration periods, and a test period is played only if `reset`
+    names it. With `periods`, the environment has only that kind. Its episodes are held in memory,
+    and `campaigns` keeps fewer. `values` and `shade` are those of a strategy.
+    """
+    try:
+        from bidreplay.training.env import BiddingEnv
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"make_env needs {error.name}; install bidreplay's extra [train]"
+        ) from error
+    from bidreplay.training.pool import EpisodePool
+
+    if periods not in (None, "calibrate", "test"):
+        raise InputError(f'periods must be "calibrate" or "test"; got {periods!r}')
+    settings = validate(merge(config, {}))  # its strategies may name a policy yet to be trained
+    settings = settings.replace("evaluation", strategies=[], incumbent=None)
+    roles = [periods] if periods else ["calibrate", *(["test"] if settings.periods.test else [])]
+    require(settings, *_log_keys(log), *{f"periods.{role}" for role in ("calibrate", *roles)})
+    _check_pipeline(pipeline, settings)
+    table = {"shade": shade} if shade else {}
+    lineup = resolve([f"policy:{values}"], {"policy": table}, {"policy": PolicyBidder(float)})
+    names = None if campaigns is None else set(map(campaign_name, campaigns))
+    episodes = commands.episodes_for_training(
+        settings, lineup, _given(log), spark, pipeline, roles, names
+    )
+    return BiddingEnv(EpisodePool(episodes), lineup.strategies[-1])
 
 
 def generate_log(

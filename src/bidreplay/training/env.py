@@ -1,0 +1,106 @@
+"""A Gymnasium environment, which runs the backtest's own loop a tick at a time."""
+
+from dataclasses import replace
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from bidreplay.bidders.lineup import Strategy
+from bidreplay.bidders.observation import HIGH, LOW, RANGES
+from bidreplay.bidders.policy import PolicyBidder, multiplier_of
+from bidreplay.errors import InputError
+from bidreplay.market.clearing import Ledger
+from bidreplay.market.loop import run_steps
+from bidreplay.market.replay import Replay
+from bidreplay.market.scoring import Scorer
+from bidreplay.training.pool import EpisodePool
+
+HIGHEST_MULTIPLIER = 4.0  # of the action space; `step` takes higher ones too
+
+
+class _Playthrough:
+    """One episode, played by a `PolicyBidder` whose policy is whoever calls `step`."""
+
+    def __init__(self, replay: Replay, scorer: Scorer, strategy: Strategy) -> None:
+        self.scorer, sample = scorer, replay.sample
+        self._bidder = PolicyBidder(lambda observation: self._multiplier)
+        values = replay.values(strategy.values)
+        self._adapter = replay.start_bidder(replace(strategy, source=self._bidder), values)
+        self.ledger = Ledger(len(values), replay.constraints.budget, sample.market.slots, False)
+        self._steps = run_steps(self._adapter, sample.market, self.ledger, by_tick=True)
+        self._timetable, self._gains = sample.timetable, sample.outcomes.gains
+        self._position, self._gain, self._spend, self._share = 0, 0.0, 0.0, 0.0
+
+    @property
+    def is_over(self) -> bool:
+        return self._position == len(self._timetable.numbers)
+
+    def observation(self) -> np.ndarray:
+        bidder, timetable = self._adapter.bidder, self._timetable
+        assert isinstance(bidder, PolicyBidder)
+        tick = timetable.ticks if self.is_over else int(timetable.numbers[self._position])
+        return bidder.observer.observation(tick)
+
+    def step(self, multiplier: float) -> float:
+        """Play one tick, and return by how much it changed the share of the ceiling."""
+        self._multiplier = multiplier
+        next(self._steps)
+        outcomes = self._adapter.buffer
+        gains = self._adapter.inputs.of_tick(self._gains, self._position)
+        self._gain += float((gains * outcomes["exposure"]).sum())
+        self._spend += float(outcomes["paid"].sum())
+        self._position += 1
+        before, self._share = self._share, self.scorer.share_of_ceiling(self._gain, self._spend)
+        return self._share - before
+
+
+class BiddingEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """A step is a tick, and the action is the multiplier on that tick's values.
+
+    An episode's rewards add up to its score over its ceiling. `make_env` builds one. A copy of it
+    shares its episodes, and starts before a reset.
+    """
+
+    observation_names = tuple(RANGES)
+
+    def __init__(self, pool: EpisodePool, strategy: Strategy) -> None:
+        self._pool, self._strategy = pool, strategy
+        self._playing: _Playthrough | None = None
+        self.observation_space = gymnasium.spaces.Box(LOW, HIGH)
+        self.action_space = gymnasium.spaces.Box(0.0, HIGHEST_MULTIPLIER, (1,))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_playing": None}
+
+    @property
+    def episodes(self) -> list[tuple[str, str]]:
+        """The campaign and the period of every episode that `reset` can be asked for."""
+        return list(self._pool.keys)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start the episode of `options["campaign"]` and `options["period"]`, or a random one."""
+        super().reset(seed=seed)
+        key = self._pool.choose(options or {}, self.np_random)
+        self._playing = _Playthrough(*self._pool.ready(key), self._strategy)
+        self._facts = key._asdict()
+        return self._playing.observation(), dict(self._facts)
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if (playing := self._playing) is None or playing.is_over:
+            raise gymnasium.error.ResetNeeded("no episode is running; call reset first")
+        try:
+            multiplier = multiplier_of(action)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        reward, info = playing.step(multiplier), dict[str, Any]()
+        if playing.is_over:
+            totals, ceiling = playing.scorer.totals(playing.ledger), playing.scorer.ceiling
+            info = self._facts | {name: totals[name] for name in _TOTALS}
+            info |= {"ceiling": ceiling, "reward_scale": 1 / ceiling if ceiling else 0.0}
+        return playing.observation(), reward, playing.is_over, False, info
+
+
+_TOTALS = ("wins", "spend", "conversions", "score")
