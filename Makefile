@@ -1,6 +1,7 @@
 # Every target does its own set-up. docs/development.md describes them.
 PYTHON ?= python3
 OLD_PYTHON ?= $(PYTHON)
+WORKERS ?= 2
 BENCHMARKS ?= kernels live job missing
 
 BIN := .venv/bin
@@ -11,13 +12,13 @@ JAVA := $(shell test -n "$$JAVA_HOME" || java -version >/dev/null 2>&1 || echo ,
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 SLOW := test-answers test-browser test-cluster test-connect test-crashes test-install test-nights test-notebooks
-.PHONY: demo test lint test-spark $(SLOW) test-old-spark test-stores test-new-pandas test-all benchmark dist constraints
+.PHONY: demo test lint test-spark $(SLOW) test-old-spark test-stores test-new-pandas test-all environments benchmark dist constraints
 
 demo: .venv/.run$(JAVA)
 	@$(BIN)/bidreplay demo --config conf/demo.toml --set engine=spark
 
 test: lint
-	$(PYTEST) -m 'not on_spark'
+	$(PYTEST) --numprocesses $(WORKERS) -m 'not on_spark'
 
 test-spark: .venv/.dev$(JAVA)
 	$(PYTEST) -m on_spark
@@ -47,7 +48,10 @@ test-new-pandas: .venv/.dev$(JAVA)
 		tests/logs tests/report/test_report.py tests/test_arrays.py tests/engines/test_equal_tables.py \
 		tests/pipeline/test_target_roas.py
 
-test-all: test test-spark $(SLOW) test-old-spark test-stores test-new-pandas
+# The longest come first, so that `make -j2 test-all` keeps both jobs busy to the end.
+test-all: test test-spark test-old-spark $(SLOW) test-stores test-new-pandas
+
+environments: .venv/.training .venv-old/.jars
 
 benchmark: .venv/.dev$(JAVA)
 	$(BIN)/python -m benchmarks $(BENCHMARKS)

@@ -39,6 +39,7 @@ BENCHMARKS = {
     "drift": bounds.under_drift,
     "leagues": leagues.leagues,
     "planner": leagues.planner,
+    "shading": leagues.shading,
     "conditions": production.conditions,
     "serving": production.serving,
     "unit": studies.unit_statistic,

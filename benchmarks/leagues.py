@@ -58,7 +58,27 @@ def planner(folder: Path, scale: float) -> None:
             }
             runs = [evaluate(config=config | {"periods.calibrate": days}) for days in choices]
             means = pd.concat(run.league for run in runs).groupby("strategy")[_SHOWN].mean()
-            print(f"testing on {test}, {name} to learn from\n{means.round(3)}", flush=True)
+            print(
+                f"testing on {test}, {name} to learn from\n{means.round(3).to_string()}", flush=True
+            )
+
+
+def shading(folder: Path, scale: float) -> None:
+    """Shaders at first price on the real auctions, with each test file as one period."""
+    log = _real_log()
+    log = log.assign(period=log["period"].clip(upper=1), true_cvr=log["pcvr"])
+    bidders = {shade: {"use": "mirror_descent", "shade": shade} for shade in ("factor", "learnt")}
+    bidders["blind"] = {"use": "planner", "learns": "wins"}
+    for share in (1 / 32, 1 / 8):
+        config = {
+            "periods": {"calibrate": 0, "test": 1},
+            "auction.rule": "first_price",
+            "campaigns": {"budget_share": share, "target_cpa_share": 0.5},
+            "bidders": bidders,
+            "evaluation.strategies": ["pred", "planner", *bidders],
+        }
+        scores = evaluate(log, config).scores.set_index(["strategy", "campaign"])
+        print(f"budget {share:.3f}\n{(scores['score'] / scores['ceiling']).unstack().round(3)}")
 
 
 def _league(name: str, log: pd.DataFrame | None, settings: dict[str, Any]) -> None:

@@ -99,6 +99,8 @@ class _Estimate:
             )
             by_campaign = np.array([mean - low, high - mean]).clip(0)
             low, high = mean + intervals.two_way_widths(by_campaign, by_day, by_episode) * [-1, 1]
+            if minus is None:
+                low, high = max(low, 0.0), min(high, 1.0 if name == "share" else np.inf)
         return {
             name: mean,
             f"{name}_low": np.minimum(low, mean),
