@@ -16,7 +16,7 @@ from tests.support import samples, service
 from tests.support.shared import ROOT
 
 AUCTIONS = samples.episode(3000, seed=1)
-RELEASED = ROOT / "tests/results/released/bidder-1"
+RELEASED = ROOT / "tests/serving/released/version-1"
 
 
 @pytest.fixture(scope="module")
@@ -176,4 +176,5 @@ def test_a_bidder_saved_in_version_1_carries_on(name):
     bidder = restore_bidder(saved, allow_pickle=False)
     assert (bidder.spend, bidder.in_flight) == (expected["spend"], ["open"])
     bidder.observe(False, 0, 99.0)
-    assert bidder.bid(0.08) == pytest.approx(expected["next_bid"])
+    bids = service.play(bidder, AUCTIONS, range(60), first_price=name not in BUILT_IN)
+    assert bids.sum() == pytest.approx(expected["next_bids"])
