@@ -17,7 +17,8 @@ SLOW := test-answers test-browser test-cluster test-connect test-crashes test-in
 demo: .venv/.run$(JAVA)
 	@$(BIN)/bidreplay demo --config conf/demo.toml --set engine=spark
 
-test: lint
+test: .venv/.dev$(JAVA)
+	@$(MAKE) --no-print-directory lint
 	$(PYTEST) --numprocesses $(WORKERS) -m 'not on_spark'
 
 test-spark: .venv/.dev$(JAVA)
