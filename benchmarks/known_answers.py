@@ -23,11 +23,15 @@ def estimated(full: pd.DataFrame, settings: dict[str, Any]) -> Run:
     return evaluate(worlds.as_logged(full), settings)
 
 
-def true_lifts(full: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
-    """Return the lifts of the same bidders, with the same calibration, on the true rates."""
+def true_run(full: pd.DataFrame, settings: dict[str, Any]) -> Run:
+    """Return the run of the same bidders, with the same calibration, on the true rates."""
     log = worlds.as_logged(full).assign(true_cvr=full["true_cvr"])
     truths = {"calibration.truth": "observed", "evaluation.truth": "column"}
-    return evaluate(log, settings | truths).lifts.set_index("strategy")["lift"]
+    return evaluate(log, settings | truths)
+
+
+def true_lifts(full: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+    return true_run(full, settings).lifts.set_index("strategy")["lift"]
 
 
 def one_market(

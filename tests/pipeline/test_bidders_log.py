@@ -95,7 +95,12 @@ def test_the_generated_log_runs_with_its_config(rule, rows, command_on_engine):
     sizes = samples.as_flags({"rows": rows, "campaigns": 6, "rule": rule})
     assert command_on_engine("generate", "--scenario", "bidder", *sizes)[0] == 0
     status, output, _ = command_on_engine(
-        "evaluate", "--config", ROOT / "conf/bidder.toml", "--set", f"auction.rule={rule}"
+        "evaluate",
+        "--details",
+        "--config",
+        ROOT / "conf/bidder.toml",
+        "--set",
+        f"auction.rule={rule}",
     )
     assert (status, "estimated ceiling" in output) == (0, True)
     run, log = (
@@ -105,7 +110,7 @@ def test_the_generated_log_runs_with_its_config(rule, rows, command_on_engine):
     logged = run.scores.query("strategy == 'logged'").set_index("campaign")
     assert logged["wins"].to_dict() == log.groupby("campaign")["won"].sum().to_dict()
     assert run.prices.groupby("campaign")["win_chance"].is_monotonic_increasing.all()
-    details = campaign_data(run, decide(run))["details"]
+    details = campaign_data(run, decide(run), colours={}, first=None)["details"]
     shades = [
         chart["unknown"] for detail in details for chart in detail["charts"] if "unknown" in chart
     ]

@@ -46,7 +46,7 @@ def test_a_backfill_skips_what_is_done_and_redoes_what_changed(nightly, command)
     nightly("--date", DAYS[2], "--set", "seed=1")
     assert run_count() == 5
     assert command("report", "--html", "page.html")[0] == 0
-    assert "Trend over nights" in Path("page.html").read_text()
+    assert "The lift, night by night" in Path("page.html").read_text()
 
 
 @pytest.mark.parametrize(("night", "missing"), [("2026-01-04",) * 2, (DAYS[0], "2025-12-31")])

@@ -1,6 +1,8 @@
+import base64
 import csv
 import io
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+import bidreplay
 from bidreplay import Run
 from bidreplay.analysis import what_if
 from bidreplay.analysis.fidelity import replay_fidelity
@@ -53,6 +56,24 @@ def test_the_terminal_the_page_and_the_summary_give_one_verdict(clean_run, capsy
     lifts = clean_run.lifts
     assert summary["lifts"] == lifts.astype(object).where(lifts.notna(), None).to_dict("records")
     assert clean_run.lifts.set_index("strategy")["lift"]["pred"] == 0
+
+
+def test_the_terminal_keeps_the_other_tables_behind_a_flag(clean_run, capsys):
+    for details, tables in ((False, 2), (True, 5)):
+        terminal.show_run(clean_run, details)
+        assert capsys.readouterr().out.count("\n──") == tables
+
+
+def test_a_strategy_keeps_one_colour(evaluate):
+    strategies = ["linear", "pred", "pid"]
+    run = evaluate(samples.log(), {"evaluation.traces": True, "evaluation.strategies": strategies})
+    page = render_page(run, [])
+    data = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
+    in_charts = {line["name"]: line["colour"] for line in data["details"][0]["charts"][0]["lines"]}
+    pacing = base64.b64decode(re.search(r'alt="Pacing" src="[^,]*,([^"]*)', page)[1]).decode()
+    legend = re.findall(r"stroke: (#\w+)[^>]*>\s*</g>\s*<g[^>]*>\s*<text[^>]*>(\w+)<", pacing)
+    in_figure = {name: colour.upper() for colour, name in legend}
+    assert [in_figure[name] for name in strategies] == [in_charts[name] for name in strategies]
 
 
 def with_50000_campaigns(run):
@@ -101,3 +122,17 @@ def test_what_holds_a_campaign_back(budget, words):
     assert what_if.in_words(
         "x", points.assign(target_factor=1, budget=budget, target_cpa=10)
     ).endswith(words)
+
+
+def test_a_rollouts_page_recommends_explains_value_and_lists_campaigns():
+    log = samples.log("abcdefghijkl").assign(outside_price=lambda log: log["price"], budget=1e4)
+    log["auction_id"] = log["campaign"] + log["auction"].astype(str)
+    config = samples.PERIODS | {
+        "evaluation.strategies": ["bold", "linear"],
+        "bidders.bold": {"use": "linear", "multiplier": 9},
+        "rollout": {"shares": [1], "repetitions": 1},
+    }
+    page = render_page(bidreplay.rollout(log.assign(target_cpa=25.0), config), [])
+    assert re.search(r"Roll out linear|Keep bold|Stay on bold", page)
+    assert re.search(r"Misses of over 5% go from 100% of cases to \d\d?%", page)
+    assert page.partition("Each campaign, with 100% on linear")[2].count("<tr>") == 1 + 12

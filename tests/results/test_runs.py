@@ -51,7 +51,7 @@ def test_a_report_and_csv_are_rebuilt_with_no_java(stored):
     )
     processes.run(sys.executable, "-c", script, cwd=stored.parent)
     run = bidreplay.open_run(stored)
-    assert "gates failed" in Path(run.path, "report.html").read_text()
+    assert "<strong>Gate <code>" in Path(run.path, "report.html").read_text()
     assert len(pd.read_csv(stored.parent / "tables/scores.csv")) == len(run.scores)
 
 

@@ -3,7 +3,9 @@
 from functools import partial
 from itertools import product
 
-from benchmarks import incomplete, known_answers, revenue, worlds
+import pytest
+
+from benchmarks import incomplete, known_answers, meeting, revenue, worlds
 
 
 def test_intervals_hold_and_no_decision_is_wrong():
@@ -33,3 +35,10 @@ def test_intervals_hold_with_heavy_tailed_orders():
     assert rows["held"].mean() >= 0.85
     assert not rows[["wrong", "invalid"]].any(axis=None)
     assert (rows["moved"] < rows["width"] / 2).all()
+
+
+@pytest.mark.parametrize("name", ["informed_rivals", "few_conversions"])
+def test_a_campaigns_own_interval_and_group_hold(name):
+    calls = known_answers.in_parallel(meeting.campaign_calls, [name] * 2, [100, 101])
+    assert calls["held"].mean() > 0.85
+    assert calls["wrong"].mean() < 0.04

@@ -57,9 +57,9 @@ def test_campaigns_are_sorted_found_and_opened_from_the_keyboard(report, width):
         page.get_by_role("button", name="Show more").press("Enter")
         assert set(samples.HOSTILE) < set(column(page, 1))
         for descending in (False, True):
-            changes = list(map(float, column(page, 2)))
-            assert changes == sorted(changes, reverse=descending)
             page.get_by_role("button", name="change in value").press("Enter")
+            changes = list(map(float, column(page, 5)))
+            assert changes == sorted(changes, reverse=descending)
         page.get_by_label("Find a campaign").fill("SCRIPT")
         assert column(page, 1) == samples.HOSTILE[:1]
         page.locator("#campaigns td button").press("Enter")
@@ -67,6 +67,20 @@ def test_campaigns_are_sorted_found_and_opened_from_the_keyboard(report, width):
         assert page.locator("#charts canvas").count() == 8
         assert "held back by its budget" in page.locator("#limits").inner_text()
         assert page.pdf().startswith(b"%PDF")
+
+
+def test_a_phone_shows_the_lift_and_print_shows_every_campaign(report):
+    with opened(report, 375) as page:
+        box = page.locator(".tiles div").first.bounding_box()
+        assert box["x"] + box["width"] <= 375
+        assert box["y"] + box["height"] < 800
+        headings = page.locator("#campaigns th").all_inner_texts()
+        assert len(set(headings)) == len(headings)
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        assert len(column(page, 1)) == 12
+        page.evaluate("dispatchEvent(new Event('afterprint'))")
+        page.locator("#group").select_option(label="can't tell")
+        assert {text.removesuffix(" ⚠") for text in column(page, 2)} == {"can't tell"}
 
 
 def test_50000_campaigns_open_and_the_page_says_what_it_left_out(clean_run, tmp_path):

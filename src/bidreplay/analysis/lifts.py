@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidreplay.analysis.measures import Run, buys_revenue, noise_margin
+from bidreplay.analysis.campaigns import compare_campaigns
+from bidreplay.analysis.measures import Run, buys_revenue, column_or_null
 from bidreplay.method.draws import total_draws
 from bidreplay.method.lift import Lift, Values, backtest_lift, relative_change
 
-_ROUNDING = 1e-9
 _FOR_ROAS = ["strategy", "spend", "revenue"]
 _VALUES = ("value", "equal_spend_value")
 
@@ -120,18 +120,39 @@ class Totals:
         thin = (scores["thinly_labelled"] * scores["value"]).groupby(scores["strategy"]).sum()
         return (thin / scores["value"].groupby(scores["strategy"]).sum()).fillna(0)
 
-    def worse_off(self, incumbent: str) -> pd.DataFrame:
-        """Return whether each campaign loses by each strategy, beyond its own noise."""
-        best_case = self.value
-        if self.has("value_change_error"):
-            best_case = best_case + noise_margin(self.of("value_change_error"))
-        return best_case.lt(self.value[incumbent] * (1 - _ROUNDING), axis=0)
+    def by_period(self, strategy: str, amounts: pd.Series) -> np.ndarray:
+        """Return a strategy's amounts by campaign and period, with NaN where it has no episode."""
+        rows = self._strategy_codes == self.strategies.index(strategy)
+        sums = np.bincount(self._episode_codes[rows], amounts.to_numpy(float, na_value=0)[rows])
+        table = np.full((len(self.campaigns), len(self.periods)), np.nan)
+        table[self._clusters] = sums / self.trials
+        return table
+
+    def campaign_lifts(self, strategy: str, incumbent: str) -> pd.DataFrame:
+        """Return a strategy's rows of `campaign_lifts`."""
+
+        def change_in(column: str) -> np.ndarray:
+            amounts = self.scores[column]
+            return self.by_period(strategy, amounts) - self.by_period(incumbent, amounts)
+
+        errors = column_or_null(self.scores, "value_change_error")
+        spend = self.by_period(incumbent, self.scores["spend"])
+        table = compare_campaigns(
+            changes=change_in("value"),
+            best_case_changes=change_in("value_if_beaten" if self._has_best_case else "value"),
+            errors=self.by_period(strategy, errors),
+            value=self.value[incumbent].to_numpy(),
+            spend=np.nansum(spend, axis=1),
+            extra_spend=np.nansum(change_in("spend"), axis=1),
+            confidence=self.confidence,
+        )
+        return table.assign(strategy=strategy, campaign=self.campaigns)
 
     def lifts(self, incumbent: str) -> list[dict[str, Any]]:
         """Return the rows of the `lifts` table, the most valuable strategy first."""
         value = self.value.sum()
         conversions, spend = self.of("conversions").sum(), self.of("spend").sum()
-        cpa, hurt = spend / conversions, self.worse_off(incumbent).sum()
+        cpa = spend / conversions
         by_strategy = dict(iter(self.scores.filter(_FOR_ROAS).groupby("strategy")))
         rows = []
         for name in sorted(self.strategies, key=lambda name: -value[name]):
@@ -151,7 +172,9 @@ class Totals:
                     "spend_lift": relative_change(spend[name], spend[incumbent]),
                     "cpa_lift": relative_change(float(cpa[name]), float(cpa[incumbent])),
                     "campaigns": len(self.campaigns),
-                    "campaigns_hurt": int(hurt[name]),
+                    "campaigns_hurt": int(
+                        (self.campaign_lifts(name, incumbent)["change_high"] < 0).sum()
+                    ),
                     "too_few_campaigns": lift.too_few,
                     **revenue_columns(by_strategy[name], by_strategy[incumbent], self.trials),
                 }

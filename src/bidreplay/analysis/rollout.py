@@ -8,7 +8,7 @@ import pandas as pd
 
 from bidreplay.analysis.checks import checks_of
 from bidreplay.analysis.lifts import Totals, lift_columns, revenue_columns
-from bidreplay.analysis.measures import Run
+from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, over_target
 from bidreplay.analysis.verdict import Decision, invalid_headline
 from bidreplay.analysis.wording import change, change_span
 from bidreplay.method.draws import total_draws
@@ -21,6 +21,7 @@ from bidreplay.method.lift import (
 )
 
 _EPISODE = ["campaign", "period"]
+_FAR_APART = 0.05
 
 
 class RolloutVerdict(NamedTuple):
@@ -32,10 +33,12 @@ class RolloutVerdict(NamedTuple):
     facts: list[str]  # for each challenger
     caveats: list[str]
     checks: pd.DataFrame
+    recommendation: str = ""
 
     @property
     def text(self) -> str:
-        return " ".join([f"{self.headline}.", *self.facts, *self.caveats])
+        parts = [f"{self.headline}.", self.recommendation, *self.facts, *self.caveats]
+        return " ".join(filter(None, parts))
 
 
 def rollout_lifts(
@@ -115,10 +118,9 @@ def baseline_rows(
 
 def decide_rollout(run: Run) -> RolloutVerdict:
     """Decide by the value of all campaigns, at the largest share that switches."""
-    table, checks = run.table("rollout"), checks_of(run)
-    final = table[(table["share"] == table["share"].max()) & (table["group"] == "all")]
-    final = final.sort_values("lift", ascending=False, kind="stable")
-    facts = [_facts(row) for row in final.itertuples()]
+    table, checks, final = run.table("rollout"), checks_of(run), final_lifts(run)
+    scores = run.table("rollout_scores")
+    facts = [_facts(row) + _why_value_differs(row, scores) for row in final.itertuples()]
     if len(failed := checks[checks["status"] == "failed"]):
         caveats = list(failed["detail"])
         return RolloutVerdict("invalid", [], invalid_headline(failed), facts, caveats, checks)
@@ -143,7 +145,52 @@ def decide_rollout(run: Run) -> RolloutVerdict:
     )
     all_lose = (trusted & (final["lift_high"] < 0)).all()
     decision: Decision = "ship" if better else "keep" if all_lose else "undecided"
-    return RolloutVerdict(decision, better, headline, facts, caveats, checks)
+    recommendation = _recommendation(decision, better, final.set_index("strategy"), bool(caveats))
+    return RolloutVerdict(decision, better, headline, facts, caveats, checks, recommendation)
+
+
+def final_lifts(run: Run) -> pd.DataFrame:
+    """Return each challenger's lift over all campaigns at the largest share, the best first."""
+    table = run.table("rollout")
+    final = table[(table["share"] == table["share"].max()) & (table["group"] == "all")]
+    return final.sort_values("lift", ascending=False, kind="stable")
+
+
+def before_and_after(scores: pd.DataFrame, row: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the rows of `rollout_scores` with nobody switched, and those of a row of `rollout`."""
+    after = scores[(scores["strategy"] == row.strategy) & (scores["share"] == row.share)]
+    return scores[scores["share"] == 0], after
+
+
+def _recommendation(
+    decision: Decision, better: list[str], lifts: pd.DataFrame, caveats: bool
+) -> str:
+    incumbent = lifts["incumbent"].iloc[0]
+    if decision == "keep":
+        return f"Keep {incumbent}: with any challenger, campaigns as a whole do worse."
+    if decision == "undecided":
+        return f"Stay on {incumbent} for now: no challenger is better beyond chance."
+    advice = f"Roll out {better[0]}: campaigns as a whole gain beyond chance."
+    if lifts["spend_lift_high"][better[0]] < 0:
+        fall = -lifts["spend_lift"][better[0]]
+        advice += f" The platform pays for it, with {fall:.0%} less revenue."
+    if caveats:
+        advice += " Test it by splitting budgets, not campaigns, since they bid against each other."
+    return advice
+
+
+def _why_value_differs(row: Any, scores: pd.DataFrame) -> str:
+    """Explain a change in value that is far from the change in conversions."""
+    before, after = (
+        over_target(rows, FAR_OVER_TARGET).mean() for rows in before_and_after(scores, row)
+    )
+    if not abs(row.lift - row.conversions_lift) > _FAR_APART or before == after:
+        return ""
+    return (
+        " Value differs from conversions because it is penalised where a campaign misses its "
+        f"target. Misses of over {FAR_OVER_TARGET:.0%} go from {before:.0%} of cases to "
+        f"{after:.0%}."
+    )
 
 
 def _facts(row: Any) -> str:

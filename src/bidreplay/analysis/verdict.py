@@ -98,7 +98,7 @@ def _ship_headline(best: pd.Series, better: list[str], wins: bool) -> str:
         return f"Ship: {name} wins, with {gain}"
     if len(better) == 1:
         return f"Ship: {name} brings {gain}"
-    return f"Ship: {in_words(better)} beat {incumbent}. The best brings {gain}"
+    return f"Ship: {in_words(better)} beat {incumbent}. The best, {name}, brings {gain}"
 
 
 def _why_nothing_ranks(comparison: Comparison) -> str:

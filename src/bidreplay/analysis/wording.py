@@ -30,7 +30,7 @@ def counted(number: int, one: str, many: str) -> str:
     return f"{number:,} {one if number == 1 else many}"
 
 
-def more_or_less(lift: float, what: str) -> str:
+def more_or_less(lift: float, what: str, countable: bool = False) -> str:
     """Put a change in words.
 
     >>> more_or_less(0.26, "spend"), more_or_less(-0.031, "spend"), more_or_less(0.0001, "spend")
@@ -40,7 +40,7 @@ def more_or_less(lift: float, what: str) -> str:
         return f"the same {what}"
     if math.isinf(lift):
         return f"more {what}"
-    return f"{abs(lift):.1%} {'more' if lift > 0 else 'less'} {what}"
+    return f"{abs(lift):.1%} {'more' if lift > 0 else 'fewer' if countable else 'less'} {what}"
 
 
 def in_words(names: list[str], most: int = 3) -> str:

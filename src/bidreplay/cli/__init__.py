@@ -117,6 +117,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="where runs go (default: the config's output, or results)",
     )
 
+    parser.set_defaults(details=False)
+    option("demo evaluate nightly", "--details", action="store_true", help="print every table")
     option("check", "paths", nargs="*", metavar="PATH", help="the same as --set log.paths=PATH")
     option("check", "--write", metavar="FILE", help="save the config that it proposes")
     option("nightly", "--date", type=_day, help="the day to test on (default: yesterday)")

@@ -29,7 +29,12 @@ GATE_FAILED = 3
 # The same as conf/demo.toml, for an install that has no checkout.
 DEMO = {
     "output": "results/demo",
-    "log": {"paths": ["data/demo"], "columns": {"true_cvr": ""}, "origin": "synthetic"},
+    "log": {
+        "paths": ["data/demo"],
+        "columns": {"true_cvr": ""},
+        "origin": "synthetic",
+        "currency": "USD",
+    },
     "periods": {"calibrate": [f"2026-01-0{day}" for day in "1234"], "test": ["2026-01-05"]},
     "calibration": {"bins": "auto", "sampling_error": True},
     "evaluation": {
@@ -63,7 +68,7 @@ def calibrate(options: Namespace) -> int:
 def _show(command: Callable[..., Run], options: Namespace, *needed: str) -> int:
     config = _config(options)
     api.require(config, "log.paths", "periods.calibrate", *needed)
-    terminal.show_run(command(config=config, output=config.output))
+    terminal.show_run(command(config=config, output=config.output), options.details)
     return 0
 
 
@@ -72,7 +77,7 @@ def demo(options: Namespace) -> int:
     api.require(config, "log.paths")
     scenario = "auctionnet" if config.log.format == "auctionnet" else "bidder"
     generate_files(scenario_from(scenario, {}), config.log.paths[0], "parquet", config.engine)
-    terminal.show_run(api.evaluate(config=config, output=config.output))
+    terminal.show_run(api.evaluate(config=config, output=config.output), options.details)
     return 0
 
 
@@ -131,7 +136,7 @@ def nightly(options: Namespace) -> int:
                 "redoes it."
             )
         else:
-            terminal.show_run(run)
+            terminal.show_run(run, options.details)
         for gate in failed_gates(run):
             gate_failed = True
             log.error("%s: gate %s failed: %s", day, gate["gate"], gate["detail"])

@@ -17,11 +17,12 @@ from bidreplay.logs.schema.headers import InspectedSource
 from bidreplay.logs.schema.roles import assign_roles, unread_names
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.parse import Chunk
+from bidreplay.method.categories import category_name
 from bidreplay.settings.columns import CONSTRAINTS, LOG_COLUMNS
 from bidreplay.settings.config import Config, Log
 from bidreplay.settings.toml_text import as_toml
 
-_KEYS = ("campaign", "period")
+_KEYS, _NAME = ("campaign", "period"), "campaign_name"
 
 
 def assign_constraint_roles(
@@ -30,7 +31,10 @@ def assign_constraint_roles(
     """Find the table's columns. Each goes by the log's name for it, or else by ours."""
     present = set(map(loose_name, (*inspected.source.header, *(file.partitions if file else ()))))
     mapped = {role: name for role, name in settings.columns.items() if loose_name(name) in present}
-    wanted = [WantedColumn(role, mapped.get(role, role), False) for role in (*_KEYS, *CONSTRAINTS)]
+    roles = (*_KEYS, *CONSTRAINTS, _NAME)
+    wanted = [WantedColumn(role, mapped.get(role, role), False) for role in roles]
+    if loose_name(mapped.get("campaign", "")) == loose_name(_NAME):  # the name is the id
+        wanted.pop()
     if settings.columns.get("currency") != "":
         name, aliases = mapped.get("currency", "currency"), LOG_COLUMNS["currency"].also_read_as
         wanted.append(WantedColumn("currency", name, False, aliases=aliases))
@@ -39,7 +43,7 @@ def assign_constraint_roles(
         {*CONSTRAINTS} - source.roles, unread_names(source), source.header
     )
     unread = [role for role in CONSTRAINTS if role in guessed and role not in settings.columns]
-    if unread or "campaign" not in source.roles or not source.roles & set(CONSTRAINTS):
+    if unread or "campaign" not in source.roles or not source.roles & {*CONSTRAINTS, _NAME}:
         raise InputError(
             f"campaigns.paths: {source.name} needs a campaign, and a budget, a target_cpa or a "
             f"target_roas; it has {abridge(source.header, 20)}. Name its columns in log.columns"
@@ -72,7 +76,11 @@ def read_constraints(
         if "currency" in source.roles:
             currencies = Currencies.of(chunk.column("currency", source), settings.currency_rates)
         for role in sorted(source.roles):
-            stored = chunk.column(role, source, as_names=role in _KEYS)
+            stored = chunk.column(role, source, as_names=role in (*_KEYS, _NAME))
+            if role == _NAME:
+                codes, names, _ = cells.names(stored, category_name)
+                columns[role] = np.array(names, object)[codes]
+                continue
             if role in _KEYS:
                 codes, names, faults = cells.names(stored, spell[role])
                 columns[role] = np.array(names, object)[codes]
@@ -128,6 +136,13 @@ def apply_constraints(episodes: pd.DataFrame, table: pd.DataFrame) -> pd.DataFra
 
 def given_columns(table: pd.DataFrame | None) -> set[str]:
     return set() if table is None else set(table.columns[table.notna().any()])
+
+
+def campaign_names_of(table: pd.DataFrame | None) -> dict[str, str]:
+    if table is None or _NAME not in table:
+        return {}
+    named = table[table[_NAME].fillna("") != ""].sort_values(_NAME)
+    return dict(zip(named["campaign"], named[_NAME], strict=True))
 
 
 def currencies_of(table: pd.DataFrame | None) -> set[str]:

@@ -68,7 +68,7 @@ class ReadPlan:
             return None
         if not {"auction", "impression"} & self.roles:
             return "auction"
-        return "time" if self.config.evaluation.needs_times else None
+        return "time" if self.config.reads_times else None
 
     @property
     def slice_bits(self) -> int | None:

@@ -35,7 +35,9 @@ class LogRequest:
         wanted = []
         for role in dict.fromkeys([*names, "period", *needed, *mapped]):
             name = mapped.get(role, names.get(role, role))
-            may_be_elsewhere = role in CONSTRAINTS and bool(config.campaigns.paths)
+            may_be_elsewhere = role in (*CONSTRAINTS, "campaign_name") and bool(
+                config.campaigns.paths
+            )
             required = role in needed or (bool(mapped.get(role)) and not may_be_elsewhere)
             available = role in mapped or loose_name(name) not in claimed
             if role not in unread and (required or (name and available)):

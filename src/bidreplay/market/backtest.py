@@ -14,6 +14,7 @@ from bidreplay.market.fidelity import fidelity_row
 from bidreplay.market.replay import Replay, ReplayResult
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.market.scoring import Scorer
+from bidreplay.market.segments import SegmentTotals
 from bidreplay.market.traces import Course
 from bidreplay.method import scores
 from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE, extrapolated_share
@@ -45,12 +46,15 @@ def _trial_rows(backtest: "Backtest", lineup: Lineup) -> NamedRows:
     incumbent = choose_incumbent(evaluation.incumbent, lineup.contenders)
     run = partial(replay.run, trace=evaluation.traces or evaluation.trajectories)
     baseline = run(lineup.strategies[lineup.names.index(incumbent)])
+    segments = SegmentTotals(replay.sample)
     for strategy in lineup.strategies:
         key = {"strategy": strategy.name}
         result = baseline if strategy.name == incumbent else run(strategy)
         row = backtest.score_row(strategy, result) | {"seconds": result.seconds}
         row |= backtest.comparison_columns(strategy, result.ledger, baseline.ledger, row)
         yield "scores", key | row
+        for columns in segments.columns(result.ledger):
+            yield "segment_totals", key | columns
         if evaluation.traces:
             yield "traces", key | Course(replay, strategy, result).traces()
         if evaluation.trajectories:

@@ -142,7 +142,7 @@ def _backtest(
     lineup, tables = stages.tune(job, scanned, calibrated, lineup)
     calibrated = stages.model_outcomes(job, scanned, calibrated)
     tables |= stages.replay(job, scanned, calibrated, lineup)
-    tables = stages.compare(job, tables, lineup, scanned.config)
+    tables = stages.compare(job, tables, lineup, scanned)
     return draft_run(job, command, scanned, calibrated, tables, lineup)
 
 

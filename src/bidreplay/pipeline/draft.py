@@ -137,6 +137,7 @@ def draft_run(
         "config": json.loads(json.dumps(config.model_dump(), default=str)),
         "inputs": scanned.inputs,
         "calibration_run": calibrated.run_id,
+        "currency": scanned.currency,
         "rows": counts,
         "campaigns": advice.counts(),
         "warnings": [],
@@ -156,11 +157,17 @@ def draft_run(
         draft.manifest["as_of"] = as_of.isoformat()
         delays = pa.table([curve.hours, curve.shares], schema=schemas.schema("delays", config))
         draft.add("delays", delays)
-    for name, table in tables.items():
+    for name, table in (tables | {"episodes": _with_names(tables["episodes"], scanned)}).items():
         draft.add(name, table)
     if config.log.max_bad_share:
         draft.add_rejected()
     return draft
+
+
+def _with_names(episodes: pa.Table, scanned: ScannedLog) -> pa.Table:
+    names = [scanned.campaign_names.get(campaign) for campaign in episodes["campaign"].to_pylist()]
+    others = [column for column in episodes.column_names if column != "campaign_name"]
+    return episodes.select(others).append_column("campaign_name", pa.array(names, pa.string()))
 
 
 def _describe_engine(engine: Engine) -> dict[str, Any]:

@@ -8,7 +8,12 @@ from bidreplay.engines.base import Blocks, Engine, SqlEngine
 from bidreplay.errors import InputError
 from bidreplay.identifiers import as_day
 from bidreplay.logs import quality
-from bidreplay.logs.constraints import apply_constraints, currencies_of, one_sided_currencies
+from bidreplay.logs.constraints import (
+    apply_constraints,
+    campaign_names_of,
+    currencies_of,
+    one_sided_currencies,
+)
 from bidreplay.logs.objectives import with_objectives
 from bidreplay.logs.problems import find_problems
 from bidreplay.logs.read_plan import ReadPlan
@@ -42,6 +47,8 @@ class ScannedLog:
     oddities: list[str]  # warnings about what the rows say, which bear on the verdict
     inputs: list[dict[str, Any]]
     row_counts: dict[str, int]
+    campaign_names: dict[str, str]  # by id
+    currency: str | None  # of the results, if anything says
 
     @property
     def config(self) -> Config:
@@ -93,6 +100,8 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
         oddities=oddities,
         inputs=log.inputs.describe(),
         row_counts=statistics.row_counts(schema.sources, complete=not problems),
+        campaign_names=notes.labels.get("campaign_name", {}) | campaign_names_of(log.constraints),
+        currency=_currency(plan.config, notes.currencies | table_currencies),
     )
     if plan.time_field and (spans := scanned.spans):
         starts, length = {name: spans[name].start for name in spans}, spans[min(spans)].length
@@ -134,6 +143,12 @@ def _with_stray_rows(engine: Engine, log: OpenedLog, notes: ScanNotes) -> Opened
         return None
     margin = days_astray if days_astray <= _MOST_DAYS_ASTRAY else None
     return open_log(engine, log.request, log.given, replace(folders, margin=margin))
+
+
+def _currency(config: Config, seen: set[str]) -> str | None:
+    if rates := config.log.currency_rates:
+        seen = {code for code, rate in rates.items() if rate == 1}
+    return config.log.currency or (min(seen) if len(seen) == 1 else None)
 
 
 def _dropped_rows(notes: ScanNotes) -> Iterator[str]:

@@ -4,7 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
+from bidreplay.analysis.ab_tests import ab_tests
 from bidreplay.analysis.audit import audit_rows
 from bidreplay.analysis.lifts import Totals, summed_draws
 from bidreplay.analysis.ratios import summarise
@@ -14,6 +17,7 @@ from bidreplay.bidders.lineup import Lineup, choose_incumbent
 from bidreplay.errors import InputError
 from bidreplay.logs.request import LogRequest
 from bidreplay.market.backtest import backtest_episode
+from bidreplay.method.calendar import DAY_SECONDS
 from bidreplay.pipeline import markets, opening
 from bidreplay.pipeline.calibrate import CalibrationStage, Extras, calibrate_all
 from bidreplay.pipeline.job import Job
@@ -25,6 +29,8 @@ from bidreplay.pipeline.reuse import StoredCalibration
 from bidreplay.pipeline.rollout import simulate_markets
 from bidreplay.pipeline.scan import ScannedLog, scan_log, with_fitted_pcvr
 from bidreplay.pipeline.tune import tune_all
+from bidreplay.results import segments
+from bidreplay.results import tables as schemas
 from bidreplay.results.assemble import Tables, assemble_all, to_table, without_transient
 from bidreplay.results.publish import check_writable
 from bidreplay.settings.config import Config
@@ -112,22 +118,35 @@ def replay(job: Job, scanned: ScannedLog, calibrated: CalibrationStage, lineup: 
     message = f"Replaying {len(lineup.names)} strategies on {rows:,} auctions"
     with job.progress.stage("replay", message):
         parts = replay_all(scanned, periods, calibrated, lineup, backtest_episode)
-    return assemble_all([calibrated.parts, parts], scanned.config, lineup.names)
+    config, labels = scanned.config, scanned.statistics.notes.labels
+    by_segment = segments.segment_rows(parts.pop(segments.TOTALS, []), labels, lineup.names, config)
+    tables = assemble_all([calibrated.parts, parts], config, lineup.names)
+    return tables | {"segments": to_table("segments", by_segment, config)}
 
 
-def compare(job: Job, tables: Tables, lineup: Lineup, config: Config) -> Tables:
+def compare(job: Job, tables: Tables, lineup: Lineup, scanned: ScannedLog) -> Tables:
+    config, period_days = scanned.config, scanned.parameters.calendar.period_seconds / DAY_SECONDS
     with job.progress.stage("summarise", "Comparing the strategies"):
         scores = tables["scores"].to_pandas()
         incumbent = choose_incumbent(config.evaluation.incumbent, lineup.contenders)
         draws = summed_draws(scores)
         totals = Totals(scores, config.evaluation.confidence, draws)
+        challengers = [name for name in lineup.contenders if name != incumbent]
         rows = summarise(scores, lineup, config) | {
             "lifts": totals.lifts(incumbent),
             "audit": audit_rows(totals, incumbent),
+            "ab_tests": []
+            if config.design.horizons
+            else ab_tests(totals, challengers, incumbent, period_days),
             "draws": [] if draws is None else draws.to_dict("records"),
         }
-        empty = [name for name in ("audit", "draws") if not rows[name]]
+        empty = [name for name in ("audit", "ab_tests", "draws") if not rows[name]]
         compared = {name: to_table(name, rows[name], config) for name in rows if name not in empty}
+        by_campaign = [totals.campaign_lifts(name, incumbent) for name in challengers]
+        if by_campaign:
+            schema = schemas.schema("campaign_lifts", config)
+            table = pa.Table.from_pandas(pd.concat(by_campaign), schema, preserve_index=False)
+            compared["campaign_lifts"] = table.replace_schema_metadata()
     return without_transient(tables) | compared
 
 

@@ -10,12 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay.analysis import what_if
+from bidreplay.analysis.campaigns import GAIN, LOSE, UNCLEAR
 from bidreplay.analysis.lifts import Totals
 from bidreplay.analysis.measures import buys_revenue, column_or_null, target_words
+from bidreplay.analysis.next_steps import campaign_names, with_name
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.identifiers import oldest_first
 from bidreplay.method.landscape import MAX_EXTRAPOLATED_SHARE
-from bidreplay.report.canvas import COLOURS, GREY
+from bidreplay.report.canvas import GREY, INK, SAND
 from bidreplay.results.runs import Run
 
 Json = dict[str, Any]
@@ -24,12 +26,14 @@ _NUMBER_BYTES = 8
 _MOST_CHARTED = 200
 _MOST_STRATEGIES = 6
 _DETAILED = ("traces", "bins", "what_if", "prices", "scores")
+_GROUPS = [LOSE, UNCLEAR, GAIN]
 _TRIAL = ("calibration_size", "horizon", "repetition")
 
 
-def campaign_data(run: Run, verdict: Verdict) -> Json:
+def campaign_data(run: Run, verdict: Verdict, colours: dict[str, str], first: str | None) -> Json:
     totals, base = Totals.of_run(run), verdict.incumbent
     challengers = [name for name in verdict.lifts.index if name != base] or [base]
+    challengers.sort(key=lambda name: name != first)
     names = challengers[: _MOST_STRATEGIES - 1]
     value, conversions, spend = totals.value, totals.of("conversions"), totals.of("spend")
     scores, revenue = totals.scores, None
@@ -42,7 +46,11 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
     ranks = [key.rank(method="first") for key in (change, -value[base], -change)]
     order = pd.concat(ranks, axis=1).min(axis=1).sort_values(kind="stable").index
     extra = 0 if revenue is None else 2 + len(names)  # numbers in a campaign's row
-    sizes = [len(json.dumps(name)) + _NUMBER_BYTES * (4 + 3 * len(names) + extra) for name in order]
+    labels = campaign_names(run)
+    sizes = [
+        len(json.dumps(with_name(name, labels))) + _NUMBER_BYTES * (4 + 6 * len(names) + extra)
+        for name in order
+    ]
     kept = order[np.cumsum(sizes) <= _TABLE_BYTES]
 
     def amounts(name: str, **more: pd.Series) -> Json:
@@ -54,8 +62,16 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
     def targets(column: str) -> list[float | None]:
         return _numbers(column_or_null(scores, column).groupby(scores["campaign"]).mean()[kept])
 
-    worse_off = totals.worse_off(base)
-    details = _details(run, list(kept[:_MOST_CHARTED]), list(dict.fromkeys([base, *names])))
+    def challenger(name: str) -> Json:
+        lifts = totals.campaign_lifts(name, base).set_index("campaign")
+        changes = {key: lifts[key] for key in ("change", "change_low", "change_high")}
+        return amounts(name, **changes) | {
+            "groups": [_GROUPS.index(group) for group in lifts["group"][kept]],
+            "for_nothing": np.flatnonzero(lifts["spends_more_for_nothing"][kept]).tolist(),
+        }
+
+    charted = {name: colours.get(name, INK) for name in (base, *names)}
+    details = _details(run, list(kept[:_MOST_CHARTED]), charted)
     left_out = {
         "campaigns": len(order) - len(kept),
         "strategies": len(challengers) - len(names),
@@ -66,16 +82,13 @@ def campaign_data(run: Run, verdict: Verdict) -> Json:
     if "traces" not in run.tables:
         detail_note += " To see the course of the day, set evaluation.traces = true."
     return {
-        "names": list(kept),
+        "names": [with_name(campaign, labels) for campaign in kept],
+        "groups": _GROUPS,
         "targets_on": target_words(scores),
         "targets": targets("target_cpa"),
         "roas_targets": [] if revenue is None else targets("target_roas"),
         "incumbent": amounts(base, value=value[base]),
-        "strategies": [
-            amounts(name, change=value[name] - value[base])
-            | {"worse_off": np.flatnonzero(worse_off[name][kept]).tolist()}
-            for name in names
-        ],
+        "strategies": list(map(challenger, names)),
         "details": details,
         "detail_note": detail_note,
         "left_out": f"Left to the run's tables: {left}." if left else "",
@@ -95,7 +108,7 @@ def _numbers(values: Any) -> list[float | None]:
     ]
 
 
-def _details(run: Run, campaigns: list[str], strategies: list[str]) -> list[Json]:
+def _details(run: Run, campaigns: list[str], colours: dict[str, str]) -> list[Json]:
     """Return the charts of each campaign's last test period, as far as the page has room."""
     tables = {name: _first_trial(run, name, campaigns) for name in _DETAILED if name in run.tables}
     positions = {name: table.groupby("campaign").indices for name, table in tables.items()}
@@ -110,7 +123,7 @@ def _details(run: Run, campaigns: list[str], strategies: list[str]) -> list[Json
                 rows = rows[rows["period"] == last_period]
             if len(rows):
                 campaign_tables[name] = rows
-        detail = _Detail(campaign_tables, strategies).as_json()
+        detail = _Detail(campaign_tables, colours).as_json()
         size += len(json.dumps(detail))
         if size > _CHART_BYTES:
             break
@@ -131,8 +144,8 @@ def _first_trial(run: Run, name: str, campaigns: list[str]) -> pd.DataFrame:
 class _Detail:
     """The charts of one campaign's period."""
 
-    def __init__(self, rows: dict[str, pd.DataFrame], strategies: list[str]) -> None:
-        self.rows, self.colours = rows, dict(zip(strategies, COLOURS, strict=False))
+    def __init__(self, rows: dict[str, pd.DataFrame], colours: dict[str, str]) -> None:
+        self.rows, self.colours = rows, colours
         self.scores = rows["scores"].set_index("strategy")
         self.buys_revenue = bool(buys_revenue(self.scores).any())
         self.bought, self.measure = (
@@ -200,14 +213,14 @@ class _Detail:
             for name in ("mean_pcvr", "true_rate", "adjustment")
         )
         lines = [
-            _line("observed", true, COLOURS[0]),
-            _line("upper bound", predicted + more, COLOURS[1]),
+            _line("observed", true, INK),
+            _line("upper bound", predicted + more, SAND),
             _line("predicted", predicted, GREY, dashed=True),
         ]
         yield _chart(title, unit, predicted, lines)
 
     def _prices(self, prices: pd.DataFrame) -> Iterator[Json]:
-        lines = [_line("wins", 100 * prices["win_chance"], COLOURS[0])]
+        lines = [_line("wins", 100 * prices["win_chance"], INK)]
         unknown = (1 - prices["supported"]).round(6)
         shading = {
             "unknown": _numbers(unknown),

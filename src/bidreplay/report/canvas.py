@@ -10,6 +10,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bidreplay.analysis.verdict import Verdict
+
 COLOURS = (
     "#0072B2",
     "#D55E00",
@@ -22,6 +24,7 @@ COLOURS = (
     "#111111",
 )
 GREY = "#77808A"
+INK, SAND = "#2B333B", "#B8A67C"  # for lines that are no strategy's
 MOST_PERIODS = 30
 _STYLE: Any = {
     "font.size": 10,
@@ -39,6 +42,13 @@ _STYLE: Any = {
 }
 
 
+def strategy_colours(verdict: Verdict) -> dict[str, str]:
+    """Return one colour for each strategy, for every chart of a page. There are few to go round."""
+    names = dict.fromkeys([verdict.incumbent, *verdict.lifts.index])
+    names.pop("true", None)
+    return dict(zip(names, COLOURS, strict=False)) | {"true": GREY}
+
+
 @dataclass(frozen=True)
 class Picture:
     """A figure of the page, as SVG."""
@@ -48,11 +58,11 @@ class Picture:
     svg: bytes
 
 
-def render(drawing: Callable[[Axes], None]) -> bytes:
+def render(drawing: Callable[[Axes], None], height: float = 3.2) -> bytes:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
         # Small enough that its text is still readable at the width of a phone.
-        figure = Figure(figsize=(4.7, 3.2), layout="constrained")
+        figure = Figure(figsize=(4.7, height), layout="constrained")
         axes = figure.add_subplot()
         drawing(axes)
         handles, labels = axes.get_legend_handles_labels()

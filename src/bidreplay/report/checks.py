@@ -21,6 +21,12 @@ def counts(checks: pd.DataFrame) -> str:
     return f"Checks: {', '.join(parts)}."
 
 
+def findings(checks: pd.DataFrame) -> list[dict[str, str]]:
+    """Return the checks that failed, and then those that warned."""
+    rows = checks.to_dict("records")
+    return [row for status in ("failed", "warned") for row in rows if row["status"] == status]
+
+
 def problems(checks: pd.DataFrame, already_shown: list[str]) -> list[str]:
     """Return the findings of the checks that warned, apart from any that the reader has seen."""
     details = checks["detail"][checks["status"] == "warned"]

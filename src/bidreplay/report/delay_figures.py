@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from bidreplay.identifiers import oldest_first
-from bidreplay.report.canvas import COLOURS, MOST_PERIODS, Picture, label_positions, render
+from bidreplay.report.canvas import INK, MOST_PERIODS, Picture, label_positions, render
 from bidreplay.results.runs import Run
 
 
@@ -26,7 +26,7 @@ def pictures(run: Run) -> Iterator[Picture]:
 
 
 def _delays(delays: pd.DataFrame, axes: Axes) -> None:
-    axes.plot(delays["hours"], delays["share"], color=COLOURS[0])
+    axes.plot(delays["hours"], delays["share"], color=INK)
     axes.set(xlabel="hours", ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
@@ -38,7 +38,7 @@ def _days(episodes: pd.DataFrame, axes: Axes) -> None:
         .sum()
     )
     periods = oldest_first(sums.index)[-MOST_PERIODS:]
-    axes.bar(range(len(periods)), (sums["shown"] / sums["rows"])[periods], 0.6, color=COLOURS[0])
+    axes.bar(range(len(periods)), (sums["shown"] / sums["rows"])[periods], 0.6, color=INK)
     axes.set(ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     label_positions(axes, periods, "period")

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from bidreplay.identifiers import natural_key
 from bidreplay.report.canvas import (
-    COLOURS,
     GREY,
+    INK,
     MOST_PERIODS,
+    SAND,
     Picture,
     label_positions,
     render,
@@ -22,23 +23,23 @@ from bidreplay.report.layout import cell_labels, cost_word
 from bidreplay.results.runs import Run, across
 
 
-def _colours(run: Run) -> tuple[dict[str, str], str]:
-    names = list(run.league["strategy"])
-    shown = [name for name in names if name != "true"][: len(COLOURS)]
-    colours = dict(zip(shown, COLOURS, strict=False)) | {"true": GREY}
-    cut = f" The first {len(shown)} strategies are shown." if len(colours) < len(names) else ""
-    return colours, cut
+def trend(run: Run, earlier: list[Run], colours: dict[str, str]) -> Iterator[Picture]:
+    """Yield the lifts over the nights that had tonight's incumbent."""
+    if "lifts" not in run.tables:
+        return
+    lifts = across([*earlier, run][-MOST_PERIODS:], "lifts")
+    incumbent = lifts["incumbent"].iloc[-1]
+    lifts = lifts[lifts["incumbent"] == incumbent]
+    if lifts["date"].nunique() > 1:
+        rivals = {name: colour for name, colour in colours.items() if name != incumbent}
+        caption = f"Each night's lift in value over {incumbent}, and its interval."
+        yield Picture("The lift, night by night", caption, render(partial(_trend, lifts, rivals)))
 
 
-def trend(run: Run, earlier: list[Run]) -> Iterator[Picture]:
-    if earlier:
-        colours, cut = _colours(run)
-        svg = render(partial(_trend, [*earlier, run], colours))
-        yield Picture("Trend over nights", "Each night's ratio, and its interval." + cut, svg)
-
-
-def pictures(run: Run) -> Iterator[Picture]:
-    colours, cut = _colours(run)
+def pictures(run: Run, colours: dict[str, str]) -> Iterator[Picture]:
+    cut = ""
+    if len(colours) < len(run.league):
+        cut = f" {len(colours)} of the {len(run.league)} strategies are shown."
     cost = cost_word(run)
     drawings: list[tuple[str, str, Callable[[Axes], None]]] = [
         (
@@ -82,46 +83,43 @@ def pictures(run: Run) -> Iterator[Picture]:
         yield Picture(title, caption, render(drawing))
 
 
-def _ratio_marks(
-    axes: Axes, table: pd.DataFrame, labels: pd.Series, colours: dict[str, str], joined: bool
+def _marks(
+    axes: Axes, table: pd.DataFrame, measure: str, labels: pd.Series, colours: dict[str, str]
 ) -> list[str]:
+    """Draw each strategy's measure with its interval, and return the labels of the positions."""
     kept = list(labels.unique())[-MOST_PERIODS:]
-    table = table.assign(position=labels.map({label: at for at, label in enumerate(kept)})).dropna(
-        subset=["position"]
-    )
+    positions = labels.map({label: at for at, label in enumerate(kept)})
+    table = table.assign(position=positions).dropna(subset=["position"])
     rivals = [name for name in colours if name != "true"]
     for index, name in enumerate(rivals):
         points = table[table["strategy"] == name]
-        errors = np.array(
-            [points["ratio"] - points["ratio_low"], points["ratio_high"] - points["ratio"]]
-        )
-        spacing = 0 if joined else min(0.12, 0.7 / len(rivals))
-        nudge = (index - (len(rivals) - 1) / 2) * spacing
+        ends = points[[f"{measure}_low", measure, f"{measure}_high"]].astype(float)
+        low, middle, high = ends.where(np.isfinite(ends)).to_numpy().T
+        nudge = (index - (len(rivals) - 1) / 2) * min(0.12, 0.7 / len(rivals))
         axes.errorbar(
             points["position"] + nudge,
-            points["ratio"],
-            np.nan_to_num(errors),
-            fmt="o-" if joined else "o",
+            middle,
+            np.nan_to_num([middle - low, high - middle]).clip(0),
+            fmt="o-" if measure == "lift" else "o",
             markersize=4,
             linewidth=1.2,
             color=colours[name],
             label=short(name),
         )
-    axes.axhline(1, color=GREY, linewidth=1, label="true")
-    axes.set_ylabel("ratio")
+    axes.set_ylabel(measure)
     return kept
 
 
 def _ratios(run: Run, colours: dict[str, str], axes: Axes) -> None:
     ratios = run.ratios
-    label_positions(
-        axes, _ratio_marks(axes, ratios, cell_labels(ratios), colours, joined=False), "period"
-    )
+    label_positions(axes, _marks(axes, ratios, "ratio", cell_labels(ratios), colours), "period")
+    axes.axhline(1, color=GREY, linewidth=1, label="true")
 
 
-def _trend(nights: list[Run], colours: dict[str, str], axes: Axes) -> None:
-    league = across(nights[-MOST_PERIODS:], "league")
-    label_positions(axes, _ratio_marks(axes, league, league["date"], colours, joined=True), "night")
+def _trend(lifts: pd.DataFrame, colours: dict[str, str], axes: Axes) -> None:
+    label_positions(axes, _marks(axes, lifts, "lift", lifts["date"], colours), "night")
+    axes.axhline(0, color=GREY, linewidth=1)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _strategies_down(axes: Axes, names: list[str]) -> None:
@@ -176,10 +174,8 @@ def _coverage(run: Run, axes: Axes) -> None:
         .mean()
     )
     for position, label in enumerate(labels):
-        _box(
-            axes, position, means["coverage"][means["label"] == label], 0, COLOURS[0], upright=True
-        )
-    axes.axhline(target, color=COLOURS[1], linestyle="--", linewidth=1.2)
+        _box(axes, position, means["coverage"][means["label"] == label], 0, INK, upright=True)
+    axes.axhline(target, color=SAND, linestyle="--", linewidth=1.2)
     axes.set_ylabel("coverage")
     label_positions(
         axes, labels, "calibration rows" if "calibration_size" in coverage else "period"
@@ -198,8 +194,8 @@ def _calibration(run: Run, axes: Axes) -> None:
     predicted = np.bincount(group, rows * pcvr, groups)
     predicted[predicted == 0] = np.nan
     for label, rates, colour in (
-        ("true rate", np.nan_to_num(true), COLOURS[0]),
-        ("upper bound", pcvr + adjustment, COLOURS[1]),
+        ("true rate", np.nan_to_num(true), INK),
+        ("upper bound", pcvr + adjustment, SAND),
     ):
         axes.plot(
             100 * (np.arange(groups) + 0.5) / groups,
@@ -234,11 +230,12 @@ def _cpa(run: Run, colours: dict[str, str], axes: Axes) -> None:
 
 def _pacing(run: Run, colours: dict[str, str], axes: Axes) -> None:
     traces = run._read("traces")
-    tick, auctions, spend, remaining = (
-        traces[name].to_numpy() for name in ("tick", "auctions", "spend", "remaining")
+    auctions, spend, remaining = (
+        traces[name].to_numpy() for name in ("auctions", "spend", "remaining")
     )
-    starts = np.flatnonzero(tick == 0)
-    episode = np.cumsum(tick == 0) - 1
+    keys = traces.select(traces.column_names[: traces.column_names.index("tick")]).to_pandas()
+    is_first = (keys != keys.shift()).any(axis=1).to_numpy()  # an episode may lack tick 0
+    starts, episode = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     budgets = (spend + remaining)[starts]
     done = np.cumsum(auctions)
     progress = (done - (done - auctions)[starts][episode]) / np.add.reduceat(auctions, starts)[

@@ -45,7 +45,6 @@ def span(low: float, high: float, layout: str = ".3f") -> str:
 def lift_grid(verdict: Verdict, targets: str) -> Grid:
     """`targets` says what the campaigns' targets are on: see `target_words`."""
     columns: dict[str, Callable[[Any], str]] = {
-        "strategy": lambda row: row.strategy,
         "conversions": lambda row: amount(row.conversions),
         "revenue": lambda row: amount(row.revenue),
         "spend": lambda row: amount(row.spend),
@@ -70,10 +69,10 @@ def lift_grid(verdict: Verdict, targets: str) -> Grid:
         ]
 
     rows = [
-        [*(text(row) for text in columns.values()), *comparison(row)]
+        [row.strategy, *comparison(row), *(text(row) for text in columns.values())]
         for row in verdict.lifts.itertuples()
     ]
-    header = [*columns, "lift", "interval", "at equal spend", "worse off"]
+    header = ["strategy", "lift", "interval", "at equal spend", "worse off", *columns]
     return Grid(_VALUE_TITLES[targets], header, rows)
 
 
@@ -332,6 +331,7 @@ def calibration_grid(bins: pd.DataFrame, most: int = 20) -> Grid:
 
 
 def gate_grid(run: Run) -> Grid:
+    gates = run.gates.sort_values("status", key=lambda status: status != "failed", kind="stable")
     rows = [
         [
             " ".join(filter(None, (row.gate, row.strategy))),
@@ -339,6 +339,6 @@ def gate_grid(run: Run) -> Grid:
             row.detail,
             ", ".join(row.campaigns),
         ]
-        for row in run.gates.itertuples()
+        for row in gates.itertuples()
     ]
     return Grid("Gates", ["gate", "status", "finding", "campaigns that contributed most"], rows)

@@ -1,9 +1,9 @@
 // The table of campaigns, and one campaign's charts. Names only ever become text nodes.
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
-const [choice, search, more, panel] = ["strategy", "search", "more", "campaign"].map(id => document.getElementById(id));
+const [choice, group, search, more, panel] = ["strategy", "group", "search", "more", "campaign"].map(id => document.getElementById(id));
 const table = document.getElementById("campaigns");
-const FIRST_ROWS = 10, MORE_ROWS = 50;
+const FIRST_ROWS = 10, MORE_ROWS = 50, PRINTED_ROWS = 300;
 const view = { column: 1, sign: 1, rows: FIRST_ROWS, open: null, plots: [] };
 
 function add(parent, tag, text = "") {
@@ -21,20 +21,25 @@ const percent = x => Number.isFinite(x) ? `${x > 0 ? "+" : ""}${(100 * x).toFixe
 function columns() {
   const challenger = data.strategies[choice.value], base = data.incumbent;
   const ofConversions = data.targets_on !== "ROAS", ofRevenue = data.targets_on !== "CPA";
+  const forNothing = new Set(challenger.for_nothing);
+  const end = (change, i) => base.value[i] ? percent(change[i] / base.value[i]) : signed(change[i]);
+  const interval = i => `${end(challenger.change_low, i)} to ${end(challenger.change_high, i)}`;
   const revenue = (side, i) => side.revenue[i] ?? NaN;
   return [
     ["campaign", i => data.names[i]],
-    ["change in value", i => challenger.change[i], signed],
+    ["result", i => challenger.groups[i], (at, i) => data.groups[at] + (forNothing.has(i) ? " ⚠" : "")],
     ["lift", i => challenger.change[i] / base.value[i], percent],
-    ofConversions && ["conversions", i => challenger.conversions[i], amount],
-    ofConversions && ["conversions before", i => base.conversions[i], amount],
-    ofRevenue && ["revenue", i => revenue(challenger, i), amount],
-    ofRevenue && ["revenue before", i => revenue(base, i), amount],
-    ["spend", i => challenger.spend[i], amount],
-    ["spend before", i => base.spend[i], amount],
-    ofConversions && ["CPA", i => challenger.spend[i] / challenger.conversions[i], amount],
+    ["interval", i => challenger.change_low[i] / base.value[i], (_, i) => interval(i)],
+    ["change in value", i => challenger.change[i], signed],
+    ["spend", i => challenger.spend[i] / base.spend[i] - 1, percent],
+    ["spend today", i => base.spend[i], amount],
+    ofConversions && ["conversions today", i => base.conversions[i], amount],
+    ofConversions && ["conversions switched", i => challenger.conversions[i], amount],
+    ofRevenue && ["revenue today", i => revenue(base, i), amount],
+    ofRevenue && ["revenue switched", i => revenue(challenger, i), amount],
+    ofConversions && ["CPA switched", i => challenger.spend[i] / challenger.conversions[i], amount],
     ofConversions && ["target CPA", i => data.targets[i], amount],
-    ofRevenue && ["ROAS", i => revenue(challenger, i) / challenger.spend[i], amount],
+    ofRevenue && ["ROAS switched", i => revenue(challenger, i) / challenger.spend[i], amount],
     ofRevenue && ["target ROAS", i => data.roas_targets[i], amount],
   ].filter(Boolean);
 }
@@ -43,21 +48,22 @@ function drawTable() {
   const all = columns(), key = all[view.column][1], wanted = search.value.trim().toLowerCase();
   const number = i => Number.isNaN(key(i)) || key(i) === null ? view.sign * Number.MAX_VALUE : key(i);
   const byName = new Intl.Collator(undefined, { numeric: true }).compare;
-  const compare = view.column ? (a, b) => number(a) - number(b) || 0 : (a, b) => byName(key(a), key(b));
-  const found = [...data.names.keys()].filter(i => data.names[i].toLowerCase().includes(wanted));
+  const { groups, change } = data.strategies[choice.value];
+  const compare = view.column ? (a, b) => number(a) - number(b) || change[a] - change[b] : (a, b) => byName(key(a), key(b));
+  const found = [...data.names.keys()].filter(i => data.names[i].toLowerCase().includes(wanted) && (group.value === "" || groups[i] === +group.value));
   found.sort((a, b) => view.sign * compare(a, b));
-  const worseOff = new Set(data.strategies[choice.value].worse_off);
   table.tBodies[0].replaceChildren();
   for (const i of found.slice(0, view.rows)) {
     const row = add(table.tBodies[0], "tr");
     add(add(row, "td"), "button", data.names[i]).onclick = () => { openCampaign(i); panel.focus(); };
-    for (const [, value, format] of all.slice(1)) add(row, "td", format(value(i))).classList.toggle("loss", value(i) < 0 && worseOff.has(i));
+    for (const [, value, format] of all.slice(1)) add(row, "td", format(value(i), i));
+    row.cells[1].className = ["loss", "", "gain"][groups[i]];
   }
   [...table.tHead.rows[0].cells].forEach((cell, at) =>
     cell.setAttribute("aria-sort", at !== view.column ? "none" : view.sign > 0 ? "ascending" : "descending"));
   more.hidden = found.length <= view.rows;
   document.getElementById("shown").textContent =
-    `${whole.format(Math.min(view.rows, found.length))} of ${whole.format(found.length)} campaigns, against ${data.incumbent.name}.`;
+    `${whole.format(Math.min(view.rows, found.length))} of ${whole.format(found.length)} campaigns: ${data.strategies[choice.value].name} against ${data.incumbent.name}.`;
   return found;
 }
 
@@ -117,7 +123,11 @@ columns().forEach(([name], at) => add(add(table.tHead.rows[0], "th"), "button", 
   Object.assign(view, { column: at, sign: view.column === at ? -view.sign : 1 });
   drawTable();
 });
-choice.onchange = search.oninput = () => { view.rows = FIRST_ROWS; drawTable(); };
+data.groups.forEach((name, at) => add(group, "option", name).value = at);
+let rowsOnScreen;
+addEventListener("beforeprint", () => { rowsOnScreen = view.rows; view.rows = PRINTED_ROWS; drawTable(); });
+addEventListener("afterprint", () => { view.rows = rowsOnScreen; drawTable(); });
+choice.onchange = group.onchange = search.oninput = () => { view.rows = FIRST_ROWS; drawTable(); };
 more.onclick = () => { view.rows += MORE_ROWS; drawTable(); };
 openCampaign(drawTable()[0]);
 let width = panel.clientWidth;

@@ -9,11 +9,16 @@ import jinja2
 from markupsafe import Markup
 
 from bidreplay.analysis.fidelity import replay_fidelity
-from bidreplay.analysis.rollout import RolloutVerdict, decide_rollout
+from bidreplay.analysis.next_steps import NextSteps
+from bidreplay.analysis.rollout import RolloutVerdict, decide_rollout, final_lifts
 from bidreplay.analysis.verdict import Verdict, decide
+from bidreplay.analysis.wording import change
 from bidreplay.errors import InputError
-from bidreplay.report import checks, delay_figures, figures, layout, rollout_figures
+from bidreplay.report import checks, delay_figures, figures, layout, meeting, rollout_figures
 from bidreplay.report.campaigns import campaign_data
+from bidreplay.report.canvas import INK, strategy_colours
+from bidreplay.report.meeting import Tile
+from bidreplay.report.rollout_campaigns import campaign_grid
 from bidreplay.report.summary import failed_gates
 from bidreplay.results.runs import Run
 
@@ -21,36 +26,59 @@ from bidreplay.results.runs import Run
 def render_page(run: Run, earlier: list[Run]) -> str:
     """Return the HTML of the report. `earlier` holds the previous nights, oldest first."""
     if "rollout" in run.tables:
-        return _render(
-            "rollout.html.j2",
-            run,
-            verdict=decide_rollout(run),
-            table=layout.rollout_grid(run),
-            pictures=list(rollout_figures.pictures(run)),
-        )
+        return _rollout_page(run)
     if "ratios" not in run.tables:
         raise InputError(f"run {run.id} only calibrated, so it has nothing to report")
     verdict, fidelity = decide(run), replay_fidelity(run)
+    steps, colours = NextSteps.of(run, verdict), strategy_colours(verdict)
     return _render(
         "page.html.j2",
         run,
         verdict=verdict,
+        steps=steps,
+        tiles=meeting.tiles(steps, verdict.lifts, run) if steps else [],
+        shifts=list(meeting.shifts(steps, colours.get(steps.strategy, INK))) if steps else [],
+        ab_tests=steps and meeting.ab_test_grid(steps),
+        audit_pictures=list(meeting.audit_pictures(run, colours)),
         lifts=layout.lift_grid(verdict, layout.targets_of(run)),
         fidelity_table=fidelity and layout.fidelity_grid(fidelity),
-        campaigns=campaign_data(run, verdict),
+        campaigns=campaign_data(run, verdict, colours, steps.strategy if steps else None),
         trailing=layout.trailing_grid(run),
         cost=layout.cost_word(run),
         what_ifs=layout.what_if_grids(run, verdict),
         tuning=layout.tuning_grid(run),
         label_pictures=list(delay_figures.pictures(run)),
-        trend=list(figures.trend(run, earlier)),
+        trend=list(figures.trend(run, earlier, colours)),
         gates=layout.gate_grid(run) if run.manifest["tables"].get("gates") else None,
         failed=failed_gates(run),
         league=layout.league_grid(run, wide=True),
         ratios=layout.ratio_grid(run),
         differences=layout.difference_grid(run),
         timings=layout.timing_grid(run),
-        pictures=list(figures.pictures(run)),
+        pictures=list(figures.pictures(run, colours)),
+    )
+
+
+def _rollout_page(run: Run) -> str:
+    best, confidence = final_lifts(run).iloc[0], run.manifest["config"]["evaluation"]["confidence"]
+    tiles = [
+        Tile("Lift in value", change(best.lift), meeting.interval_note(best, "lift", confidence)),
+        Tile("Conversions", change(best.conversions_lift), "with no penalty for their cost"),
+        Tile(
+            "Platform's revenue",
+            change(best.spend_lift),
+            meeting.interval_note(best, "spend_lift", confidence),
+        ),
+    ]
+    return _render(
+        "rollout.html.j2",
+        run,
+        verdict=decide_rollout(run),
+        tiles=tiles,
+        audit_pictures=list(meeting.audit_pictures(run, {})),
+        table=layout.rollout_grid(run),
+        campaigns=campaign_grid(run, best),
+        pictures=list(rollout_figures.pictures(run)),
     )
 
 
@@ -70,8 +98,10 @@ def _render(template: str, run: Run, verdict: Verdict | RolloutVerdict, **parts:
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates.get_template(template).render(
         run=run,
+        tested=meeting.tested_periods(run),
         checks=checks.checks_grid(verdict.checks),
-        problems=checks.problems(verdict.checks, verdict.caveats),
+        findings=checks.findings(verdict.checks),
+        caveats=[text for text in verdict.caveats if text not in set(verdict.checks["detail"])],
         check_counts=checks.counts(verdict.checks),
         audits=checks.audit_grids(run),
         warnings=checks.other_warnings(run, verdict.checks),

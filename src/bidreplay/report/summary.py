@@ -36,6 +36,7 @@ def summary(run: Run) -> dict[str, Any]:
         "verdict": verdict.text,
         "doubts": verdict.caveats,
         "lifts": _records(run, "lifts"),
+        "ab_tests": _records(run, "ab_tests"),
         "trailing_lifts": _records(run, "trailing_lifts"),
         "gates": _records(run, "gates"),
         "league": _records(run, "league"),

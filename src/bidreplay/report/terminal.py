@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from bidreplay.analysis.next_steps import NextSteps
 from bidreplay.analysis.rollout import RolloutVerdict, decide_rollout
 from bidreplay.analysis.verdict import Verdict, decide
 from bidreplay.redaction import printable, redact
@@ -39,45 +40,62 @@ def _show_checks(run: Run, verdict: Verdict | RolloutVerdict) -> None:
         say(problem)
 
 
-def show_run(run: Run) -> None:
+def show_run(run: Run, details: bool = False) -> None:
+    """Print the decision, the totals and the paper's ratios. `details` adds the other tables."""
     if origin := run.manifest["config"]["log"]["origin"]:
         say(f"\nThe data is {origin}.")
     if "rollout" in run.tables:
-        rollout_verdict = decide_rollout(run)
-        say(f"\n{rollout_verdict.headline}.", "bold")
-        for paragraph in (*rollout_verdict.facts, *rollout_verdict.caveats):
-            say(paragraph)
-        _show_checks(run, rollout_verdict)
-        show_grid(layout.rollout_grid(run))
-    elif "ratios" not in run.tables:
-        show_grid(layout.calibration_grid(run.bins))
-    else:
-        verdict = decide(run)
+        verdict = decide_rollout(run)
         say(f"\n{verdict.headline}.", "bold")
-        for paragraph in (verdict.facts, *verdict.caveats):
+        for paragraph in filter(None, (verdict.recommendation, *verdict.facts, *verdict.caveats)):
             say(paragraph)
         _show_checks(run, verdict)
-        for part in (
-            layout.lift_grid(verdict, layout.targets_of(run)),
-            layout.trailing_grid(run),
-            *checks.audit_grids(run),
-            *layout.what_if_grids(run, verdict),
-            layout.tuning_grid(run),
-        ):
-            if part:
-                show_grid(part)
-        for grid in (layout.ratio_grid(run), layout.timing_grid(run), layout.league_grid(run)):
-            show_grid(grid)
-        coverage = run.coverage.query("not uncalibrated")
-        if len(coverage):
-            say(
-                f"\nMean coverage (how often the upper bound on the rate held) is "
-                f"{coverage['coverage'].mean():.3f}, for a target of "
-                f"{coverage['target'].iloc[0]:g}."
-            )
+        show_grid(layout.rollout_grid(run))
+    elif "ratios" in run.tables:
+        _show_backtest(run, details)
+    else:
+        show_grid(layout.calibration_grid(run.bins))
     if run.manifest["tables"].get("gates"):
-        show_grid(layout.gate_grid(run), prose=True)
+        gates = layout.gate_grid(run)
+        if details:
+            show_grid(gates, prose=True)
+        else:
+            statuses = run.gates["status"].value_counts().sort_index()
+            say(f"\nGates: {', '.join(f'{count} {name}' for name, count in statuses.items())}.")
     if run.path:
         say(f"\nTables: {run.path}")
         if {"ratios", "rollout"} & set(run.tables):
             say(f"Report: {run.path}/{REPORT}")
+
+
+def _show_backtest(run: Run, details: bool) -> None:
+    verdict = decide(run)
+    say(f"\n{verdict.headline}.", "bold")
+    for paragraph in (verdict.facts, *verdict.caveats):
+        say(paragraph)
+    _show_checks(run, verdict)
+    show_grid(layout.lift_grid(verdict, layout.targets_of(run)))
+    show_grid(layout.ratio_grid(run))
+    if not details:
+        say("\nAdd --details for the audit, the league and the other tables.")
+        return
+    if steps := NextSteps.of(run, verdict):
+        for question, answer in steps.answers().items():
+            say(f"\n{question}", "bold")
+            say(answer)
+    for grid in (
+        layout.trailing_grid(run),
+        *checks.audit_grids(run),
+        *layout.what_if_grids(run, verdict),
+        layout.tuning_grid(run),
+        layout.timing_grid(run),
+        layout.league_grid(run),
+    ):
+        if grid:
+            show_grid(grid)
+    coverage = run.coverage.query("not uncalibrated")
+    if len(coverage):
+        say(
+            f"\nMean coverage (how often the upper bound on the rate held) is "
+            f"{coverage['coverage'].mean():.3f}, for a target of {coverage['target'].iloc[0]:g}."
+        )

@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from bidreplay.engines.base import Blocks, Output
 from bidreplay.logs.rows.blocks import Kind
-from bidreplay.results import tables
+from bidreplay.results import segments, tables
 from bidreplay.settings.config import Config
 
 Parts = dict[str, list[pa.Table]]  # of each table, in any order
 # A table's name with one of its rows; or, for the tables below, with several rows as columns.
 NamedRow = tuple[str, Mapping[str, Any]]
-_GIVEN_AS_COLUMNS = ("bins", "traces", "trajectories", "prices")
+_GIVEN_AS_COLUMNS = ("bins", "traces", "trajectories", "prices", segments.TOTALS)
 _BATCH_ROWS = 100_000
 _DICT_ROW_WEIGHT = 4  # a row as a dict takes more memory than one in columns
 
@@ -46,17 +46,20 @@ def collect_parts(blocks: Blocks) -> Parts:
 
 
 def _row_count(name: str, columns: Mapping[str, Any]) -> int:
-    return len(columns[tables.KEYS[name][-1]])
+    return len(columns["code" if name == segments.TOTALS else tables.KEYS[name][-1]])
 
 
 def _pack(name: str, rows: list[Mapping[str, Any]], config: Config) -> Output:
-    schema = tables.schema(name, config)
+    schema = segments.SCHEMA if name == segments.TOTALS else tables.schema(name, config)
     for column, kind in tables.TRANSIENT.get(name, {}).items():
         schema = schema.append(pa.field(column, kind))
     if name in _GIVEN_AS_COLUMNS:
         table = _stack(rows, [_row_count(name, columns) for columns in rows], schema)
     else:
         table = pa.Table.from_pylist(rows, schema)
+    if name == segments.TOTALS:
+        table = segments.summed(table)
+        schema = table.schema
     stream, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
     with pa.ipc.new_stream(stream, schema, options=options) as writer:
         writer.write_table(table)

@@ -23,6 +23,9 @@ KEYS = {
     "differences": ("period", *_CELL, "strategy", "baseline"),
     "league": ("strategy",),
     "lifts": ("strategy",),
+    "campaign_lifts": ("strategy", "campaign"),
+    "segments": ("strategy", "dimension", "segment"),
+    "ab_tests": ("strategy", "split"),
     "trailing_lifts": ("strategy",),
     "draws": ("strategy", "draw"),
     "audit": ("strategy",),
@@ -93,7 +96,8 @@ _COLUMNS = {
     | _of(_COUNT, "censoring_pairs censoring_concordance censoring_variance")
     | {"orders": _COUNT}
     | _of(_REAL, "mean_order median_order mean_predicted_value largest_predicted_value")
-    | _of(_REAL, "observed_revenue counted_revenue"),
+    | _of(_REAL, "observed_revenue counted_revenue")
+    | {"campaign_name": _TEXT},
     "ratios": _STANDING,
     "timings": _of(_REAL, "seconds ns_per_auction"),
     "differences": _of(_REAL, "difference difference_low difference_high")
@@ -109,6 +113,12 @@ _COLUMNS = {
     | {"too_few_campaigns": _FLAG}
     | _of(_REAL, "cpa_lift lift_at_equal_spend lift_at_equal_spend_low lift_at_equal_spend_high")
     | _of(_REAL, "revenue roas revenue_lift roas_lift"),
+    "campaign_lifts": _of(_TEXT, "group")
+    | _of(_REAL, "change change_low change_high lift spend_lift")
+    | {"spends_more_for_nothing": _FLAG},
+    "segments": {"wins": _COUNT} | _of(_REAL, "spend conversions revenue"),
+    "ab_tests": _of(_TEXT, "metric")
+    | {"lift": _REAL, "days": _COUNT, "smallest_lift": _REAL, "includes_days": _FLAG},
     "trailing_lifts": _of(_TEXT, "incumbent first_night")
     | {"nights": _COUNT}
     | _of(_REAL, "lift lift_low lift_high")

@@ -72,6 +72,8 @@ LOWER_PRICES = tuple(f"price_{rank}" for rank in range(2, limits.SLOTS + 2))
 TARGETS = ("target_cpa", "target_roas")
 CONSTRAINTS = ("budget", *TARGETS)
 ORDER_VALUES = ("predicted_value", "conversion_value")
+# The segment that every run has. A log with no times has the second, in 24ths.
+HOUR, PART_OF_PERIOD = "hour", "part_of_period"
 WEIGHTS = ("weight", "sample_rate", "participation")
 
 _COLUMNS = (
@@ -282,6 +284,14 @@ _COLUMNS = (
         empty="unknown",
         none_values=(0,),
         per_row=False,  # it is kept as `first_price`
+    ),
+    LogColumn(
+        "campaign_name",
+        "identifier",
+        "what the report shows beside the campaign's id",
+        empty="unknown",
+        per_row=False,
+        read="if_mapped",  # or if every file has it: see `watched_columns`
     ),
     LogColumn(
         "currency",

@@ -148,6 +148,7 @@ class Log(Section):
     drop_repeats: bool = False
     segments: Distinct[str] = []
     nulls: dict[Annotated[str, AfterValidator(_column_of_values)], Many[Cell]] = {}
+    currency: Annotated[Currency, Field(min_length=1)] | None = None  # of the results; only shown
     currency_rates: dict[Currency, Positive] = {}
     unwinnable: dict[str, Many[Cell]] = {}
     ignore: Distinct[str] = []
@@ -403,6 +404,11 @@ class Config(Section):
     gates: Gates = Gates()
     what_if: WhatIf = WhatIf()
     rollout: Rollout = Rollout()
+
+    @property
+    def reads_times(self) -> bool:
+        """Whether `time` is read even if other columns give the period and the order."""
+        return self.evaluation.needs_times or bool(self.log.segments)
 
     @property
     def replays_logged_bids(self) -> bool:

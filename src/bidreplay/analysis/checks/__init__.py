@@ -1,4 +1,4 @@
-"""The one list of checks that a decision rests on. docs/verdict.md describes each."""
+"""The one list of checks that a decision rests on. docs/checks.md describes each."""
 
 from collections.abc import Iterator
 

@@ -93,7 +93,7 @@ def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: f
     excess = (scores["spend"] - allowed_spend(scores)) * over
     detail = (
         f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over {limit_words} "
-        f"beyond their own noise, and {limit:.0%} may be"
+        f"beyond their own noise; the limit is {limit:.0%}"
     )
     return judged(
         "max_over_target",

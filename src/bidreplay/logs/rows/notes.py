@@ -11,6 +11,7 @@ from bidreplay import limits
 EXAMPLES = 3
 LEFT_OUT = ("other_periods", "after_as_of", "unwinnable")  # why a row may not be wanted
 _MOST_OTHER_PERIODS = 50
+_MOST_LABELS = 200_000  # of one kind
 
 
 @dataclass
@@ -30,6 +31,7 @@ class ScanNotes:
     other_periods: set[str] = field(default_factory=set)
     order_kinds: dict[str, str] = field(default_factory=dict)  # a source of each kind of `auction`
     names: dict[str, dict[str, str]] = field(default_factory=dict)  # by role, then by hash
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # of campaigns and segments
     histograms: dict[str, Counter[str]] = field(default_factory=dict)
     latest: int = 0  # of all times, in ns
     position: tuple[int, int] = (0, 0)  # the source's rank, and the byte at which the split starts
@@ -68,6 +70,13 @@ class ScanNotes:
             self.unreadable.add(f"{what} more distinct values than the limit of {limit:,}")
             self.names[role] = dict(list(known.items())[: limit + 1])
 
+    def add_labels(self, kind: str, labels: dict[str, str]) -> None:
+        """Note names that are only shown. Of two for one key, the later in the alphabet stays."""
+        known = self.labels.setdefault(kind, {})
+        for key, label in labels.items():
+            if key in known or len(known) < _MOST_LABELS:
+                known[key] = max(label, known.get(key, ""))
+
     def to_json(self) -> dict[str, Any]:
         return {
             name: sorted(value) if isinstance(value, set) else value
@@ -90,6 +99,8 @@ class ScanNotes:
         self.add_other_periods(other["other_periods"])
         for role, names in other["names"].items():
             self.add_names(role, names)
+        for kind, labels in other["labels"].items():
+            self.add_labels(kind, labels)
 
     def describe(self, cause: str) -> str:
         count = self.bad_rows[cause]

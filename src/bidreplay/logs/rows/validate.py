@@ -19,7 +19,7 @@ from bidreplay.logs.rows.values import ValueReader
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.parse import Chunk
 from bidreplay.market.parameters import auction_rule
-from bidreplay.method.categories import category_name, segment_prefix
+from bidreplay.method.categories import category_name
 from bidreplay.settings.columns import FEATURE_COLUMN, LOG_COLUMNS
 
 _SERIAL_DAYS = (36_000 * 10**9, 55_000 * 10**9)  # the years 1998 to 2050, if read as seconds
@@ -85,6 +85,8 @@ class _Validation:
             periods = periods[self._drop_unwinnable()]
 
         campaigns, campaign_names = reader.names("campaign", campaign_name)
+        if "campaign_name" in self.plan.roles:
+            reader.note_campaign_names(campaigns, campaign_names)
         rows = blocks.Rows(campaigns, campaign_names, periods, period_names, self._columns())
         self.plan.request.format.derive(rows.columns)
         self._resolve_outcomes(rows.columns)
@@ -173,9 +175,7 @@ class _Validation:
             if role in self.plan.categorical:
                 columns[role] = reader.hashes(role, [role])
             elif role.startswith(SEGMENT):
-                columns[role] = reader.unnamed_hashes(
-                    role, segment_prefix(role.removeprefix(SEGMENT))
-                )
+                columns[role] = reader.segment_codes(role, role.removeprefix(SEGMENT))
             elif column and column.range:
                 columns[role] = reader.numbers(role, column, currencies)
             elif column and column.type == "identifier" and column.per_row:

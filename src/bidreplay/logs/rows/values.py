@@ -18,12 +18,14 @@ from bidreplay.logs.rows.nulls import NullFinder, Nulls
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.encoding import looks_western
 from bidreplay.logs.text.parse import Chunk
-from bidreplay.method.categories import category_name, hash_names
+from bidreplay.method.categories import category_name, hash_names, segment_prefix
 from bidreplay.method.streams import stable_hash
 from bidreplay.settings.columns import LOG_COLUMNS, LogColumn
 
 _UNREADABLE = clock.NO_TIME + 1  # stands for a cell that is filled, but is no time
 _MOST_CONVERSIONS = 10  # that one auction is likely to bring
+
+_NAMED_SEGMENTS = 20_000  # of a column, in one chunk
 
 
 class ValueReader:
@@ -125,10 +127,24 @@ class ValueReader:
         )
         return np.array(hashes, np.int64)[codes]
 
-    def unnamed_hashes(self, role: str, prefix: str = "") -> np.ndarray:
+    def unnamed_hashes(self, role: str) -> np.ndarray:
         """Return a hash of each cell, for a column whose values no table has to spell."""
         codes, names, _ = cells.names(self.stored(role, as_names=True), category_name)
-        return hash_names(names, prefix)[codes]
+        return hash_names(names)[codes]
+
+    def segment_codes(self, role: str, column: str) -> np.ndarray:
+        """Return a hash of each cell, and note how the commonest values are spelled."""
+        codes, names, _ = cells.names(self.stored(role, as_names=True), category_name)
+        hashes = hash_names(names, segment_prefix(column))
+        commonest = np.argsort(-np.bincount(codes, minlength=len(names)))[:_NAMED_SEGMENTS]
+        self._notes.add_labels(role, {str(hashes[code]): names[code] for code in commonest})
+        return hashes[codes]
+
+    def note_campaign_names(self, campaigns: np.ndarray, ids: list[str]) -> None:
+        codes, names, _ = cells.names(self.stored("campaign_name", as_names=True), category_name)
+        for pair in pd.unique(campaigns.astype(np.int64) * len(names) + codes):
+            if name := names[pair % len(names)]:
+                self._notes.add_labels("campaign_name", {ids[pair // len(names)]: name})
 
     def _null_finder(self, role: str, column: LogColumn) -> NullFinder:
         may_be_empty = column.empty != "bad" or (role == "price" and "won" in self._plan.roles)

@@ -35,7 +35,7 @@ def infer_read_plan(
     expected = _expected_columns(wanted, sources, config, campaign_columns)
     roles = {column.role for column in expected}
     sources = [_reading_only(source, roles) for source in sources]
-    watched = watched_columns(sources, roles, config.log.drop_repeats) if sources else []
+    watched = watched_columns(sources, roles, config.log) if sources else []
 
     schema = LogSchema(problems=list(found.problems), warnings=list(found.warnings))
     described: set[tuple[str, ...]] = set()
@@ -106,9 +106,7 @@ def _expected_columns(
         make_optional("conversion")
     if "conversion_time" in used or config.labels.as_of or config.labels.maturity:
         require("time", "which gives the age of a label")
-    elif (
-        "period" in used and used & {"auction", "impression"} and not config.evaluation.needs_times
-    ):
+    elif "period" in used and used & {"auction", "impression"} and not config.reads_times:
         used.discard("time")
 
     if not used & {"period", "time"}:

@@ -11,6 +11,7 @@ from bidreplay.logs.columns import (
     IDENTITY,
     SPARE_TIME,
     WantedColumn,
+    loose_name,
     match_columns,
     plain_name,
 )
@@ -95,9 +96,9 @@ def unread_names(source: Source) -> list[str]:
 
 
 def watched_columns(
-    sources: Sequence[Source], roles: set[str], drop_repeats: bool
+    sources: Sequence[Source], roles: set[str], settings: Log
 ) -> list[WantedColumn]:
-    """Return columns that every source has, and that are read only to check the others."""
+    """Return columns that every source has, and that are read only to check or name others."""
     headers = [
         [
             plain_name(name)
@@ -118,7 +119,10 @@ def watched_columns(
             for name in common
             if guesses.looks_like_time(name)
         ][:1]
-    if drop_repeats:
+    if "campaign_name" not in settings.columns:
+        named = [name for name in common if loose_name(name) == "campaignname"]
+        watched += [WantedColumn("campaign_name", name, False) for name in named[:1]]
+    if settings.drop_repeats:
         ordered = roles & {"auction", "time", "impression"}
         distinguishing = [name for name in common if guesses.looks_like_id(name) or not ordered]
         watched += [WantedColumn(IDENTITY + name, name, False) for name in distinguishing]

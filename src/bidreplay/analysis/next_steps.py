@@ -1,0 +1,169 @@
+"""The launch meeting's next questions: why it wins, who should wait, and how to confirm it."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bidreplay.analysis import ab_tests
+from bidreplay.analysis.campaigns import GAIN, LOSE
+from bidreplay.analysis.lifts import Totals
+from bidreplay.analysis.measures import FAR_OVER_TARGET, Run, clearly_over_target, target_words
+from bidreplay.analysis.verdict import Verdict
+from bidreplay.analysis.wording import amount, change, counted, in_words, more_or_less
+from bidreplay.settings.columns import HOUR, PART_OF_PERIOD
+
+_LEAST_SHIFT = 0.01  # of the spend; a segment that moves less is not worth naming
+_WEEK = 7
+
+
+def campaign_names(run: Run) -> dict[str, str]:
+    episodes = run.table("episodes")
+    if "campaign_name" not in episodes:
+        return {}
+    return dict(episodes[["campaign", "campaign_name"]].dropna().itertuples(index=False))
+
+
+def with_name(campaign: str, names: dict[str, str]) -> str:
+    return f"{names[campaign]} ({campaign})" if campaign in names else campaign
+
+
+def segment_label(dimension: str, segment: str) -> str:
+    if dimension == HOUR and segment.isdecimal():
+        return f"{int(segment):02}:00"
+    return f"part {int(segment) + 1}" if dimension == PART_OF_PERIOD else segment
+
+
+class NextSteps:
+    """The answers for the best challenger. `of` gives None if there is none."""
+
+    def __init__(self, run: Run, verdict: Verdict, strategy: str) -> None:
+        self._run, self._totals = run, Totals.of_run(run)
+        self.strategy, self.incumbent = strategy, verdict.incumbent
+        self.lift, self._is_valid = verdict.lifts.loc[strategy], verdict.decision != "invalid"
+        self._is_better = strategy in verdict.better
+        self.targets = target_words(self._totals.scores)
+        self.bought = "revenue" if self.targets == "ROAS" else "conversions"
+
+    @classmethod
+    def of(cls, run: Run, verdict: Verdict) -> "NextSteps | None":
+        challengers = [
+            *verdict.better,
+            *verdict.lifts.index.drop(verdict.incumbent, errors="ignore"),
+        ]
+        return cls(run, verdict, challengers[0]) if challengers and verdict.leader else None
+
+    def answers(self) -> dict[str, str]:
+        """Return each question with its answer. An invalid run has none to give."""
+        if not self._is_valid:
+            return {}
+        outcome = "win" if self._is_better else "lead" if self.lift["lift"] > 0 else "not win"
+        answers = {
+            f"Why does {self.strategy} {outcome}?": self.why(),
+            "Which campaigns should switch?": self._who(),
+            "How do we confirm it live?": self._how(),
+        }
+        return {question: answer for question, answer in answers.items() if answer}
+
+    @cached_property
+    def shifts(self) -> dict[str, pd.DataFrame]:
+        """Both strategies' spend and results, by dimension and segment. Older runs have none."""
+        if "segments" not in self._run.manifest["tables"]:
+            return {}
+        shifts = {}
+        for dimension, rows in self._run.table("segments").groupby("dimension", sort=False):
+            rows = rows.set_index(["strategy", "segment"])[["spend", self.bought]]
+            rows = rows.set_axis(["spend", "bought"], axis=1) / self._totals.trials
+            ours, theirs = rows.xs(self.strategy), rows.xs(self.incumbent)
+            shares = [side["spend"] / (side["spend"].sum() or 1) for side in (ours, theirs)]
+            table = ours.join(theirs.add_suffix("_before")).assign(shift=shares[0] - shares[1])
+            shifts[str(dimension)] = table
+        return shifts
+
+    @cached_property
+    def campaigns(self) -> pd.DataFrame:
+        return self._totals.campaign_lifts(self.strategy, self.incumbent).sort_values("change")
+
+    @cached_property
+    def tests(self) -> list[dict[str, Any]]:
+        manifest = self._run.manifest
+        if "ab_tests" in manifest["tables"]:
+            rows = self._run.table("ab_tests").to_dict("records")
+            return [row for row in rows if row["strategy"] == self.strategy]
+        if manifest["config"]["design"]["horizons"]:  # its episodes are samples, and not days
+            return []
+        return ab_tests.ab_tests(self._totals, [self.strategy], self.incumbent)
+
+    def metric(self, test: dict[str, Any]) -> str:
+        bought = "conversions and revenue" if self.targets == "CPA or ROAS" else self.bought
+        per_spend = " per unit of spend" if test["metric"] == ab_tests.RESULTS_PER_SPEND else ""
+        return f"{bought}{per_spend} (weighted by each campaign's target)"
+
+    def why(self) -> str:
+        lift, scores = self.lift, self._totals.scores
+        bought = more_or_less(lift[f"{self.bought}_lift"], self.bought, self.bought != "revenue")
+        sentences = [f"It buys {bought} with {more_or_less(lift['spend_lift'], 'spend')}."]
+        if pd.notna(equal := lift["lift_at_equal_spend"]):
+            sentences.append(
+                f"Held to the incumbent's spend, its value changes by {change(equal)}: that is the "
+                "part that comes from buying better."
+            )
+        over = clearly_over_target(scores, FAR_OVER_TARGET).groupby(scores["strategy"]).mean()
+        if abs(over[self.strategy] - over[self.incumbent]) >= 0.05:
+            sentences.append(
+                f"It misses the target by over {FAR_OVER_TARGET:.0%} in {over[self.strategy]:.0%} "
+                f"of cases, against {over[self.incumbent]:.0%} for {self.incumbent}."
+            )
+        return " ".join([*sentences, *self._largest_shift()])
+
+    def _largest_shift(self) -> list[str]:
+        if not self.shifts:
+            return []
+        dimension = max(self.shifts, key=lambda name: self.shifts[name]["shift"].abs().sum())
+        shift = self.shifts[dimension]["shift"]
+        if (moved := shift.abs().sum() / 2) < _LEAST_SHIFT:
+            return ["It spreads its money over the hours and segments as the incumbent does."]
+        sources, targets = (
+            in_words([segment_label(dimension, name) for name in side[side > 0].nlargest(3).index])
+            for side in (-shift, shift)
+        )
+        by = {HOUR: "time of day", PART_OF_PERIOD: "24th of the period"}.get(dimension, dimension)
+        return [f"By {by}, it moves {moved:.0%} of the spend, mainly from {sources} to {targets}."]
+
+    def _who(self) -> str:
+        table, names = self.campaigns, campaign_names(self._run)
+        gain, lose = (int((table["group"] == group).sum()) for group in (GAIN, LOSE))
+        answer = (
+            f"{counted(gain, 'campaign gains', 'campaigns gain')}, {lose:,} "
+            f"{'loses' if lose == 1 else 'lose'}, and for {len(table) - gain - lose:,} the log "
+            "can't tell."
+        )
+        held = table[(table["group"] == LOSE) | table["spends_more_for_nothing"]]
+        if held.empty:
+            return f"{answer} None needs holding back."
+        listed = in_words([with_name(campaign, names) for campaign in held["campaign"]], most=6)
+        answer += f" Hold back {listed}."
+        if wasteful := int(held["spends_more_for_nothing"].sum()):
+            extra = self._totals.of("spend").loc[held["campaign"][held["spends_more_for_nothing"]]]
+            more = amount((extra[self.strategy] - extra[self.incumbent]).sum())
+            answer += f" Of those, {wasteful:,} would spend {more} more for next to no more value."
+        return answer
+
+    def _how(self) -> str:
+        if not self.tests or not self.lift["lift"] > 0:
+            return ""
+        test = next(test for test in self.tests if test["split"] == "budgets")
+        goal = f"the expected {change(test['lift'])} in {self.metric(test)}"
+        if pd.isna(test["days"]):
+            return (
+                f"Even a year of an A/B test is unlikely to show {goal}. Two weeks would detect "
+                f"{change(test['smallest_lift'])}."
+            )
+        days = counted(int(test["days"]), "day gives", "days give")
+        answer = (
+            f"Run an A/B test that splits each campaign's traffic and budget in half. {days} an "
+            f"80% chance to detect {goal}."
+        )
+        if test["days"] < _WEEK:
+            answer += " Run it for a week all the same, to cover every weekday."
+        return answer

@@ -1,0 +1,189 @@
+"""The parts of the page that answer the launch meeting: its first screen, and what follows it."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from bidreplay.analysis.audit import revenue_audit
+from bidreplay.analysis.next_steps import NextSteps, segment_label
+from bidreplay.analysis.wording import amount, change, change_span
+from bidreplay.identifiers import oldest_first
+from bidreplay.report.canvas import GREY, INK, Picture, label_positions, render, short
+from bidreplay.report.layout import Grid
+from bidreplay.results.runs import Run
+from bidreplay.settings.columns import HOUR, PART_OF_PERIOD
+
+_MOST_BARS = 10
+
+
+class Tile(NamedTuple):
+    """One of the large numbers at the top."""
+
+    label: str
+    figure: str
+    note: str
+
+
+class Shift(NamedTuple):
+    """Where the money moves, in one dimension."""
+
+    pictures: list[Picture]
+    table: Grid
+
+
+def tested_periods(run: Run) -> str:
+    periods = oldest_first(run.manifest["config"]["periods"]["test"])
+    kind = "" if "-" in periods[0] else "period " if len(periods) == 1 else "periods "
+    if len(periods) > 3:
+        return f"{kind}{periods[0]} to {periods[-1]} ({len(periods)} in all)"
+    return kind + ", ".join(periods)
+
+
+def interval_note(row: Any, name: str, confidence: float) -> str:
+    if row["too_few_campaigns"]:
+        return "too few campaigns for an interval"
+    return f"{100 * confidence:g}% interval {change_span(row[f'{name}_low'], row[f'{name}_high'])}"
+
+
+def tiles(steps: NextSteps, lifts: pd.DataFrame, run: Run) -> list[Tile]:
+    ours, confidence = steps.lift, run.manifest["config"]["evaluation"]["confidence"]
+    unit = f" {code}" if (code := run.manifest.get("currency")) else ""
+
+    def from_to(measure: Any, unit: str) -> str:
+        if steps.incumbent not in lifts.index:
+            return ""
+        return (
+            f"from {amount(measure(lifts.loc[steps.incumbent]))} to {amount(measure(ours))}{unit}"
+        )
+
+    def cpa(row: pd.Series) -> float:
+        return row["spend"] / row["conversions"] if row["conversions"] else np.nan
+
+    found = [
+        Tile("Lift in value", change(ours["lift"]), interval_note(ours, "lift", confidence)),
+        Tile("Spend", change(ours["spend_lift"]), from_to(lambda row: row["spend"], unit)),
+    ]
+    if steps.targets != "ROAS":
+        found.append(Tile("CPA", change(ours["cpa_lift"]), from_to(cpa, unit)))
+    if steps.targets != "CPA":
+        found.append(Tile("ROAS", change(ours["roas_lift"]), from_to(lambda row: row["roas"], "")))
+    return found
+
+
+def audit_pictures(run: Run, colours: dict[str, str]) -> Iterator[Picture]:
+    if "audit" not in run.tables:
+        return
+    for what, audit in {"conversions": run.audit, "revenue": revenue_audit(run.audit)}.items():
+        if audit is None:
+            continue
+        audit = audit[(audit["expected"] > 0) & (audit["strategy"] != "true")].head(_MOST_BARS)
+        if len(audit):
+            yield Picture(
+                f"Audit: real {what} against credited",
+                "On each strategy's wins that have a label. A dot inside its grey bar agrees with "
+                "the backtest within chance. Left of it, the backtest credits too much.",
+                render(partial(_audit, audit, colours), height=0.9 + 0.32 * len(audit)),
+            )
+
+
+def _audit(audit: pd.DataFrame, colours: dict[str, str], axes: Axes) -> None:
+    places, gaps = np.arange(len(audit)), audit["observed"] / audit["expected"] - 1
+    effect = audit["design_effect"].fillna(1) if "design_effect" in audit else 1
+    chance = 2 * np.sqrt(effect / audit["expected"])
+    axes.barh(places, 2 * chance, 0.55, -chance, color=GREY, alpha=0.25)
+    axes.scatter(
+        gaps, places, color=[colours.get(name, INK) for name in audit["strategy"]], zorder=3
+    )
+    axes.axvline(0, color=GREY, linewidth=1)
+    reach = 1.2 * max(chance.max(), gaps.abs().max())
+    axes.set(xlim=(-reach, reach), ylim=(len(audit) - 0.5, -0.5), xlabel="real, less credited")
+    axes.set_yticks(places, list(map(short, audit["strategy"])))
+    axes.xaxis.set_major_formatter(
+        FuncFormatter(lambda gap, _: f"{100 * gap:+.3g}%" if gap else "0")
+    )
+    axes.grid(False)
+
+
+def shifts(steps: NextSteps, colour: str) -> Iterator[Shift]:
+    for dimension, table in steps.shifts.items():
+        table = table.rename(lambda segment, of=dimension: segment_label(of, segment))
+        spend, bought = (table[name] - table[f"{name}_before"] for name in ("spend", "bought"))
+        is_time = dimension in (HOUR, PART_OF_PERIOD)
+        shown = (
+            table.index
+            if is_time
+            else spend[spend.abs().nlargest(_MOST_BARS).index].sort_values().index
+        )
+        name, pictures = dimension.replace("_", " ") if is_time else dimension, []
+        for what, changes in (("spend", spend), (steps.bought, bought)):
+            svg = render(partial(_changes, changes[shown], is_time, colour), height=2.4)
+            caption = f"{steps.strategy} less {steps.incumbent}."
+            if len(shown) < len(table):
+                caption += f" The {len(shown)} segments whose spend changes most."
+            pictures.append(Picture(f"Change in {what}, by {name}", caption, svg))
+        yield Shift(pictures, _shift_grid(name, table, steps))
+
+
+def _changes(changes: pd.Series, is_time: bool, colour: str, axes: Axes) -> None:
+    numbers = FuncFormatter(lambda value, _: f"{'+' if value > 0 else ''}{amount(value)}")
+    if is_time:
+        axes.bar(range(len(changes)), changes, 0.8, color=colour)
+        labels = [name.removeprefix("part ").removesuffix(":00") for name in changes.index]
+        label_positions(axes, labels, "")
+        axes.axhline(0, color=GREY, linewidth=1)
+        axes.yaxis.set_major_formatter(numbers)
+    else:
+        axes.barh(range(len(changes)), changes, 0.7, color=colour)
+        axes.set_yticks(range(len(changes)), list(map(short, changes.index)))
+        axes.axvline(0, color=GREY, linewidth=1)
+        axes.xaxis.set_major_formatter(numbers)
+        axes.locator_params(axis="x", nbins=5)
+        axes.grid(False, axis="y")
+
+
+def _shift_grid(name: str, table: pd.DataFrame, steps: NextSteps) -> Grid:
+    of_revenue = steps.bought == "revenue"
+
+    def efficiency(spend: float, bought: float) -> str:
+        if not spend * bought > 0:
+            return "–"
+        return amount(bought / spend if of_revenue else spend / bought)
+
+    rows = [
+        [
+            str(row.Index),
+            *map(amount, (row.spend_before, row.spend, row.bought_before, row.bought)),
+            efficiency(row.spend_before, row.bought_before),
+            efficiency(row.spend, row.bought),
+        ]
+        for row in table.itertuples()
+    ]
+    measures = ("spend", steps.bought, "ROAS" if of_revenue else "CPA")
+    header = [f"{measure} {side}" for measure in measures for side in ("today", "switched")]
+    return Grid(f"The figures by {name}", [name, *header], rows)
+
+
+def ab_test_grid(steps: NextSteps) -> Grid | None:
+    def days(test: dict[str, Any]) -> str:
+        if pd.isna(test["smallest_lift"]):
+            return "too few campaigns"
+        return "over a year" if pd.isna(test["days"]) else f"{test['days']:.0f}"
+
+    rows = [
+        [
+            f"split {test['split']}",
+            days(test),
+            "–" if pd.isna(test["smallest_lift"]) else change(test["smallest_lift"]),
+        ]
+        for test in steps.tests
+    ]
+    if not rows:
+        return None
+    test = steps.tests[0]
+    title = f"To detect {change(test['lift'])} in {steps.metric(test)} with {steps.strategy}"
+    return Grid(title, ["A/B test", "days for 80% power", "smallest lift in 2 weeks"], rows)
