@@ -1,12 +1,18 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
+import shlex
 import shutil
 import subprocess
+import sys
+from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 
 import bidreplay
+from bidreplay.report.summary import summary
 from tests.support import samples
 from tests.support.shared import ROOT
 
@@ -80,3 +86,34 @@ def test_the_training_example_and_its_table_of_observations():
     assert "learned" in set(names["run"].league["strategy"])
     listed = re.findall(r"^\| \d+ \| `(\w+)`", (ROOT / "docs/training.md").read_text(), re.M)
     assert tuple(listed) == names["env"].observation_names
+
+
+def test_the_tutorial(command):
+    page = ROOT / "docs/tutorial.md"
+    for line in blocks(page, "sh"):
+        status, output, _ = command(*shlex.split(line)[1:])
+        assert status == 0
+    assert "\nShip: " in output
+    names = run_page("tutorial.md")
+    assert len(names["switch"]) > 12
+    report = Path(names["run"].path, "report.html").read_text()
+    assert re.search(r"mainly from 0\d:00.* to (19|2\d):00", report)
+
+
+def test_a_night_is_sent_to_a_webhook_and_to_mlflow(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    released = ROOT / "tests/results/released/format-1/nightly"
+    shutil.copytree(released, "results/nightly")
+    run = bidreplay.open_run("results/nightly")
+    gates = [{"gate": "no_drop", "status": "failed", "detail": "it fell"}]
+    lifts = [{"strategy": "pid", "lift": 0.1, "lift_low": None, "lift_high": None}]
+    stored = summary(run) | {"gates": gates, "lifts": lifts}
+    Path(run.path, "summary.json").write_text(json.dumps(stored))
+    monkeypatch.setattr("urllib.request.urlopen", urlopen := MagicMock())
+    monkeypatch.setitem(sys.modules, "mlflow", mlflow := MagicMock())
+    names = {"WEBHOOK_URL": "http://127.0.0.1/hook"}
+    for code in blocks(ROOT / "docs/nightly.md", "python")[1:]:
+        exec(code, names)
+    text = json.loads(urlopen.call_args.args[0].data)["text"]
+    assert text == f"{stored['date']}: {stored['decision']}\nno_drop: it fell"
+    mlflow.log_metrics.assert_called_once_with({"lift": 0.1})
