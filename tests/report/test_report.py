@@ -45,6 +45,11 @@ def test_csv_holds_no_formula_and_keeps_its_numbers():
     assert rows == [[name, "-0.5"] for name in ("'=1+1", "' @x", "'-2", "plain")]
 
 
+def test_csv_spells_out_a_list_of_numbers():
+    table = pd.DataFrame({"observation": [np.array([1, 0.5], np.float32)]})
+    assert export.as_csv(table).decode("utf-8-sig").splitlines()[1] == '"1.0, 0.5"'
+
+
 def test_the_terminal_the_page_and_the_summary_give_one_verdict(clean_run, capsys):
     verdict, folder = decide(clean_run), Path(clean_run.path)
     summary = json.loads((folder / "summary.json").read_text())

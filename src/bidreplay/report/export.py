@@ -18,7 +18,7 @@ def as_csv(table: pd.DataFrame) -> bytes:
 
 
 def _as_text(value: object) -> str:
-    text = ", ".join(value) if isinstance(value, np.ndarray) else str(value)
+    text = ", ".join(map(str, value)) if isinstance(value, np.ndarray) else str(value)
     return (
         f"'{text}"
         if text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
