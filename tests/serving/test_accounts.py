@@ -178,3 +178,12 @@ def test_a_bidder_saved_in_version_1_carries_on(name):
     bidder.observe(False, 0, 99.0)
     bids = service.play(bidder, AUCTIONS, range(60), first_price=name not in BUILT_IN)
     assert bids.sum() == pytest.approx(expected["next_bids"])
+
+
+def test_only_a_users_bidder_needs_the_segments(start):
+    config = {"log.segments": ["device"]}
+    assert start("linear", config=config).bid(0.1) == 4
+    mine = start("mine", config=config, bidders={"mine": Whole})
+    with pytest.raises(InputError, match="column 'device'"):
+        mine.bid([0.1])
+    assert mine.bid([0.1, 0.1], segments={"device": ["tv", "phone"]}).tolist() == [4, 4]

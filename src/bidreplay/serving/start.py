@@ -66,6 +66,8 @@ def start_bidder(
     briefing = _briefing(calibration, settings, auctions, period_name(period), category)
     random = stream(settings.seed, briefing.campaign, briefing.period, "bidder")
     names = [name for name, source in BUILT_IN.items() if source is chosen.source]
+    if names:  # no built-in bidder reads them, so a service need not pass them
+        briefing = replace(briefing, segments=())
     setup = Setup(
         built_in=names[0] if names else None,
         parameters=chosen.parameters if names else {},
