@@ -215,3 +215,12 @@ def test_the_hour_follows_a_change_of_the_clocks():
 def test_a_log_with_no_times_is_warned_of():
     run = runs.of_log(samples.log(), FORECAST | {"evaluation.strategies": ["pid"]})
     assert any("spread evenly over a day" in warning for warning in run.warnings)
+
+
+def test_times_that_are_mere_dates_count_as_none():
+    log = samples.log()
+    dated = log.assign(time=1_767_484_800 + 86_400 * log["period"])
+    settings = FORECAST | {"evaluation.strategies": ["pid", "planner"]}
+    plain, run = runs.of_log(log, settings), runs.of_log(dated, settings)
+    pd.testing.assert_frame_equal(run.scores, plain.scores)
+    assert any("no times of day" in warning for warning in run.warnings)

@@ -210,8 +210,8 @@ def without_times(config: Config, has_times: bool) -> list[str]:
     if has_times or not config.evaluation.needs_times:
         return []
     return [
-        "the log has no column time or step, so for evaluation.volume and evaluation.report_delay "
-        "each period's auctions are taken to be spread evenly over a day"
+        "the log has no times of day and no column step, so for evaluation.volume and "
+        "evaluation.report_delay each period's auctions are taken to be spread evenly over a day"
     ]
 
 

@@ -23,6 +23,10 @@ class Span(NamedTuple):
     missing_share: float  # of the other periods' traffic, in the hours in which this one has none
 
     @property
+    def shows_time_of_day(self) -> bool:
+        return self.hours_with_rows > 1 or self.length <= _HOUR_SECONDS
+
+    @property
     def is_complete(self) -> bool:
         return self.missing_share <= _MAX_MISSING_SHARE
 

@@ -17,7 +17,7 @@ class SegmentTotals:
     def __init__(self, sample: EpisodeSample) -> None:
         self._sample, context = sample, sample.timetable.context
         name, hours = HOUR, context["hour"]
-        if sample.auctions.time is None:
+        if sample.timetable.times is None:
             name, hours = PART_OF_PERIOD, 24 * context["clock"]
         # Each row's position among a dimension's codes, and those codes.
         self._dimensions = {name: (np.minimum(hours.astype(np.int64), 23), np.arange(24))}

@@ -20,6 +20,7 @@ class Timetable:
     def __init__(self, auctions: Auctions, episode: LoggedEpisode) -> None:
         self._auctions, self._period = auctions, episode.period
         self._calendar, evaluation = episode.parameters.calendar, episode.config.evaluation
+        self.times = self._calendar.times_of(auctions, episode.period)
         self.bounds = tick_bounds(auctions, evaluation.ticks)  # first auctions, then their count
         self.rows = rows_of(auctions, self.bounds)  # the same in rows, which may have copies
         self.numbers, self.ticks = tick_numbers(auctions, self.bounds, evaluation.ticks)
@@ -32,7 +33,7 @@ class Timetable:
         context = np.empty(len(auctions), context_type(0 if segments is None else len(segments.T)))
         context["tick"] = self.numbers.repeat(np.diff(self.rows))
         context["clock"] = self._clock()
-        context["hour"] = np.nan if auctions.time is None else self._calendar.hours(auctions.time)
+        context["hour"] = np.nan if self.times is None else self._calendar.hours(self.times)
         if segments is not None:
             context["segments"] = segments
         return context
@@ -40,8 +41,8 @@ class Timetable:
     def _clock(self) -> np.ndarray:
         """Return the share of the period before each row. With no times, ticks are equally long."""
         auctions = self._auctions
-        if auctions.time is not None and auctions.step is None:
-            return self._calendar.clock(auctions.time, self._period)
+        if self.times is not None and auctions.step is None:
+            return self._calendar.clock(self.times, self._period)
         firsts = auction_numbers(auctions, np.arange(len(auctions)))
         return np.interp(firsts, self.bounds, np.linspace(0, 1, self.ticks + 1))
 

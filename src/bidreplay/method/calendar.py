@@ -27,6 +27,10 @@ class Calendar:
     period_seconds: float = DAY_SECONDS
     zone: str = "UTC"
 
+    def times_of(self, auctions: Auctions, period: str) -> np.ndarray | None:
+        """Return the auctions' times, if those tell where in the period each one fell."""
+        return auctions.time if period in self.starts else None
+
     def clock(self, time: np.ndarray, period: str) -> np.ndarray:
         """Return the share of the period that has passed at each auction.
 
@@ -37,9 +41,9 @@ class Calendar:
 
     def with_clock_ticks(self, auctions: Auctions, period: str, ticks: int) -> Auctions:
         """Make ticks equal slices of time. Equal slices of the auctions would reveal the volume."""
-        if auctions.time is None or auctions.step is not None:
+        if (time := self.times_of(auctions, period)) is None or auctions.step is not None:
             return auctions
-        numbers = (self.clock(auctions.time, period) * ticks + 1e-9).astype(int)
+        numbers = (self.clock(time, period) * ticks + 1e-9).astype(int)
         return replace(auctions, tick=np.minimum(numbers, ticks - 1))
 
     def hours(self, time: np.ndarray) -> np.ndarray:

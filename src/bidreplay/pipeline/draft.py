@@ -149,7 +149,8 @@ def draft_run(
     draft.add_warnings(advice.warnings(calibrated.horizons))
     if lineup:
         draft.add_warnings(list(advice.bidder_warnings(lineup)))
-        has_times = bool(scanned.plan.time_field) or "step" in (scanned.plan.layout.names or ())
+        has_steps = "step" in (scanned.plan.layout.names or ())
+        has_times = has_steps or bool(scanned.parameters.calendar.starts)
         draft.add_warnings(without_times(config, has_times))
     if curves := scanned.plan.delays:
         curve = curves.pooled

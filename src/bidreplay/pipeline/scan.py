@@ -103,7 +103,9 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
         campaign_names=notes.labels.get("campaign_name", {}) | campaign_names_of(log.constraints),
         currency=_currency(plan.config, notes.currencies | table_currencies),
     )
-    if plan.time_field and (spans := scanned.spans):
+    # Times that are mere dates would put a whole period into its first tick.
+    spans = scanned.spans if plan.time_field else {}
+    if any(span.shows_time_of_day for span in spans.values()):
         starts, length = {name: spans[name].start for name in spans}, spans[min(spans)].length
         calendar = Calendar(starts, length, plan.config.log.time_zone or "UTC")
         scanned = scanned.with_parameters(calendar=calendar)
