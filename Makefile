@@ -12,7 +12,8 @@ JAVA := $(shell test -n "$$JAVA_HOME" || java -version >/dev/null 2>&1 || echo ,
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 SLOW := test-answers test-browser test-cluster test-connect test-crashes test-install test-nights test-notebooks
-.PHONY: demo test lint test-spark $(SLOW) test-old-spark test-stores test-new-pandas test-all environments benchmark dist constraints
+WITH_DIST := test-cluster test-install
+.PHONY: test-dist demo test lint test-spark $(SLOW) test-old-spark test-stores test-new-pandas test-all environments benchmark dist constraints
 
 demo: .venv/.run$(JAVA)
 	@$(BIN)/bidreplay demo --config conf/demo.toml --set engine=spark
@@ -50,7 +51,11 @@ test-new-pandas: .venv/.dev$(JAVA)
 		tests/pipeline/test_target_roas.py
 
 # The longest come first, so that `make -j2 test-all` keeps both jobs busy to the end.
-test-all: test test-spark test-old-spark $(SLOW) test-stores test-new-pandas
+test-all: test test-old-spark test-spark test-dist $(filter-out $(WITH_DIST),$(SLOW)) test-stores test-new-pandas
+
+# These rebuild dist/, so they must not run at the same time.
+test-dist: .venv/.dev$(JAVA)
+	@$(MAKE) --no-print-directory --jobs 1 $(WITH_DIST)
 
 environments: .venv/.training .venv-old/.jars
 
