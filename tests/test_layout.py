@@ -8,7 +8,7 @@ from tests.support.shared import ROOT
 
 PACKAGE = ROOT / "src/bidreplay"
 LAYERS = [
-    {"errors", "redaction", "limits", "identifiers", "filesystem", "__version__"},
+    {"errors", "redaction", "limits", "identifiers", "filesystem", "parquet", "__version__"},
     *({name} for name in ("settings", "method", "bidders", "market", "logs", "analysis")),
     *({name} for name in ("engines", "results", "report", "pipeline")),
     {"api", "arrays", "serving", "training", "cli", "__init__", "__main__"},

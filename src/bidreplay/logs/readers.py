@@ -6,7 +6,7 @@ from datetime import date
 from functools import cache
 from itertools import groupby, pairwise
 from operator import attrgetter
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,12 +14,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from bidreplay import limits
-from bidreplay.errors import InputError
 from bidreplay.identifiers import as_day, day_spellings
 from bidreplay.logs import avro
+from bidreplay.logs.read_errors import changed_error, read_errors_named
 from bidreplay.logs.sources import ENGINE_ZONE, Source
 from bidreplay.logs.text import compression
 from bidreplay.logs.text.parse import Chunk, parse
+from bidreplay.parquet import open_parquet
 
 CHUNK_ROWS = 500_000
 _PIECE_BYTES = limits.LINE_BYTES // 4
@@ -57,13 +58,17 @@ def read_parts(
 def file_chunks(file: IO[bytes], source: Source) -> Iterator[Chunk]:
     """Yield the cells of a whole open file."""
     if source.dialect:
-        return parse(compression.expand(file, source.member, source.name, _PIECE_BYTES), source)
-    if source.stored == "parquet":
-        return table_chunks(pq.ParquetFile(file).iter_batches(CHUNK_ROWS), source)
-    if source.stored == "avro":
-        names = {source.leaves[position].path[0] for position in source.positions.values()}
-        return table_chunks(avro.batches(file, source.name, names), source)
-    return table_chunks(_orc_batches(file, source), source)
+        pieces = compression.expand(file, source.member, source.name, _PIECE_BYTES)
+        yield from parse(pieces, source)
+        return
+    with read_errors_named(source.name):
+        if source.stored == "parquet":
+            batches = _parquet_batches(file, source, range(len(source.row_groups)), None)
+        elif source.stored == "avro":
+            batches = avro.batches(file, source.name, _top_names(source))
+        else:
+            batches = _orc_batches(file, source)
+        yield from _typed_chunks(batches, source)
 
 
 def table_chunks(batches: Iterable[pa.RecordBatch], source: Source) -> Iterator[Chunk]:
@@ -87,27 +92,19 @@ def machine_time_zone() -> str:
 
 def _read(source: Source, parts: list[FilePart], periods: frozenset[str] | None) -> Iterator[Chunk]:
     path = source.path.removeprefix("file:")
-    try:
+    with read_errors_named(source.name):
         if os.path.getsize(path) != source.size:
-            raise _changed(source)
+            raise changed_error(source.name)
         if source.stored == "parquet":
-            batches = _parquet_batches(path, source, [part.row_group for part in parts], periods)
-            yield from _typed_chunks(table_chunks(batches, source), source)
+            groups = [part.row_group for part in parts]
+            yield from _typed_chunks(_parquet_batches(path, source, groups, periods), source)
             return
         with open(path, "rb") as file:
             for part in parts:
                 if part.byte_range:
                     yield from parse(_pieces(file, part.byte_range), source, part.byte_range.start)
-                elif source.dialect:
-                    yield from file_chunks(file, source)
                 else:
-                    yield from _typed_chunks(file_chunks(file, source), source)
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"{source.name} is damaged, or was removed: {error}") from None
-
-
-def _changed(source: Source) -> InputError:
-    return InputError(f"{source.name} changed while it was read; run again once it is complete")
+                    yield from file_chunks(file, source)
 
 
 def _line_starts(source: Source) -> Iterator[int]:
@@ -128,7 +125,10 @@ def _pieces(file: IO[bytes], byte_range: range) -> Iterator[bytes]:
 
 
 def _parquet_batches(
-    path: str, source: Source, groups: Sequence[int | None], periods: frozenset[str] | None
+    stored: str | IO[bytes],
+    source: Source,
+    groups: Sequence[int | None],
+    periods: frozenset[str] | None,
 ) -> Iterator[pa.RecordBatch]:
     names = {role: source.header[position] for role, position in source.positions.items()}
     as_dictionaries = [
@@ -136,47 +136,60 @@ def _parquet_batches(
         for role in ("campaign", "period")
         if source.types.get(role) == pa.string() and "." not in names[role]
     ]
-    with pq.ParquetFile(path, read_dictionary=as_dictionaries) as file:
+    with open_parquet(stored, read_dictionary=as_dictionaries) as file:
         row_group = file.metadata.row_group
         if tuple(row_group(at).num_rows for at in range(file.num_row_groups)) != source.row_groups:
-            raise _changed(source)
-        if wanted := [
-            at for at in groups if _may_hold(row_group(at), names.get("period"), periods)
-        ]:
+            raise changed_error(source.name)
+        if periods and "period" in names:
+            groups = _groups_with(periods, file, groups, names["period"])
+        if groups:
             columns = sorted(set(names.values()))
-            yield from file.iter_batches(CHUNK_ROWS, wanted, columns, use_threads=False)
+            yield from file.iter_batches(CHUNK_ROWS, list(groups), columns, use_threads=False)
 
 
-def _may_hold(
-    group: pq.RowGroupMetaData, period_column: str | None, periods: frozenset[str] | None
-) -> bool:
-    """Return False if the statistics show that all the rows are of one unwanted period."""
-    if not (periods and period_column):
-        return True
-    for column in map(group.column, range(group.num_columns)):
-        stats = column.statistics if column.path_in_schema == period_column else None
-        if stats and stats.has_min_max and stats.null_count == 0 and stats.min == stats.max:
-            unambiguous = type(stats.min) in (int, date) or as_day(str(stats.min))
-            return not unambiguous or not day_spellings(str(stats.min)).isdisjoint(periods)
+def _groups_with(
+    periods: frozenset[str], file: pq.ParquetFile, groups: Sequence[Any], period_column: str
+) -> Sequence[int]:
+    """Return the row groups whose statistics don't show that they are of one other period."""
+    # Arrow aborts the process if asked about an encrypted column, so ask about no other, and
+    # first read from this one, which raises an ordinary error.
+    next(file.iter_batches(1, groups[:1], [period_column], use_threads=False), None)
+    places = file.reader.column_paths
+    if (path := period_column.split(".")) not in places:
+        return groups
+    columns = (file.metadata.row_group(at).column(places.index(path)) for at in groups)
+    return [at for at, column in zip(groups, columns, strict=True) if _may_hold(column, periods)]
+
+
+def _may_hold(column: pq.ColumnChunkMetaData, periods: frozenset[str]) -> bool:
+    stats = column.statistics
+    if stats and stats.has_min_max and stats.null_count == 0 and stats.min == stats.max:
+        unambiguous = type(stats.min) in (int, date) or as_day(str(stats.min))
+        return not unambiguous or not day_spellings(str(stats.min)).isdisjoint(periods)
     return True
+
+
+def _top_names(source: Source) -> set[str]:
+    """Return the top-level columns that hold the wanted ones."""
+    return {source.leaves[position].path[0] for position in source.positions.values()}
 
 
 def _orc_batches(file: IO[bytes], source: Source) -> Iterator[pa.RecordBatch]:
     from pyarrow import orc  # not in every build of Arrow
 
     reader = orc.ORCFile(file)
-    names = sorted({source.leaves[position].path[0] for position in source.positions.values()})
+    names = sorted(_top_names(source))
     # ORC takes a dot for nesting, so a name with one can't be asked for.
     columns = None if any("." in name for name in names) else names
     return (reader.read_stripe(stripe, columns) for stripe in range(reader.nstripes))
 
 
-def _typed_chunks(chunks: Iterable[Chunk], source: Source) -> Iterator[Chunk]:
-    """Yield chunks of parquet or ORC as Spark reads them: unnumbered, and with its timestamps."""
+def _typed_chunks(batches: Iterable[pa.RecordBatch], source: Source) -> Iterator[Chunk]:
+    """Yield chunks of a typed file as Spark reads them: unnumbered, and with its timestamps."""
     instants = [
         role for role, kind in source.types.items() if getattr(kind, "tz", "") == ENGINE_ZONE
     ]
-    for chunk in chunks:
+    for chunk in table_chunks(batches, source):
         cells = chunk.cells
         for role in instants:
             column = cells[role]

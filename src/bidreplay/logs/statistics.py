@@ -31,8 +31,8 @@ class ScanStatistics:
         """Put what an engine summed up in an order, and in types, that do not depend on it."""
         merged = ScanNotes()
         # In file order, so that the examples of bad rows are the log's first.
-        for note in sorted(map(json.loads, sorted(notes)), key=lambda note: note["position"]):
-            merged.merge(note)
+        for note in sorted(notes, key=lambda note: (json.loads(note)["position"], note)):
+            merged.merge(json.loads(note))  # one at a time, since each file has its own
         episodes = episodes.assign(
             digest=[(int(total) + 2**63) % 2**64 - 2**63 for total in episodes["digest"]],
             category=episodes["category"].astype(float).fillna(0),

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from bidreplay.analysis.rollout import decide_rollout
 from bidreplay.analysis.verdict import decide
-from bidreplay.engines.arrow_storage import ArrowStorage
+from bidreplay.engines.local_storage import LocalStorage
 from bidreplay.engines.spark.properties import storage_of
 from bidreplay.errors import InputError, suggest
 from bidreplay.filesystem import Storage, local_path
+from bidreplay.logs.read_errors import read_errors_named
+from bidreplay.parquet import open_parquet
 from bidreplay.results.tables import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ class Results:
     def at(cls, location: str | PathLike[str], spark: "Session | None") -> "Results":
         if spark is None and local_path(fspath(location)) is None:
             raise InputError(f"{location} is not a local folder; pass a Spark session to open it")
-        return cls.on(storage_of(spark) if spark else ArrowStorage(), fspath(location))
+        return cls.on(storage_of(spark) if spark else LocalStorage(), fspath(location))
 
     @classmethod
     def on(cls, storage: Storage, location: str) -> "Results":
@@ -152,9 +153,7 @@ class Results:
 
         def read(name: str) -> pa.Table:
             parts = self.storage.parquet_files(f"{folder}/{name}")
-            tables = [
-                pq.ParquetFile(pa.BufferReader(self.storage.read(part))).read() for part in parts
-            ]
+            tables = list(map(self._read_part, parts))
             if (rows := sum(map(len, tables))) != manifest["tables"][name] or not tables:
                 raise InputError(
                     f"{shown}/{name} has {rows:,} rows, and its manifest says "
@@ -163,6 +162,10 @@ class Results:
             return pa.concat_tables(tables)
 
         return Run(manifest, shown, read)
+
+    def _read_part(self, path: str) -> pa.Table:
+        with read_errors_named(self.storage.display(path)):
+            return open_parquet(pa.BufferReader(self.storage.read(path))).read()
 
 
 def open_run(

@@ -3,14 +3,14 @@
 from os import PathLike, fspath
 from typing import TYPE_CHECKING
 
-import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from bidreplay.arrays import Calibrated
 from bidreplay.errors import InputError, abridge
 from bidreplay.filesystem import Storage
 from bidreplay.identifiers import campaign_name
+from bidreplay.logs.read_errors import read_errors_named
+from bidreplay.parquet import open_parquet
 from bidreplay.results import calibrations
 from bidreplay.results.runs import Results
 from bidreplay.settings.config import Config
@@ -52,14 +52,11 @@ def load_calibration(
 def _payload(storage: Storage, table: str, campaign: str) -> bytes | None:
     """Return the campaign's payload. The table may be far larger than memory."""
     for part in storage.parquet_files(table):
-        try:
-            with storage.open(part) as stream:
-                file = pq.ParquetFile(stream)
-                for group in range(file.num_row_groups):
-                    names = file.read_row_group(group, ["campaign"])["campaign"].to_pylist()
-                    if campaign in names:
-                        payloads = file.read_row_group(group, ["payload"])["payload"]
-                        return bytes(payloads[names.index(campaign)].as_py())
-        except (pa.ArrowInvalid, OSError) as error:
-            raise InputError(f"{storage.display(part)} can't be read: {error}") from error
+        with read_errors_named(storage.display(part)), storage.open(part) as stream:
+            file = open_parquet(stream)
+            for group in range(file.num_row_groups):
+                names = file.read_row_group(group, ["campaign"])["campaign"].to_pylist()
+                if campaign in names:
+                    payloads = file.read_row_group(group, ["payload"])["payload"]
+                    return bytes(payloads[names.index(campaign)].as_py())
     return None

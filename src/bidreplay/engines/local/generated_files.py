@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.csv as csv
-import pyarrow.parquet as pq
 
 from bidreplay.logs.synthetic.base import Scenario
+from bidreplay.parquet import parquet_writer
 
-_WRITERS = {"parquet": pq.ParquetWriter, "csv": csv.CSVWriter}
+_WRITERS = {"parquet": parquet_writer, "csv": csv.CSVWriter}
 
 
 def write_parts(scenario: Scenario, folder: str, file_format: str, parts: list[int]) -> None:

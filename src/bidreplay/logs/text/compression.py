@@ -6,15 +6,15 @@ import io
 import lzma
 import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import IO, Any
 
 import pyarrow as pa
 
 from bidreplay import limits
 from bidreplay.errors import InputError
+from bidreplay.logs.read_errors import DECODING_ERRORS, read_errors_named
 from bidreplay.logs.schema.sidecars import is_sidecar
 
 ZIP_MAGIC = b"PK\x03\x04"
@@ -36,10 +36,6 @@ _READERS: dict[str, Callable[[IO[bytes]], Any]] = {
 }
 _HADOOP_CODECS = ("snappy", "lz4_raw")  # Spark writes them in blocks, with no magic
 _HADOOP_BLOCK_BYTES = 1 << 24
-_DAMAGE = (
-    *(EOFError, OSError, NotImplementedError, struct.error, pa.ArrowInvalid),
-    *(zlib.error, lzma.LZMAError, zipfile.BadZipFile),
-)
 
 
 def codec_of(file: IO[bytes]) -> str | None:
@@ -47,7 +43,7 @@ def codec_of(file: IO[bytes]) -> str | None:
     head = file.read(8)
     found = [codec for codec, magic in _MAGIC.items() if head.startswith(magic)]
     for codec in _HADOOP_CODECS if head[:1] == b"\0" else ():
-        with suppress(*_DAMAGE):
+        with suppress(*DECODING_ERRORS):
             file.seek(0)
             if next(_hadoop_blocks(file, codec), b""):
                 found.append(codec)
@@ -56,7 +52,7 @@ def codec_of(file: IO[bytes]) -> str | None:
 
 
 def zip_members(file: IO[bytes], name: str) -> list[str]:
-    with _damage_named(name), zipfile.ZipFile(file) as archive:
+    with read_errors_named(name), zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
     if any(entry.filename == "[Content_Types].xml" for entry in entries):
         raise InputError(f"{name} is a spreadsheet; save it as CSV")
@@ -77,7 +73,7 @@ def zip_members(file: IO[bytes], name: str) -> list[str]:
 
 def expand(file: IO[bytes], member: str | None, name: str, size: int) -> Iterator[bytes]:
     """Yield the decompressed content in pieces of about `size` bytes."""
-    with _damage_named(name):
+    with read_errors_named(name):
         if member is not None:
             file = zipfile.ZipFile(file).open(member)  # noqa: SIM115, it holds no descriptor
         codec = codec_of(file)
@@ -98,11 +94,3 @@ def _hadoop_blocks(file: IO[bytes], codec: str) -> Iterator[bytes]:
         if not 0 < stored <= 2 * plain + 64 <= _HADOOP_BLOCK_BYTES:
             raise EOFError("a block has an impossible size")
         yield pa.decompress(file.read(stored), plain, codec, asbytes=True)
-
-
-@contextmanager
-def _damage_named(name: str) -> Iterator[None]:
-    try:
-        yield
-    except _DAMAGE as error:
-        raise InputError(f"{name} is damaged or cut short: {error}") from None
