@@ -11,6 +11,10 @@ from urllib.parse import unquote, urlsplit
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
+class StorageError(OSError):
+    """A remote file system failed, which says nothing about the file."""
+
+
 class Entry(NamedTuple):
     """A file or a folder."""
 
@@ -18,6 +22,7 @@ class Entry(NamedTuple):
     is_folder: bool
     size: int
     modified_ms: int
+    changed_ns: int = 0  # of a local file: unlike the time above, no copying tool can set it
 
     @property
     def name(self) -> str:
@@ -67,7 +72,7 @@ class Storage(ABC):
     def resolve(self, location: str) -> str: ...
 
     @abstractmethod
-    def exists(self, path: str) -> bool: ...
+    def entry(self, path: str) -> Entry | None: ...
 
     @abstractmethod
     def children(self, folder: str) -> list[Entry]:
@@ -83,9 +88,22 @@ class Storage(ABC):
     @abstractmethod
     def delete(self, path: str) -> None: ...
 
-    @abstractmethod
+    def exists(self, path: str) -> bool:
+        return self.entry(path) is not None
+
     def match(self, pattern: str) -> list[Entry]:
         """Return what a glob matches. A file whose name looks like a glob matches itself."""
+        if entry := self.entry(pattern):
+            return [entry]
+        if not re.search(r"[*?\[{\\]", pattern):
+            return []
+        matches = []
+        for choice in expand_braces(pattern):
+            parent, _, name = choice.rpartition("/")
+            for folder in self.match(parent):
+                children = self.children(folder.path)
+                matches += [child for child in children if glob_matches(child.name, name)]
+        return matches
 
     def canonical(self, path: str) -> str:
         """Return one name for a file, whichever link led to it."""

@@ -2,16 +2,14 @@ from pathlib import Path
 
 import pytest
 
-from bidreplay.engines.arrow_storage import ArrowStorage
-from bidreplay.engines.spark.hadoop import HadoopStorage
+from bidreplay.engines.local_storage import LocalStorage
+from bidreplay.engines.spark.properties import storage_of
 
 
-@pytest.fixture(params=["hadoop", "arrow"])
+@pytest.fixture(params=["local", "session"])
 def storage(request):
     return (
-        ArrowStorage()
-        if request.param == "arrow"
-        else HadoopStorage(request.getfixturevalue("spark"))
+        LocalStorage() if request.param == "local" else storage_of(request.getfixturevalue("spark"))
     )
 
 

@@ -2,18 +2,16 @@
 
 import json
 import os
-import signal
-import socket
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from pyarrow import fs
 
 import bidreplay
 from tests.pipeline.test_rollout import LOG, SETTINGS
-from tests.slow.test_cluster import wait_for
 from tests.support import plugins, processes, runs, samples
+from tests.support.processes import connect_server
 
 # As on serverless compute.
 WITHOUT_PERSIST = """
@@ -28,39 +26,46 @@ bidreplay.rollout(frame, json.loads(sys.argv[1]), output="results")
 """
 
 
+# The server does not see the file with which the client tests whether they share a disk.
+ON_ANOTHER_DISK = """
+import contextlib, sys, tempfile, types, bidreplay
+unseen = types.SimpleNamespace(name="/only/on/the/client")
+tempfile.NamedTemporaryFile = lambda **_: contextlib.nullcontext(unseen)
+config = {"log.paths": "file:" + sys.argv[1], "periods": {"calibrate": 1, "test": 2}}
+bidreplay.evaluate(None, config, output=sys.argv[2])
+"""
+S3_PORT, CLOSED_PORT = processes.free_port(), processes.free_port()
+# Only the buckets' own settings lead to the S3 server.
+S3 = {
+    "endpoint": f"http://127.0.0.1:{CLOSED_PORT}",
+    "endpoint.region": "us-east-1",
+    "access.key": "of-the-session",
+    "secret.key": "of-the-session",
+    "bucket.ads.endpoint": f"http://127.0.0.1:{S3_PORT}",
+    "bucket.vault.endpoint": f"http://127.0.0.1:{S3_PORT}",
+    "bucket.vault.encryption.algorithm": "SSE-KMS",
+}
+OWN_KEYS = {"AWS_ACCESS_KEY_ID": "of-the-client", "AWS_SECRET_ACCESS_KEY": "of-the-client"}
+
+
 @pytest.fixture(scope="module")
 def remote(tmp_path_factory):
-    port, log = processes.free_port(), tmp_path_factory.mktemp("connect") / "log"
-    conf = {"connect.grpc.binding.address": "127.0.0.1", "connect.grpc.binding.port": port}
-    conf |= {"ui.enabled": "false", "sql.shuffle.partitions": 2, "default.parallelism": 2}
-    command = [processes.SUBMIT, "--master", "local[2]"]
-    command += [part for key, value in conf.items() for part in ("--conf", f"spark.{key}={value}")]
-    command += [
-        "--class",
-        "org.apache.spark.sql.connect.service.SparkConnectServer",
-        "spark-internal",
-    ]
-    with open(log, "w") as output:
-        server = subprocess.Popen(
-            command,
-            env=processes.for_submit(),
-            stdout=output,
-            stderr=output,
-            cwd=log.parent,
-            start_new_session=True,
+    folder = tmp_path_factory.mktemp("connect")
+    with connect_server(folder, {f"hadoop.fs.s3a.{key}": S3[key] for key in S3}) as environment:
+        yield environment | OWN_KEYS | {"AWS_EC2_METADATA_DISABLED": "true"}
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    command = [os.environ["BIDREPLAY_MOTO"], "--host", "127.0.0.1", "--port", S3_PORT]
+    with processes.server(command, S3_PORT, tmp_path_factory.mktemp("s3")):
+        options = {"access_key": "any", "secret_key": "any", "region": "us-east-1"}
+        store = fs.S3FileSystem(
+            endpoint_override=S3["bucket.ads.endpoint"], allow_bucket_creation=True, **options
         )
-
-    def listens():
-        assert server.poll() is None, log.read_text()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    try:
-        wait_for(listens)
-        yield processes.environment(SPARK_REMOTE=f"sc://127.0.0.1:{port}", JAVA_HOME="/nowhere")
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
+        for bucket in ("ads", "vault"):
+            store.create_dir(bucket)
+        yield store
 
 
 @pytest.fixture
@@ -112,3 +117,31 @@ def test_a_rollout_of_a_dataframe_where_nothing_may_be_cached(remote, tmp_path):
     samples.assert_same_tables(
         bidreplay.open_run(tmp_path / "results"), bidreplay.rollout(LOG, SETTINGS)
     )
+
+
+def test_s3_is_reached_at_the_buckets_own_endpoint(connected, s3, clean_file):
+    flags = samples.as_flags(samples.PERIODS | {"log.paths": clean_file})
+    connected("evaluate", *flags, "--output", "s3a://ads/out")
+    assert s3.get_file_info("ads/out/LATEST").is_file
+    assert "leads" in connected("report", "s3a://ads/out").stdout
+
+
+def test_nothing_is_written_with_less_encryption_than_the_session_asks_for(
+    connected, s3, clean_file
+):
+    flags = samples.as_flags(samples.PERIODS | {"log.paths": clean_file})
+    failed = connected("evaluate", *flags, "--output", "s3a://vault/out", status=2)
+    assert "SSE-KMS" in failed.stderr
+    assert not s3.get_file_info(fs.FileSelector("vault", recursive=True))
+
+
+def test_a_client_that_gets_no_keys_is_told_to_bring_its_own(connected):
+    assert "AWS_ACCESS_KEY_ID" in connected("report", "s3a://other/out", status=2).stderr
+
+
+def test_an_absolute_path_is_refused_if_the_server_has_another_disk(remote, clean_file, tmp_path):
+    failed = processes.run(
+        sys.executable, "-c", ON_ANOTHER_DISK, clean_file, tmp_path / "out", env=remote, status=1
+    )
+    assert "is on the server's own disk" in failed.stderr
+    assert not (tmp_path / "out").exists()

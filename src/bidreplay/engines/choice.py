@@ -9,7 +9,7 @@ from typing import Any
 
 from bidreplay import limits
 from bidreplay.engines.base import Engine
-from bidreplay.engines.spark import session
+from bidreplay.engines.spark import session, settings
 from bidreplay.errors import BidreplayError, InputError
 from bidreplay.filesystem import local_path
 from bidreplay.settings.config import EngineChoice
@@ -82,7 +82,7 @@ def start_engine(
 
     zone = workload.time_zone
     if not zone and (running := session.running_session()):
-        zone = running.conf.get("spark.sql.session.timeZone")  # as the program would get on Spark
+        zone = settings.own_time_zone(running)  # as the program would get on Spark
     local = LocalEngine(cleanup, zone)
     log.info("Running on the local engine, with up to %d cores", local.cores)
     return local

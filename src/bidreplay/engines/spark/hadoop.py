@@ -1,22 +1,21 @@
-"""Any file system that Spark can reach, through the driver's JVM."""
+"""Any remote file system that Spark can reach, through the driver's JVM."""
 
 import io
-import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
 from urllib.parse import quote
 
 from bidreplay.errors import InputError
-from bidreplay.filesystem import Entry, Storage, local_path
+from bidreplay.filesystem import Entry, Storage, StorageError
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 # These show a file while it is being written. An object store shows it only once it is closed.
-_SHOWS_PARTIAL_FILES = ("file", "hdfs", "viewfs", "webhdfs", "swebhdfs", "abfs", "abfss")
+_SHOWS_PARTIAL_FILES = ("hdfs", "viewfs", "webhdfs", "swebhdfs", "abfs", "abfss")
 _PIECE_BYTES = 8 << 20
 
 
@@ -40,9 +39,11 @@ def _as_os_error(path: str) -> Iterator[None]:
     except Py4JJavaError as error:
         cause = error.java_exception
         missing = "FileNotFound" in cause.getClass().getName()
-        raise (FileNotFoundError if missing else OSError)(f"{path}: {cause.getMessage()}") from None
+        raise (FileNotFoundError if missing else StorageError)(
+            f"{path}: {cause.getMessage()}"
+        ) from None
     except PySparkException as error:
-        raise OSError(f"{path}: {error}") from None
+        raise StorageError(f"{path}: {error}") from None
 
 
 class HadoopStorage(Storage):
@@ -57,12 +58,6 @@ class HadoopStorage(Storage):
         self._systems: dict[str, Any] = {}
 
     def resolve(self, location: str) -> str:
-        plain = local_path(location)
-        if plain is not None:
-            plain = os.path.expanduser(plain)
-            # An absolute path with no scheme is on Spark's default file system.
-            local = location.startswith("file:") or not os.path.isabs(location)
-            location = f"file:{os.path.abspath(plain)}" if local else plain
         try:
             with _as_os_error(location):
                 path = self._path(location)
@@ -71,16 +66,16 @@ class HadoopStorage(Storage):
             raise InputError(f"can't open {error}") from None
         return qualified
 
-    def exists(self, path: str) -> bool:
-        with _as_os_error(path):
-            return bool(self._system(path).exists(self._path(path)))
+    def entry(self, path: str) -> Entry | None:
+        with suppress(FileNotFoundError), _as_os_error(path):
+            return _entry(self._system(path).getFileStatus(self._path(path)))
+        return None
 
     def match(self, pattern: str) -> list[Entry]:
-        system, path = self._system(pattern), self._path(pattern)
+        if entry := self.entry(pattern):
+            return [entry]
         with _as_os_error(pattern):
-            if system.exists(path):
-                return [_entry(system.getFileStatus(path))]
-            return [_entry(status) for status in system.globStatus(path) or ()]
+            return list(map(_entry, self._system(pattern).globStatus(self._path(pattern)) or ()))
 
     def children(self, folder: str) -> list[Entry]:
         try:
@@ -90,8 +85,6 @@ class HadoopStorage(Storage):
             return []
 
     def open(self, path: str) -> BinaryIO:
-        if path.startswith("file:"):  # through the JVM, each file's header takes 50 ms
-            return open(path.removeprefix("file:"), "rb")
         system, target = self._system(path), self._path(path)
         with _as_os_error(path):
             size = system.getFileStatus(target).getLen()
@@ -102,16 +95,15 @@ class HadoopStorage(Storage):
 
     def write(self, path: str, content: bytes) -> None:
         system, target = self._system(path), self._path(path)
-        scheme = path.partition(":")[0]
         with _as_os_error(path):
-            if scheme not in _SHOWS_PARTIAL_FILES:
+            if path.partition(":")[0] not in _SHOWS_PARTIAL_FILES:
                 self._create(system, target, content)
                 return
             folder, _, name = path.rpartition("/")
             temporary = self._path(f"{folder}/.{name}.{uuid.uuid4().hex}.tmp")
             try:
                 self._create(system, temporary, content)
-                self._replace(system, scheme, temporary, target)
+                self._replace(system, temporary, target)
             except BaseException:
                 system.delete(temporary, False)
                 raise
@@ -130,12 +122,8 @@ class HadoopStorage(Storage):
         finally:
             stream.close()
 
-    def _replace(self, system: Any, scheme: str, source: Any, target: Any) -> None:
-        if scheme == "file":
-            # Hadoop's own overwriting rename deletes the target first on a local disk.
-            if not system.pathToFile(source).renameTo(system.pathToFile(target)):
-                raise OSError(f"can't replace {target.toString()}")
-        elif not system.rename(source, target):
+    def _replace(self, system: Any, source: Any, target: Any) -> None:
+        if not system.rename(source, target):
             files = self._jvm.org.apache.hadoop.fs
             options = self._gateway.new_array(files.Options.Rename, 1)
             options[0] = files.Options.Rename.OVERWRITE
@@ -143,11 +131,9 @@ class HadoopStorage(Storage):
             context.rename(source, target, options)
 
     def _system(self, path: str) -> Any:
-        root = "file:" if path.startswith("file:") else "/".join(path.split("/", 3)[:3])
+        root = "/".join(path.split("/", 3)[:3])
         if root not in self._systems:
-            system = self._path(path).getFileSystem(self._settings)
-            # The raw one writes no .crc files, which would go stale when a file is replaced.
-            self._systems[root] = system.getRawFileSystem() if root == "file:" else system
+            self._systems[root] = self._path(path).getFileSystem(self._settings)
         return self._systems[root]
 
 
