@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -124,16 +125,46 @@ def test_a_full_scratch_disk_is_named(monkeypatch):
         runs.of_log(samples.log())
 
 
-def test_workers_end_when_their_driver_is_killed(clean_file, tmp_path):
+@contextmanager
+def stalled_run(log, scratch):
+    """Yields a driver, and a worker of its that is in the middle of a replay."""
     command, environment = (
-        [sys.executable, "-c", STALLING, clean_file],
-        processes.environment(TMPDIR=tmp_path),
+        [sys.executable, "-c", STALLING, log],
+        processes.environment(TMPDIR=scratch),
     )
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as driver:
-        worker = psutil.Process(int(driver.stderr.readline()))
+        try:
+            yield driver, psutil.Process(int(driver.stderr.readline()))
+        finally:
+            driver.kill()
+
+
+def test_a_killed_run_leaves_no_worker_and_the_next_run_sweeps_its_rows(clean_file, scratch):
+    (scratch / "bidreplay-notes").mkdir()
+    with stalled_run(clean_file, scratch) as (driver, worker):
+        runs.of_log(samples.log())
+        assert len(list(scratch.glob("bidreplay-*"))) == 2  # it is still running
         driver.send_signal(signal.SIGKILL)
         driver.communicate(timeout=60)  # the pipe closes when the last worker has ended
     assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
+    runs.of_log(samples.log())
+    assert list(scratch.glob("bidreplay-*")) == [scratch / "bidreplay-notes"]
+
+
+def test_a_run_that_is_timed_out_leaves_no_rows(clean_file, scratch):
+    with stalled_run(clean_file, scratch) as (driver, _):
+        assert list(scratch.glob("bidreplay-*/*"))
+        driver.terminate()
+        driver.communicate(timeout=60)
+    assert driver.returncode == -signal.SIGTERM
+    assert not list(scratch.glob("bidreplay-*"))
+
+
+@pytest.mark.parametrize("handler", [signal.SIG_DFL, lambda *_: None])
+def test_a_run_leaves_the_programs_signal_handler_as_it_was(handler):
+    before = signal.signal(signal.SIGTERM, handler)
+    runs.of_log(samples.log())
+    assert signal.signal(signal.SIGTERM, before) == handler
 
 
 def test_a_file_that_grows_after_it_was_listed_fails_the_run(monkeypatch, tmp_path):

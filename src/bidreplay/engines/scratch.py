@@ -4,16 +4,17 @@ Workers then share rows through the page cache, and the engine moves a few bytes
 """
 
 import struct
+import tempfile
 import uuid
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import pyarrow as pa
 
+from bidreplay.engines.scratch_folder import scratch_folder
 from bidreplay.errors import BidreplayError
 from bidreplay.logs.rows import blocks
 
@@ -29,7 +30,10 @@ class Scratch:
 
     @classmethod
     def create(cls, cleanup: ExitStack, parent: str | None = None) -> "Scratch":
-        return cls(cleanup.enter_context(TemporaryDirectory(prefix="bidreplay-", dir=parent)))
+        try:
+            return cls(str(cleanup.enter_context(scratch_folder(parent))))
+        except OSError as error:
+            raise _unwritable(parent or tempfile.gettempdir(), error) from None
 
     def store(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Write the payloads to a new file. Returns the blocks, with locations for payloads."""
@@ -38,10 +42,7 @@ class Scratch:
         try:
             Path(self.folder, name.hex).write_bytes(data.data)
         except OSError as error:
-            raise BidreplayError(
-                f"can't write to the scratch folder {self.folder}: {error.strerror}. Free some "
-                "space, or move it with TMPDIR (on Spark, with spark.local.dir)"
-            ) from None
+            raise _unwritable(self.folder, error) from None
         locations = np.empty(len(batch), _LOCATION)
         locations["file"] = np.void(name.bytes)
         locations["start"], locations["size"] = bounds[:-1], np.diff(bounds)
@@ -61,3 +62,10 @@ class Scratch:
                 file.seek(start)
                 done += file.readinto(joined[done : done + size].data)
         return joined[:done]
+
+
+def _unwritable(folder: str, error: OSError) -> BidreplayError:
+    return BidreplayError(
+        f"can't write to the scratch folder {folder}: {error.strerror}. Free some space, or move "
+        "it with TMPDIR (on Spark, with spark.local.dir)"
+    )

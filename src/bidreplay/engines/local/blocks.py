@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from bidreplay.engines.base import Blocks, Output, RowDecoder, as_batch
 from bidreplay.engines.scratch import Scratch
 from bidreplay.logs.rows import blocks
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.logs.statistics import EPISODE_KEYS, ScanStatistics
+from bidreplay.parquet import parquet_writer
 
 _WRITTEN_BYTES = 64 << 20  # at a time
 
@@ -64,7 +64,7 @@ class LocalBlocks(Blocks):
         path.parent.mkdir(parents=True, exist_ok=True)
         sizes = self._scratch.sizes(self.index["payload"].to_pylist())
         piece_of_block = np.cumsum(sizes) // _WRITTEN_BYTES
-        with pq.ParquetWriter(path, schema, compression="zstd") as writer:
+        with parquet_writer(path, schema) as writer:
             for piece in np.unique(piece_of_block):
                 in_piece = LocalBlocks(self.index.filter(piece_of_block == piece), self._scratch)
                 writer.write_batch(decode(as_batch(in_piece.collect())))

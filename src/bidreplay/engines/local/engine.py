@@ -10,11 +10,9 @@ import cloudpickle
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from bidreplay.bidders.lineup import Lineup
 from bidreplay.engines import tasks
-from bidreplay.engines.arrow_storage import ArrowStorage
 from bidreplay.engines.base import (
     Blocks,
     Engine,
@@ -29,15 +27,18 @@ from bidreplay.engines.base import (
 from bidreplay.engines.local.blocks import LocalBlocks
 from bidreplay.engines.local.generated_files import write_parts
 from bidreplay.engines.local.pool import Pool
+from bidreplay.engines.local_storage import LocalStorage
 from bidreplay.engines.pickling import pack_lineup
 from bidreplay.engines.scanning import BlockMaker
 from bidreplay.engines.scratch import Scratch
 from bidreplay.logs import readers
+from bidreplay.logs.read_errors import read_errors_named
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows.blocks import ANY_SIZE, Kind
 from bidreplay.logs.rows.slices import complete_slice
 from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.logs.synthetic.base import Scenario
+from bidreplay.parquet import open_parquet
 
 Batches = list[pa.RecordBatch]
 _CALIBRATIONS_AT_ONCE = 64  # each may take a few megabytes
@@ -49,7 +50,7 @@ class LocalEngine(Engine):
     name = "local"
 
     def __init__(self, cleanup: ExitStack, time_zone: str | None = None) -> None:
-        self.storage, self._time_zone = ArrowStorage(), time_zone
+        self.storage, self._time_zone = LocalStorage(), time_zone
         self._scratch, self._pool = Scratch.create(cleanup), Pool()
         cleanup.callback(self._pool.close)
         self.cores = self._pool.cores
@@ -61,7 +62,7 @@ class LocalEngine(Engine):
             scanned = self._blocks([list(map(self._scratch.store, batches))])
         else:
             parts = [part for source in wanted.sources for part in readers.split_into_parts(source)]
-            rows = sum(part.estimated_rows for part in parts)
+            rows = int(tasks.work_of(parts).sum())
             read = partial(_scan_parts, maker, wanted.periods, self._scratch)
             parts_by_task = tasks.assign_parts(parts, tasks.task_count(rows, self.cores))
             scanned = self._blocks(self._pool.map(read, parts_by_task, rows))
@@ -88,7 +89,8 @@ class LocalEngine(Engine):
     def read_parquet(self, folder: str, kind: Kind) -> LocalBlocks:
         stored = []
         for path in self.storage.parquet_files(folder):
-            with pq.ParquetFile(path.removeprefix("file:")) as file:
+            name = self.storage.display(path)
+            with read_errors_named(name), open_parquet(name) as file:
                 for batch in file.iter_batches(_CALIBRATIONS_AT_ONCE):
                     rows = batch.to_pylist()
                     outputs = [Output(kind, row["campaign"], row["payload"]) for row in rows]
