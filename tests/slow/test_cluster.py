@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sysconfig
-import time
 import venv
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +12,7 @@ import pytest
 
 import bidreplay
 from tests.support import processes, runs, samples
+from tests.support.processes import wait_for
 from tests.support.shared import ROOT
 
 DIST = ROOT / "dist"
@@ -34,13 +34,6 @@ class Stalling(TickBidder):
         time.sleep(120)
         raise TimeoutError
 """
-
-
-def wait_for(condition, seconds=180):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
 
 
 def python_in(folder, with_packages):
@@ -145,4 +138,4 @@ def test_a_missing_package_is_named_before_the_scan(submit, clean_file, tmp_path
     done = submit(samples.PERIODS | {"log.paths": clean_file}, tmp_path, bare, status=1)
     said = done.stdout + done.stderr
     assert "lacks the package numpy" in said
-    assert "ReadPlan and checking" not in said
+    assert "Reading and checking" not in said

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import bidreplay
-from bidreplay.engines.arrow_storage import ArrowStorage
 from tests.support import processes, samples
 
 DAYS = ["2026-01-01", "2026-01-02", "2026-01-03"]
@@ -81,16 +80,6 @@ def test_s3_for_input_output_nights_reports_and_pruning(bucket, spark, command, 
     }
 
 
-def test_a_connect_client_reaches_s3_with_the_sessions_settings(bucket):
-    storage = ArrowStorage(S3.get)
-    folder = storage.resolve("s3a://ads/other/")
-    storage.write(f"{folder}/day=1/a.csv", b"text")
-    [entry] = storage.match(f"{folder}/day=*/*.csv")
-    assert (entry.path, storage.read(entry.path)) == ("s3a://ads/other/day=1/a.csv", b"text")
-    storage.delete(folder)
-    assert not storage.exists(entry.path)
-
-
 def test_a_hive_table(spark, command, clean_run):
     spark.sql("CREATE TABLE logged STORED AS ORC PARTITIONED BY (period) AS SELECT * FROM auctions")
     assert command(*NIGHT, "--set", "log.format=table", "--set", "log.paths=logged")[0] == 0
@@ -121,3 +110,20 @@ def test_an_iceberg_table_is_pinned_to_its_snapshot(spark, command, clean_run, m
     assert scores(run) == scores(clean_run)
     assert ["already done" in command(*night)[1] for _ in range(2)] == [False, True]
     assert set(bidreplay.open_run("results").scores["campaign"]) == {"b", "c"}
+
+
+@pytest.mark.parametrize("table", ["dropped", "swapped"])
+def test_an_iceberg_table_is_read_with_its_current_columns(table, spark, command, clean_run):
+    name = f"lake.ads.{table}"
+    spark.sql(
+        f"CREATE TABLE {name} USING iceberg AS SELECT campaign, period, auction, pcvr / 2 AS pcvr, "
+        "pcvr AS fixed, price, budget, target_cpa, conversion FROM auctions"
+    )
+    away = "DROP COLUMN pcvr" if table == "dropped" else "RENAME COLUMN pcvr TO old"
+    changes = [away, "RENAME COLUMN fixed TO pcvr"]
+    if table == "swapped":  # the schema then looks just as it did
+        changes += ["RENAME COLUMN old TO fixed", "ALTER COLUMN fixed AFTER pcvr"]
+    for change in changes:
+        spark.sql(f"ALTER TABLE {name} {change}")
+    assert command(*NIGHT, "--set", "log.format=table", "--set", f"log.paths={name}")[0] == 0
+    assert scores(bidreplay.open_run("results")) == scores(clean_run)

@@ -12,10 +12,11 @@ from datetime import datetime, timedelta, timezone
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from bidreplay.engines.base import Blocks, RowDecoder
 from bidreplay.errors import BidreplayError
+from bidreplay.filesystem import Storage
+from bidreplay.parquet import open_parquet, parquet_writer
 from bidreplay.results.runs import LATEST, MANIFEST, Results
 
 _STAMP = "%Y%m%dT%H%M%S%fZ"
@@ -62,13 +63,9 @@ def publish(
     try:
         for name, table in tables.items():
             if isinstance(table, pa.Table):
-                content = pa.BufferOutputStream()
-                pq.write_table(table, content, compression="zstd")
-                storage.write(
-                    f"{folder}/{name}/part-00000.parquet", content.getvalue().to_pybytes()
-                )
+                _write_from_driver(storage, f"{folder}/{name}", table)
             else:
-                table.blocks.write_parquet(f"{folder}/{name}", table.decode, table.schema)
+                _write_from_workers(storage, f"{folder}/{name}", table, manifest["tables"][name])
         for name, text in files.items():
             storage.write(f"{folder}/{name}", text)
         storage.write(f"{folder}/{MANIFEST}", as_json(manifest))
@@ -82,6 +79,30 @@ def publish(
         raise
     mark_latest(results, manifest["run_id"])
     return folder
+
+
+def _write_from_driver(storage: Storage, folder: str, table: pa.Table) -> None:
+    content = pa.BufferOutputStream()
+    with parquet_writer(content, table.schema) as writer:
+        writer.write_table(table)
+    storage.write(f"{folder}/part-00000.parquet", content.getvalue().to_pybytes())
+
+
+def _write_from_workers(storage: Storage, folder: str, table: LargeTable, rows: int) -> None:
+    if not rows:
+        _write_from_driver(storage, folder, table.schema.empty_table())
+        return
+    table.blocks.write_parquet(folder, table.decode, table.schema)
+    stored = 0
+    for part in storage.parquet_files(folder):
+        with storage.open(part) as stream:
+            stored += open_parquet(stream).metadata.num_rows
+    if stored != rows:
+        raise BidreplayError(
+            f"{storage.display(folder)} holds {stored:,} of its {rows:,} rows, so nothing was "
+            "published. Workers on other machines write a local path to their own disks; give "
+            "--output a place that they all share, such as s3a://bucket/results"
+        )
 
 
 def mark_latest(results: Results, run_id: str) -> None:

@@ -19,11 +19,19 @@ from bidreplay.engines.base import Blocks, Groups, Scan, SqlEngine, SqlTable, Ta
 from bidreplay.engines.pickling import pack_lineup
 from bidreplay.engines.scanning import BlockMaker
 from bidreplay.engines.scratch import Scratch
-from bidreplay.engines.spark import ingest, properties, query, scan, shuffle, tables, workers
+from bidreplay.engines.spark import (
+    ingest,
+    properties,
+    query,
+    scan,
+    settings,
+    shuffle,
+    tables,
+    workers,
+)
 from bidreplay.engines.spark.blocks import SCHEMA, SparkBlocks
 from bidreplay.engines.spark.hadoop import escape_glob
 from bidreplay.engines.spark.java import check_version
-from bidreplay.engines.spark.session import session_settings
 from bidreplay.engines.spark.tables import SparkTable
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows import blocks
@@ -33,21 +41,6 @@ from bidreplay.logs.sources import Source
 from bidreplay.logs.statistics import ScanStatistics
 from bidreplay.logs.synthetic.base import Scenario
 
-_PREFERRED_SETTINGS = {
-    "spark.sql.legacy.parquet.nanosAsLong": "true",
-    # Our batches are bounded already, and Spark 4 would measure one again after every row.
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
-    # Or Spark 4.1 and later would read all large zips one after another, in one task.
-    "spark.sql.unionOutputPartitioning": "false",
-}
-# Skipping a damaged file would give a plausible wrong number, whatever the session prefers.
-_REQUIRED_SETTINGS = {
-    "spark.sql.files.ignoreCorruptFiles": "false",
-    "spark.sql.files.ignoreMissingFiles": "false",
-}
-_TIME_ZONE = "spark.sql.session.timeZone"
-_BATCH_LIMIT = "spark.sql.execution.arrow.maxRecordsPerBatch"
-_DEFAULT_BATCH_ROWS = 10_000
 _BATCH_BYTES = 64 << 20
 _NO_SLICE = -1  # of notes and rejected rows
 
@@ -59,22 +52,14 @@ class SparkEngine(SqlEngine):
 
     def __init__(self, spark: SparkSession, cleanup: ExitStack, time_zone: str | None) -> None:
         self._spark, self._cleanup = spark, cleanup
-        cleanup.enter_context(workers.plain_errors())
+        cleanup.enter_context(workers.plain_errors(spark))
         self._check_java()
         self.storage, self.cores = properties.storage_of(spark), properties.cores(spark)
         self.master, self.version = properties.master(spark), pyspark.__version__
-        self.driver_is_temporary = properties.setting(spark, "spark.submit.deployMode") == "cluster"
-
+        self.driver_is_temporary = properties.driver_is_temporary(spark)
+        cleanup.enter_context(settings.settings_for_run(spark, time_zone))
         # Spark batches blocks by their number, so only a limit on both bounds a batch's bytes.
-        batch_rows = (
-            max(int(properties.setting(spark, _BATCH_LIMIT) or 0), 0) or _DEFAULT_BATCH_ROWS
-        )
-        self._block_bytes = _BATCH_BYTES // batch_rows
-        required = _REQUIRED_SETTINGS | {_BATCH_LIMIT: str(batch_rows)}
-        if time_zone:
-            required[_TIME_ZONE] = time_zone
-        cleanup.enter_context(session_settings(spark, _PREFERRED_SETTINGS))
-        cleanup.enter_context(session_settings(spark, required, insist=True))
+        self._block_bytes = _BATCH_BYTES // settings.batch_rows(spark)
 
     def scan(self, wanted: Scan) -> SparkBlocks:
         scratch = self._scratch_for(wanted.plan)
@@ -118,7 +103,7 @@ class SparkEngine(SqlEngine):
         workers.check_workers(self._spark, packed_bidders)
 
     def time_zone(self) -> str:
-        return self._spark.conf.get(_TIME_ZONE) or "UTC"
+        return self._spark.conf.get(settings.TIME_ZONE) or "UTC"
 
     def task_progress(self) -> tuple[int, int] | None:
         if properties.is_classic(self._spark):
@@ -210,7 +195,7 @@ def _make_blocks(
 
 def _stored(batches: Iterable[pa.RecordBatch], scratch: Scratch | None) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        yield scratch.store(batch) if scratch and blocks.holds_rows(batch) else batch
+        yield scratch.store(batch) if scratch and blocks.holds(batch, Kind.ROWS) else batch
 
 
 def _complete_slices(batches: Iterable[pa.RecordBatch], plan: ReadPlan) -> Iterator[pa.RecordBatch]:

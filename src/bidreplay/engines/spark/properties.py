@@ -4,7 +4,8 @@ import re
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from bidreplay.engines.arrow_storage import ArrowStorage
+from bidreplay.engines.local_storage import LocalOrRemote
+from bidreplay.engines.spark.connect_storage import ConnectStorage
 from bidreplay.engines.spark.hadoop import HadoopStorage
 from bidreplay.filesystem import Storage
 
@@ -46,6 +47,13 @@ def is_one_machine(spark: "SparkSession") -> bool:
     return is_classic(spark) and is_local(spark)
 
 
+def driver_is_temporary(spark: "SparkSession") -> bool:
+    """Return whether the driver's disk vanishes when the job ends."""
+    # In Kubernetes' cluster mode, the driver's pod submits the job again, in client mode.
+    in_pod = setting(spark, "spark.kubernetes.submitInDriver") == "true"
+    return in_pod or setting(spark, "spark.submit.deployMode") == "cluster"
+
+
 def split_bytes(spark: "SparkSession") -> int:
     text = (setting(spark, "spark.sql.files.maxPartitionBytes") or "128m").strip().lower()
     number, unit = re.findall(r"(\d+)([kmgtp]?)", text)[0]
@@ -54,6 +62,4 @@ def split_bytes(spark: "SparkSession") -> int:
 
 def storage_of(spark: "SparkSession") -> Storage:
     """Return Hadoop's file systems if there is a JVM, since they have the cluster's credentials."""
-    if is_classic(spark):
-        return HadoopStorage(spark)
-    return ArrowStorage(lambda key: setting(spark, f"spark.hadoop.{key}") or setting(spark, key))
+    return LocalOrRemote(HadoopStorage(spark) if is_classic(spark) else ConnectStorage(spark))

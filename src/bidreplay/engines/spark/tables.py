@@ -30,7 +30,7 @@ class SparkTable(SqlTable):
 
 
 def open_table(spark: SparkSession, name: str, key: str) -> SparkTable:
-    """Open a table. An Iceberg table is pinned to its current snapshot."""
+    """Open a table. An Iceberg table is pinned to its snapshot, if that is its last change."""
     try:
         frame = spark.table(name)  # parsed as a name only, never as a query
         frame.isLocal()  # any question makes Spark look the name up
@@ -42,5 +42,19 @@ def open_table(spark: SparkSession, name: str, key: str) -> SparkTable:
         for [snapshot] in main_branch.collect():
             # Spark has just parsed `name` as a name, so it can be nothing more here.
             pinned = spark.sql(f"SELECT * FROM {name}\nVERSION AS OF {int(snapshot)}")
-            return SparkTable(pinned, snapshot)
+            if pinned.dtypes == frame.dtypes and _is_last_change(spark, name, snapshot):
+                return SparkTable(pinned, snapshot)
     return SparkTable(frame)
+
+
+def _is_last_change(spark: SparkSession, name: str, snapshot: int) -> bool:
+    """Return whether the table is as the snapshot left it.
+
+    A snapshot brings the schema of its own time. If two columns have swapped names since, that
+    schema looks the same and is not.
+    """
+    changes = spark.table(f"{name}.metadata_log_entries").agg(F.max("timestamp"))
+    commits = spark.table(f"{name}.snapshots").where(F.col("snapshot_id") == snapshot)
+    return list(map(tuple, changes.collect())) == list(
+        map(tuple, commits.select("committed_at").collect())
+    )

@@ -13,14 +13,21 @@ from pyspark.sql import functions as F
 from bidreplay import __version__
 from bidreplay.engines.spark import properties
 from bidreplay.errors import BidderError, BidreplayError, InputError
+from bidreplay.logs.read_errors import REMOVED_OR_LOCAL
 
 _PACKAGES = ("numpy", "pandas", "pyarrow", "scipy", "numba", "pydantic", "bidreplay")
 _MARK = "bidreplay-error:"
+# Under a limit on its address space, a worker may fail as early as in loading a library.
+_OUT_OF_MEMORY = (
+    r"(?<!OutOf)MemoryError|failed to map segment|[Cc]annot allocate memory|bad_alloc"
+    r"|Memory allocation (still )?failed|Could not find/load shared object"
+)
+_MEMORY_LIMIT = "spark.executor.pyspark.memory"
 
 
 def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> None:
     """Name what the workers lack, before any data is scanned."""
-    packages, version = _PACKAGES, __version__
+    packages, version, out_of_memory = _PACKAGES, __version__, _OUT_OF_MEMORY
 
     # Nested, so that it is sent whole and needs nothing but Python to run.
     def lacking() -> Iterator[str]:
@@ -33,6 +40,8 @@ def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> No
             try:
                 module = importlib.import_module(package)
             except ImportError as error:
+                if re.search(out_of_memory, str(error)):
+                    raise
                 yield f"{worker} lacks the package {package} ({error})"
                 return
         if module.__version__ != version:
@@ -63,7 +72,7 @@ def with_marked_errors(results: Iterable[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
+def plain_errors(spark: SparkSession) -> Iterator[None]:
     """Turn Spark's stack traces into our errors, on the driver."""
     try:
         yield
@@ -78,6 +87,10 @@ def plain_errors() -> Iterator[None]:
             raise kinds.get(name, BidreplayError)(*arguments) from error
         causes = re.findall(r"^(?:Caused by: |: )?([\w.]+(?:Exception|Error)\b.*)", text, re.M)
         cause = (causes[-1] if causes else text.strip().partition("\n")[0])[:600]
+        if shortage := _shortage(spark, text):
+            raise BidreplayError(f"{shortage}. Spark said: {cause}") from error
+        if re.search(r"FileNotFoundException: (File )?file:|file:\S+ File does not exist", text):
+            raise InputError(f"a worker can't find a file: {REMOVED_OR_LOCAL}. {cause}") from error
         unreadable = re.search(r"error while reading file (\S+)", text)
         if unreadable and "FileNotFound" not in text:
             raise InputError(f"Spark can't read {unreadable[1].rstrip('.')}: {cause}") from error
@@ -86,3 +99,23 @@ def plain_errors() -> Iterator[None]:
         if not causes and from_java:
             cause = "its JVM has ended, most often for lack of memory (spark.driver.memory)"
         raise BidreplayError(f"Spark failed: {cause}. --verbose shows more") from error
+
+
+def _shortage(spark: SparkSession, trace: str) -> str | None:
+    """Return what a worker ran out of, if a stack trace shows it."""
+    if re.search("No space left on device|Disk quota exceeded", trace):
+        if re.search("FileFormatWriter|TASK_WRITE_FAILED", trace):
+            return "the disk of the output is full"
+        return "a scratch disk is full. Free some space, or move it with spark.local.dir"
+    crashed = "Python worker exited unexpectedly" in trace
+    if not (crashed or re.search(_OUT_OF_MEMORY, trace)):
+        return None
+    if limit := properties.setting(spark, _MEMORY_LIMIT):
+        return (
+            f"a Python worker {'died, most likely as it ' * crashed}went over its memory limit, "
+            f"{_MEMORY_LIMIT} = {limit}. That counts mapped libraries too, so raise it or unset it"
+        )
+    return (
+        f"a Python worker {'died, from a crash in a bidder or as it ' * crashed}ran out of memory. "
+        "Raise spark.executor.memoryOverhead"
+    )
