@@ -122,9 +122,11 @@ def episodes_for_training(
         calibrated = stages.calibrate_or_reuse(job, scanned, lineup)
         scanned = calibrated.pooled_into(scanned)
         periods = {role: getattr(config.periods, role) for role in roles}
-        return {
+        episodes = {
             role: collect_episodes(scanned, calibrated, periods[role], campaigns) for role in roles
         }
+        scanned.inputs.confirm_unchanged()
+        return episodes
 
 
 def _backtest(

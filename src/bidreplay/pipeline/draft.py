@@ -97,6 +97,7 @@ class Draft:
                 self.files = {SUMMARY: as_json(summary(self.run)), REPORT: page.encode()}
 
     def publish(self) -> Run:
+        self.scanned.inputs.confirm_unchanged()
         if (results := self.job.results) is None:
             return self.run
         folder = publish(results, self.manifest, self.tables | self.large_tables, self.files)
@@ -135,7 +136,7 @@ def draft_run(
         "fingerprint": None,
         "started": job.started,
         "config": json.loads(json.dumps(config.model_dump(), default=str)),
-        "inputs": scanned.inputs,
+        "inputs": scanned.inputs.describe(),
         "calibration_run": calibrated.run_id,
         "currency": scanned.currency,
         "rows": counts,

@@ -60,6 +60,10 @@ class Inputs:
     def uncommitted_files(self) -> list[str]:
         return [name for listing in self._listings for name in listing.uncommitted]
 
+    def confirm_unchanged(self) -> None:
+        for listing in self._listings:
+            listing.confirm_unchanged()
+
     def refuse_output_inside(self, output: str) -> None:
         for listing in self._listings:
             refuse_output_inside(listing.roots, output, self.engine.storage)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from datetime import datetime, timezone
 from typing import Any
 
-from bidreplay.engines.arrow_storage import ArrowStorage
 from bidreplay.engines.base import Engine, SqlEngine
 from bidreplay.engines.choice import Workload, start_engine
+from bidreplay.engines.local_storage import LocalStorage
 from bidreplay.engines.spark.session import is_spark_frame
 from bidreplay.errors import InputError
 from bidreplay.filesystem import has_scheme, local_path
@@ -77,7 +77,7 @@ def _spark_feature(config: Config, given: GivenLog, uses_catalog: bool) -> str |
 def _stored_bytes(paths: list[str], request: LogRequest) -> int:
     if all(local_path(path) is not None for path in paths):
         with suppress(InputError):  # the engine reports it, once it is known whose disk is meant
-            listing = Listing("log.paths", paths, first_folder_filter(request), ArrowStorage())
+            listing = Listing("log.paths", paths, first_folder_filter(request), LocalStorage())
             return sum(file.entry.size for file in listing.files)
     return 0
 

@@ -25,6 +25,7 @@ from bidreplay.logs.statistics import EPISODE_KEYS, ScanStatistics
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.calendar import Calendar
 from bidreplay.method.calibration import CalibrationParameters
+from bidreplay.pipeline.inputs import Inputs
 from bidreplay.pipeline.opening import OpenedLog, open_log
 from bidreplay.settings.config import Config
 
@@ -45,7 +46,7 @@ class ScannedLog:
     problems: list[str]
     file_warnings: list[str]
     oddities: list[str]  # warnings about what the rows say, which bear on the verdict
-    inputs: list[dict[str, Any]]
+    inputs: Inputs
     row_counts: dict[str, int]
     campaign_names: dict[str, str]  # by id
     currency: str | None  # of the results, if anything says
@@ -98,7 +99,7 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
         problems=problems,
         file_warnings=[*schema.warnings, *sorted(notes.warnings)[:_MOST_FILE_WARNINGS], *notices],
         oddities=oddities,
-        inputs=log.inputs.describe(),
+        inputs=log.inputs,
         row_counts=statistics.row_counts(schema.sources, complete=not problems),
         campaign_names=notes.labels.get("campaign_name", {}) | campaign_names_of(log.constraints),
         currency=_currency(plan.config, notes.currencies | table_currencies),

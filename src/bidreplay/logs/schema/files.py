@@ -1,6 +1,7 @@
 """Finding the files of a log."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from bidreplay.errors import InputError
 from bidreplay.filesystem import Entry, Storage, glob_matches
 from bidreplay.identifiers import as_day, natural_key, period_name, wanted_spelling
 from bidreplay.logs.columns import plain_name
+from bidreplay.logs.read_errors import changed_error
 from bidreplay.logs.schema.sidecars import Surroundings, is_data
 
 PLACEHOLDER = "{period}"
@@ -100,6 +102,18 @@ class Listing:
             key=lambda file: [natural_key(part) for part in file.entry.path.split("/")],
         )
 
+    def confirm_unchanged(self) -> None:
+        """Raise if a listed file is no longer as it was listed. New files beside them may come."""
+        by_folder = defaultdict(list)
+        for file in self.files:
+            by_folder[file.entry.path.rpartition("/")[0]].append(file.entry)
+        for folder, listed in by_folder.items():
+            # A store may give a file's time more exactly in a listing than when asked about it.
+            now = set(self._surroundings.entries_in(folder))
+            for entry in listed:
+                if entry not in now and entry != self._storage.entry(entry.path):
+                    raise changed_error(self._storage.display(entry.path))
+
     def _files_at(self, location: str) -> Iterator[LogFile]:
         patterns: dict[str, dict[str, str]] = {location: {}}
         if PLACEHOLDER in location:
@@ -134,7 +148,7 @@ class Listing:
         for entry in entries:
             if entry.is_folder:
                 children = self._storage.children(entry.path)
-                self._surroundings.committed(entry.path, {child.name for child in children})
+                self._surroundings.note_folder(entry.path, children)
                 self._surroundings.refuse_unfinished(children)
                 yield from self._walk(list(filter(is_data, children)), below)
                 continue
@@ -142,8 +156,7 @@ class Listing:
                 raise InputError(
                     f"Spark skips files whose names start with _ or a dot; rename {entry.name}"
                 )
-            committed = self._surroundings.committed(entry.path.rpartition("/")[0])
-            if committed is None or entry.name in committed:
+            if self._surroundings.is_committed(entry):
                 yield entry
             else:
                 self.uncommitted.append(self._storage.display(entry.path))

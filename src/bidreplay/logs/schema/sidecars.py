@@ -33,12 +33,43 @@ def is_data(entry: Entry) -> bool:
     return not is_sidecar(entry.name)
 
 
+class DatabricksCommits:
+    """The markers that Databricks leaves in a folder for each job that wrote to it.
+
+    A job writes `_started_ID`, then files with `-tid-ID-` in their names, then `_committed_ID`,
+    which lists the files that it added and removed. The others stay until they are vacuumed.
+    """
+
+    def __init__(self, children: list[Entry], storage: Storage) -> None:
+        self._added: dict[str, frozenset[str]] = {}  # by each job that left a marker
+        self._removed: set[str] = set()
+        for child in children:
+            if child.name.startswith("_started_"):
+                self._added.setdefault(child.name.removeprefix("_started_"), frozenset())
+            elif child.name.startswith("_committed_"):
+                try:
+                    commit = json.loads(storage.read(child.path))
+                    self._added[child.name.removeprefix("_committed_")] = frozenset(commit["added"])
+                    self._removed.update(commit["removed"])
+                except (ValueError, KeyError, TypeError):
+                    raise InputError(
+                        f"{storage.display(child.path)} is damaged or unfinished, so it is not "
+                        "known which files were committed"
+                    ) from None
+
+    def includes(self, name: str) -> bool:
+        job = re.search(r"\btid-(\d+)-", name)
+        added = self._added.get(job[1]) if job else None
+        return name not in self._removed and (added is None or name in added)
+
+
 class Surroundings:
-    """Refuses unfinished files and table formats, and knows what a streaming sink committed."""
+    """Refuses unfinished files and table formats, and knows which files were committed."""
 
     def __init__(self, storage: Storage) -> None:
         self._storage = storage
-        self._committed: dict[str, frozenset[str] | None] = {}
+        self._sinks: dict[str, frozenset[str] | None] = {}
+        self._commits: dict[str, DatabricksCommits] = {}
 
     def refuse_unfinished(self, entries: list[Entry]) -> None:
         done = any(entry.name == "_SUCCESS" for entry in entries)
@@ -53,19 +84,38 @@ class Surroundings:
                     "run again once it is written, or remove it"
                 )
 
-    def committed(self, folder: str, names: set[str] | None = None) -> frozenset[str] | None:
+    def note_folder(self, folder: str, children: list[Entry]) -> None:
+        """Take in a folder's listing, which spares asking for its markers."""
+        self._sink_above(folder, {child.name for child in children})
+        if folder not in self._commits:
+            self._commits[folder] = DatabricksCommits(children, self._storage)
+
+    def is_committed(self, file: Entry) -> bool:
+        folder = file.path.rpartition("/")[0]
+        if (in_sink := self._sink_above(folder)) is not None:
+            return file.name in in_sink
+        if folder not in self._commits:
+            self.note_folder(folder, self.entries_in(folder))
+        return self._commits[folder].includes(file.name)
+
+    def entries_in(self, folder: str) -> list[Entry]:
+        with suppress(OSError):  # access may be to the log's files alone
+            return self._storage.children(folder)
+        return []
+
+    def _sink_above(self, folder: str, names: set[str] | None = None) -> frozenset[str] | None:
         """Return the files that a streaming sink at or above `folder` committed, if there is one.
 
         `names` are the folder's children, where they have been listed.
         """
-        if folder not in self._committed:
+        if folder not in self._sinks:
             parent = folder.rpartition("/")[0]
-            inherited = self.committed(parent) if re.search(r":/+[^/]", parent) else None
+            inherited = self._sink_above(parent) if re.search(r":/+[^/]", parent) else None
             markers = [name for name in (*_TABLES, _SINK) if self._has(folder, name, names)]
             for marker in (marker for marker in markers if marker in _TABLES):
                 self._refuse_table(folder, marker)
-            self._committed[folder] = self._sink_files(folder) if _SINK in markers else inherited
-        return self._committed[folder]
+            self._sinks[folder] = self._sink_files(folder) if _SINK in markers else inherited
+        return self._sinks[folder]
 
     def _has(self, folder: str, name: str, names: set[str] | None) -> bool:
         if names is not None:
