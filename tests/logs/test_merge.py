@@ -22,7 +22,9 @@ def hour(number, budget=1.0, bits=None):
 
 def finished(batches, bits=None, scratch=None, block_bytes=blocks.ANY_SIZE):
     merged = merge.merge_small_blocks(batches, block_bytes, bits)
-    stored = (scratch.store(b) if scratch and blocks.holds_rows(b) else b for b in merged)
+    stored = (
+        scratch.store(b) if scratch and blocks.holds(b, blocks.Kind.ROWS) else b for b in merged
+    )
     return pa.Table.from_batches(stored).to_pylist()
 
 

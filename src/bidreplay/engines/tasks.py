@@ -9,6 +9,7 @@ import numpy as np
 from bidreplay.logs.readers import FilePart
 
 GROUP_OVERHEAD_ROWS = 5_000  # what a group costs beyond its rows, counted in rows
+_PART_OVERHEAD_ROWS = 5_000  # likewise, a file or a row group
 _MOST_TASK_ROWS = 4_000_000  # keeps a task's sort in memory and a retry cheap
 _LEAST_TASK_ROWS = 100_000
 _TASKS_PER_CORE = 4
@@ -37,9 +38,14 @@ def assign_groups(rows: Sequence[int], cores: int, least_when_large: int = 1) ->
     return tasks
 
 
+def work_of(parts: Sequence[FilePart]) -> np.ndarray:
+    """Return what reading each part costs, counted in rows."""
+    return np.array([part.estimated_rows for part in parts], np.int64) + _PART_OVERHEAD_ROWS
+
+
 def assign_parts(parts: Sequence[FilePart], most_tasks: int) -> list[Sequence[FilePart]]:
     """Return each task's parts: neighbours, so that it can join their small blocks."""
-    rows = np.array([part.estimated_rows for part in parts], np.int64)
-    task_of_part = (np.cumsum(rows) - rows) * most_tasks // (rows.sum() or 1)
+    work = work_of(parts)
+    task_of_part = (np.cumsum(work) - work) * most_tasks // (work.sum() or 1)
     starts = np.unique(task_of_part, return_index=True)[1].tolist()
     return [parts[start:stop] for start, stop in pairwise([*starts, len(parts)])] or [[]]

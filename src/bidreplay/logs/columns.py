@@ -20,11 +20,13 @@ IDENTITY = "identity:"  # a column that is read only to tell repeated rows from 
 SPARE_TIME = "spare_time"  # a column that is read only to see whether the rows are in its order
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """Return the name in lower case, with underscores for its spaces and hyphens."""
     return re.sub(r"[\s_-]+", "_", name.strip().strip("\ufeff\"'").strip()).casefold()
 
 
+@lru_cache(maxsize=4096)
 def loose_name(name: str) -> str:
     """Return a name that is the same for targetCpa, target_cpa and Target CPA."""
     plain = plain_name(name)
@@ -45,15 +47,17 @@ class WantedColumn:
         """Return the positions of the columns whose name fits best."""
         for name in (self.name, *self.aliases):
             for spell in (plain_name, loose_name):
-                spelled = _spelled(tuple(header), spell)
-                if (wanted := spell(name)) in spelled:
-                    return [at for at, found in enumerate(spelled) if found == wanted]
+                if found := _positions(tuple(header), spell).get(spell(name)):
+                    return found
         return []
 
 
 @lru_cache(maxsize=16)
-def _spelled(header: tuple[str, ...], spell: Callable[[str], str]) -> list[str]:
-    return list(map(spell, header))
+def _positions(header: tuple[str, ...], spell: Callable[[str], str]) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(header):
+        positions.setdefault(spell(name), []).append(position)
+    return positions
 
 
 def match_columns(
@@ -64,15 +68,20 @@ def match_columns(
         raise InputError(
             f"{source}: {len(header):,} columns is over the limit of {limits.COLUMNS:,}"
         )
-    positions = {}
-    for column in wanted:
-        if len(found := column.find_in(header)) > 1:
+    found = _find_all(tuple(header), tuple(wanted))
+    for column, positions in found.items():
+        if len(positions) > 1:
             raise InputError(
                 f"{source}: more than one column is called {column.name!r}; rename one"
             )
-        if found:
-            positions[column.role] = found[0]
-    return positions
+    return {column.role: positions[0] for column, positions in found.items()}
+
+
+@lru_cache(maxsize=16)  # the files of a log mostly have one header
+def _find_all(
+    header: tuple[str, ...], wanted: tuple[WantedColumn, ...]
+) -> dict[WantedColumn, list[int]]:
+    return {column: found for column in wanted if (found := column.find_in(header))}
 
 
 def describe_missing(

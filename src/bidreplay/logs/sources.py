@@ -1,7 +1,7 @@
 """A source: one file or table of a log, as its header describes it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import pyarrow as pa
@@ -125,5 +125,22 @@ class Source:
             return any(str(kind) in _UNKNOWN_TO_SPARK for kind in self.types.values())
         return self.needs_whole_file and self._codec_by_name is not None
 
+    def sharing_with(self, earlier: Sequence["Source"]) -> "Source":
+        """Return an equal source that holds no copy of what the last of `earlier` holds too.
+
+        Neighbouring files nearly always have the same columns, and a log may have 100,000 files.
+        """
+        theirs = vars(earlier[-1]) if earlier else {}
+        same = {name: value for name, value in theirs.items() if value == getattr(self, name)}
+        return replace(self, **same)
+
     def column_name(self, role: str) -> str:
         return self.header[self.positions[role]].strip() if role in self.positions else role
+
+
+def sharing(sources: Iterable[Source]) -> list[Source]:
+    """Return the sources, each sharing what it can with the one before."""
+    shared: list[Source] = []
+    for source in sources:
+        shared.append(source.sharing_with(shared))
+    return shared

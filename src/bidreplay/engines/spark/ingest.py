@@ -1,8 +1,9 @@
 """On a Spark worker: from the batches that the JVM reads, to each source's chunks of cells."""
 
 import os
+import pickle
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -10,7 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay import limits
+from bidreplay.engines.spark.layouts import Layouts
+from bidreplay.errors import InputError
 from bidreplay.logs import readers
+from bidreplay.logs.read_errors import changed_error
 from bidreplay.logs.sources import ENGINE_ZONE, Source
 from bidreplay.logs.text.dialect import line_too_long
 from bidreplay.logs.text.parse import Chunk, parse
@@ -49,13 +53,18 @@ def typed_files(
         yield source, _typed_chunks(run, source, roles)
 
 
-def whole_files(batches: Iterable[pa.RecordBatch], files: SourcesByFile) -> SourceChunks:
-    """Read files that each arrive as one binary value."""
+def whole_files(batches: Iterable[pa.RecordBatch], files: SourcesByFile | Layouts) -> SourceChunks:
+    """Read files that each arrive as one binary value, with their key or their description."""
     for batch in batches:
-        keys = batch.column("file").to_pylist()
-        for content, key in zip(batch.column("content"), keys, strict=True):
+        for content, key in zip(
+            batch.column("content"), batch.column("file").to_pylist(), strict=True
+        ):
+            if key is None:
+                raise _changed()
             file = pa.BufferReader(content.as_buffer())
-            for source in _sources(files, key):
+            for source in (
+                files.sources(key) if isinstance(files, Layouts) else _sources(files, key)
+            ):
                 yield source, readers.file_chunks(file, source)
 
 
@@ -82,21 +91,21 @@ def split_text_files(batches: Iterable[pa.RecordBatch], files: SourcesByFile) ->
         yield source, parse(pieces, source, start)
 
 
-def local_files(
-    batches: Iterable[pa.RecordBatch],
-    parts_by_task: Sequence[Sequence[readers.FilePart]],
-    periods: frozenset[str] | None,
-) -> SourceChunks:
-    """Read files that the worker opens itself. The batches hold only the numbers of tasks."""
+def local_files(batches: Iterable[pa.RecordBatch], periods: frozenset[str] | None) -> SourceChunks:
+    """Read files that the worker opens itself. The batches hold only which parts of them."""
     for batch in batches:
-        for task in batch.column("id").to_pylist():
-            yield from readers.read_parts(parts_by_task[task], periods)
+        for parts in batch.column("parts").to_pylist():
+            yield from readers.read_parts(pickle.loads(parts), periods)
 
 
 def _sources(files: SourcesByFile, key: int) -> list[Source]:
     if key not in files:
-        raise OSError("a file of the log changed while it was read; run again once it is complete")
+        raise _changed()
     return files[key]
+
+
+def _changed() -> InputError:
+    return changed_error("a file of the log")
 
 
 def _typed_chunks(

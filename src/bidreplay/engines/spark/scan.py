@@ -1,5 +1,6 @@
 """Scanning sources on Spark: each kind of file takes the reader that is quickest and exact."""
 
+import pickle
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,9 +19,10 @@ from bidreplay import limits
 from bidreplay.engines.spark import ingest, properties
 from bidreplay.engines.spark.hadoop import as_spark_reports, escape_glob
 from bidreplay.engines.spark.ingest import SourcesByFile
+from bidreplay.engines.spark.layouts import Layouts
 from bidreplay.engines.spark.pushdown import keep_periods
-from bidreplay.engines.spark.shuffle import task_count
-from bidreplay.engines.tasks import assign_parts
+from bidreplay.engines.spark.shuffle import partition_keys, small_frame, task_count
+from bidreplay.engines.tasks import assign_parts, work_of
 from bidreplay.errors import InputError
 from bidreplay.logs.readers import split_into_parts
 from bidreplay.logs.sources import ENGINE_ZONE, Leaf, Source, nested_schema
@@ -31,6 +33,8 @@ _WITHOUT_CHECKSUMS = {
     "fs.file.impl.disable.cache": "true",
 }
 _MOST_OF_ONE_SIZE = 4
+_FEW_FILES = 1_000
+_SMALL_FILE_BYTES = 4 << 20  # what Spark reckons that opening a file costs
 _SIGNED = {
     "uint8": T.ShortType(),
     "uint16": T.IntegerType(),
@@ -99,13 +103,15 @@ def scan_frame(frame: DataFrame, source: Source, sink: Sink) -> DataFrame:
 def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
     scans = {
         "typed": _scan_typed,
+        "small": _scan_small_files,
         "whole": _scan_whole_files,
         "spooled": _scan_spooled,
         "lines": _scan_lines,
     }
     if is_direct(sources):
         return _scan_row_groups(spark, sources, sink)
-    groups, file_key = group_files(spark, sources)
+    small_bytes = _SMALL_FILE_BYTES if len(sources) > _FEW_FILES else 0
+    groups, file_key = group_files(spark, sources, small_bytes)
     return union(
         scans[str(kind[0])](spark, files, file_key, sink) for kind, files in groups.items()
     )
@@ -118,15 +124,17 @@ def is_direct(sources: Sequence[Source]) -> bool:
 
 def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
     parts = [part for source in sources for part in split_into_parts(source)]
-    rows = sum(part.estimated_rows for part in parts)
-    parts_by_task = assign_parts(parts, task_count(spark, rows))
-    task_numbers = spark.range(len(parts_by_task), numPartitions=len(parts_by_task))
-    read = partial(ingest.local_files, parts_by_task=parts_by_task, periods=sink.periods)
-    return sink.fill(task_numbers, read)
+    parts_by_task = assign_parts(parts, task_count(spark, int(work_of(parts).sum())))
+    tasks = {
+        "partition_key": pa.array(partition_keys(len(parts_by_task)), pa.int32()),
+        "parts": pa.array(map(pickle.dumps, parts_by_task), pa.binary()),
+    }
+    one_row_each = small_frame(spark, tasks).repartition(len(parts_by_task), "partition_key")
+    return sink.fill(one_row_each, partial(ingest.local_files, periods=sink.periods))
 
 
 def group_files(
-    spark: SparkSession, sources: Sequence[Source]
+    spark: SparkSession, sources: Sequence[Source], small_bytes: int = 0
 ) -> tuple[dict[tuple[object, ...], SourcesByFile], Column]:
     """Group the files that one scan can read. Also returns the column that tells them apart."""
     split_bytes = properties.split_bytes(spark)
@@ -145,7 +153,7 @@ def group_files(
     groups: dict[tuple[object, ...], SourcesByFile] = defaultdict(dict)
     for path, members in by_path.items():
         key = members[0].size if by_size else zlib.crc32(as_spark_reports(path).encode())
-        kind = _kind(members[0], split_bytes)
+        kind = ("small",) if members[0].size <= small_bytes else _kind(members[0], split_bytes)
         while key in groups[kind]:
             kind = (*kind, "clash")
         groups[kind][key] = members
@@ -220,6 +228,20 @@ def _scan_whole_files(
 ) -> DataFrame:
     frame = _load(spark, files, "binaryFile").select("content", file_key)
     return sink.fill(frame, partial(ingest.whole_files, files=files))
+
+
+def _scan_small_files(
+    spark: SparkSession, files: SourcesByFile, file_key: Column, sink: Sink
+) -> DataFrame:
+    """Read each file as one row that carries its description, so no task is sent them all."""
+    frame = _load(spark, files, "binaryFile").select("content", file_key)
+    layouts = Layouts()
+    descriptions = pa.array(map(layouts.describe, files.values()), pa.binary())
+    known = small_frame(spark, {"file": pa.array(files, pa.int64()), "description": descriptions})
+    described = frame.join(F.broadcast(known), "file", "left").select(
+        "content", F.col("description").alias("file")
+    )
+    return sink.fill(described, partial(ingest.whole_files, files=layouts))
 
 
 def _line_columns() -> tuple[Column, Column]:

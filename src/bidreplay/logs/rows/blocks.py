@@ -153,9 +153,9 @@ def with_columns(batch: pa.RecordBatch, **columns: pa.Array | np.ndarray) -> pa.
     return make_batch({name: batch.column(name) for name in SCHEMA.names} | columns)
 
 
-def holds_rows(batch: pa.RecordBatch) -> bool:
-    """Return whether these are blocks of rows. A scan never mixes kinds within a batch."""
-    return len(batch) > 0 and batch.column("kind")[0].as_py() == Kind.ROWS
+def holds(batch: pa.RecordBatch, kind: Kind) -> bool:
+    """Return whether these are blocks of that kind. A scan never mixes kinds within a batch."""
+    return len(batch) > 0 and batch.column("kind")[0].as_py() == kind
 
 
 def json_blocks(kind: Kind, contents: Sequence[Mapping[str, Any]], source: int) -> pa.RecordBatch:

@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bidreplay.logs.rows import blocks
+from bidreplay.logs.rows.blocks import Kind
 
 _SMALL_ROWS = 100
 _HELD_BYTES = 96 << 20
+_HELD_BATCHES = 2_000
 
 
 def merge_small_blocks(
@@ -20,24 +22,35 @@ def merge_small_blocks(
 ) -> Iterator[pa.RecordBatch]:
     """Yield a task's blocks, with each episode's small ones joined up to `block_bytes`."""
     held: list[pa.RecordBatch] = []
+    notes: list[pa.RecordBatch] = []
     size = 0
     for batch in batches:
-        if blocks.holds_rows(batch) and pc.mean(batch.column("rows")).as_py() < _SMALL_ROWS:
+        if blocks.holds(batch, Kind.NOTES):
+            notes.append(batch)
+        elif blocks.holds(batch, Kind.ROWS) and pc.mean(batch.column("rows")).as_py() < _SMALL_ROWS:
             held.append(batch)
             size += batch.nbytes
         else:
             yield batch
-        if size >= _HELD_BYTES:
-            yield _join(held, block_bytes, slice_bits)
+        if len(notes) == _HELD_BATCHES:
+            yield _take_all(notes)
+        if size >= _HELD_BYTES or len(held) == _HELD_BATCHES:
+            yield _join(_take_all(held), block_bytes, slice_bits)
             size = 0
+    if notes:
+        yield _take_all(notes)
     if held:
-        yield _join(held, block_bytes, slice_bits)
+        yield _join(_take_all(held), block_bytes, slice_bits)
 
 
-def _join(held: list[pa.RecordBatch], block_bytes: int, slice_bits: int | None) -> pa.RecordBatch:
-    """Empty `held`. Blocks whose constraints differ stay apart, so an error can name each file."""
+def _take_all(held: list[pa.RecordBatch]) -> pa.RecordBatch:
     [batch] = pa.Table.from_batches(held).combine_chunks().to_batches()
     held.clear()
+    return batch
+
+
+def _join(batch: pa.RecordBatch, block_bytes: int, slice_bits: int | None) -> pa.RecordBatch:
+    """Blocks whose constraints differ stay apart, so that an error can name each file."""
     episodes = [_codes(batch.column(name)) for name in ("campaign", "period")]
     order = np.lexsort([batch.column("first").to_numpy(), *episodes])
     batch = batch.take(order)

@@ -1,7 +1,8 @@
 """Opening each file just far enough to learn its columns."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.parquet as pq
 from bidreplay import limits
 from bidreplay.errors import InputError
 from bidreplay.logs import avro
+from bidreplay.logs.read_errors import read_errors_named
 from bidreplay.logs.sources import ENGINE_ZONE, Leaf, Source
 from bidreplay.logs.text import compression, dialect, encoding, json_framing, json_lines
 from bidreplay.logs.text.parse import BYTE_ORDER_MARK
@@ -18,6 +20,7 @@ from bidreplay.settings.config import Log
 _HEAD_BYTES = 1 << 16
 _LEAST_HEAD_LINES = 60
 _LEAST_JSON_LINES = 2_000  # a field may be left out where it is empty
+_SCHEMAS_KEPT = 64
 
 
 class InspectedSource(NamedTuple):
@@ -39,7 +42,7 @@ def inspect_file(
     `likely_names` may be in its header. `fixed_header` is that of a format whose files have none.
     """
     magic = file.read(4)
-    if magic == b"PAR1":
+    if magic in (b"PAR1", b"PARE"):  # the second has an encrypted footer
         return [_parquet_source(file, name)]
     if magic[:3] == b"ORC" and not magic[3:].isalpha():
         return [_orc_source(file, name)]
@@ -82,35 +85,41 @@ def _value_type(kind: pa.DataType) -> pa.DataType:
 
 
 def _parquet_source(file: IO[bytes], name: str) -> InspectedSource:
-    try:
+    with read_errors_named(name):
         metadata = pq.read_metadata(file)
-    except (pa.ArrowInvalid, OSError) as error:
-        raise InputError(f"{name} is damaged or cut short: {error}") from None
     stored = metadata.schema
-    source = typed_source(name, stored.to_arrow_schema(), "parquet", metadata.num_rows).source
-    groups = tuple(metadata.row_group(at).num_rows for at in range(metadata.num_row_groups))
-    source = replace(source, row_groups=groups)
+    schema = stored.to_arrow_schema().remove_metadata().serialize().to_pybytes()
+    source = _parquet_columns(schema, frozenset())
     # Arrow calls Spark's old INT96 timestamps nanoseconds, but Spark reads them as its own.
-    columns = map(stored.column, range(len(stored)))
-    old = {column.path for column in columns if column.physical_type == "INT96"}
-    return InspectedSource(_with_spark_timestamps(source, old), [])
+    if any(pa.types.is_timestamp(leaf.kind) for leaf in source.leaves):
+        columns = map(stored.column, range(len(stored)))
+        old = frozenset(column.path for column in columns if column.physical_type == "INT96")
+        source = _parquet_columns(schema, old)
+    groups = tuple(metadata.row_group(at).num_rows for at in range(metadata.num_row_groups))
+    return InspectedSource(
+        replace(source, name=name, rows=metadata.num_rows, row_groups=groups), []
+    )
+
+
+@lru_cache(maxsize=_SCHEMAS_KEPT)
+def _parquet_columns(serialized_schema: bytes, spark_timestamps: frozenset[str]) -> Source:
+    schema = pa.ipc.read_schema(pa.py_buffer(serialized_schema))
+    return _with_spark_timestamps(typed_source("", schema, "parquet").source, spark_timestamps)
 
 
 def _orc_source(file: IO[bytes], name: str) -> InspectedSource:
     from pyarrow import orc  # not in every build of Arrow
 
-    try:
+    with read_errors_named(name):
         reader = orc.ORCFile(file)
         source = typed_source(name, reader.schema, "orc", reader.nrows).source
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name} is damaged or cut short: {error}") from None
-    return InspectedSource(_with_spark_timestamps(source, set(source.header)), [])
+    return InspectedSource(_with_spark_timestamps(source, source.header), [])
 
 
-def _with_spark_timestamps(source: Source, names: set[str]) -> Source:
+def _with_spark_timestamps(source: Source, names: Collection[str]) -> Source:
     instant = pa.timestamp("us", ENGINE_ZONE)
     leaves = (
-        leaf._replace(kind=instant) if name in names and pa.types.is_timestamp(leaf.kind) else leaf
+        leaf._replace(kind=instant) if pa.types.is_timestamp(leaf.kind) and name in names else leaf
         for name, leaf in zip(source.header, source.leaves, strict=True)
     )
     return with_leaves(source, leaves)

@@ -12,7 +12,7 @@ from bidreplay.logs.rows.cells import is_exact_order
 from bidreplay.logs.schema.inspection import LogSchema
 from bidreplay.logs.schema.roles import is_plain, watched_columns, with_positions
 from bidreplay.logs.schema.unread import describe_lookalikes, missed_target, overruled_targets
-from bidreplay.logs.sources import Source
+from bidreplay.logs.sources import Source, sharing
 from bidreplay.method.truth import SOURCE_COLUMN
 from bidreplay.settings.columns import ORDER_VALUES, TARGETS, WEIGHTS
 from bidreplay.settings.config import Config
@@ -31,10 +31,10 @@ def infer_read_plan(
     """
     config = request.config
     wanted = {column.role: column for column in request.wanted_columns()}
-    sources = [_with_fallbacks(source, wanted, request.periods) for source in found.sources]
+    sources = sharing(_with_fallbacks(source, wanted, request.periods) for source in found.sources)
     expected = _expected_columns(wanted, sources, config, campaign_columns)
     roles = {column.role for column in expected}
-    sources = [_reading_only(source, roles) for source in sources]
+    sources = sharing(_reading_only(source, roles) for source in sources)
     watched = watched_columns(sources, roles, config.log) if sources else []
 
     schema = LogSchema(problems=list(found.problems), warnings=list(found.warnings))
@@ -47,8 +47,10 @@ def infer_read_plan(
             schema.missing += [column.role for column in missing]
         placeholders = {column.role: _PLACEHOLDER for column in missing}
         positions = source.positions | match_columns(source.header, watched, source.name)
-        source = with_positions(source, positions)
-        schema.sources.append(replace(source, constants=source.constants | placeholders))
+        source = replace(
+            with_positions(source, positions), constants=source.constants | placeholders
+        )
+        schema.sources.append(source.sharing_with(schema.sources))
     if sources and not schema.problems and roles.isdisjoint(TARGETS):
         schema.problems += missed_target(sources[0], config)
     if sources:

@@ -83,7 +83,8 @@ def with_positions(source: Source, positions: dict[str, int]) -> Source:
 def _from_folders(
     partitions: Mapping[str, str], wanted: Iterable[WantedColumn], taken: Iterable[str]
 ) -> dict[str, str]:
-    keys = list(partitions)
+    if not (keys := list(partitions)):
+        return {}
     found = {column.role: column.find_in(keys) for column in wanted if column.role not in taken}
     return {role: partitions[keys[at[0]]] for role, at in found.items() if at}
 
