@@ -123,7 +123,8 @@ def test_s3_is_reached_at_the_buckets_own_endpoint(connected, s3, clean_file):
     flags = samples.as_flags(samples.PERIODS | {"log.paths": clean_file})
     connected("evaluate", *flags, "--output", "s3a://ads/out")
     assert s3.get_file_info("ads/out/LATEST").is_file
-    assert "leads" in connected("report", "s3a://ads/out").stdout
+    page = connected("report", "s3a://ads/out").stdout.split("s3a://")[1].strip()
+    assert b"<html" in s3.open_input_stream(page).read()
 
 
 def test_nothing_is_written_with_less_encryption_than_the_session_asks_for(
