@@ -81,6 +81,17 @@ def test_the_mixture_of_ucb_solves_its_lp(seed):
     assert gain == pytest.approx(reference.best_mixture(costs, gains, pace), abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_mixture_of_ucb_does_not_depend_on_the_last_one(seed):
+    random = np.random.default_rng(seed)
+    steps = random.integers(0, 3, (2, 7)).astype(float)  # many equal points, and many in a line
+    costs, gains = np.cumsum(np.insert(steps, 0, 0, axis=1), axis=1)
+    pace, found = random.random() * costs[-1] * 1.2, set()
+    for last in np.ndindex(8, 8):
+        found.add(best_mixture(costs, gains, pace, np.array([*last, 0, 0, 0, 0, 0, 0])))
+    assert len(found) == 1
+
+
 def test_ucb_bids_from_the_mixture_that_the_plain_version_finds():
     log, config = samples.episode(1200), load_config().with_truth_defaults({"true_cvr"})
     log["price"] = np.random.default_rng(0).uniform(2, 4, 1200)

@@ -43,7 +43,7 @@ def test_a_day_of_hourly_files_becomes_one_block_for_each_episode(spilled, tmp_p
         assert list(records["auction"]) == list(range(campaign, HOURS * ROWS, CAMPAIGNS))
         assert set(records["pcvr"]) == {campaign / 100}
         assert (block["first"], block["rows"]) == (campaign, len(records))
-        assert block["digest"] == blocks.digests(records, [0])[0]
+        assert block["digest"] == blocks.digests(records, np.zeros(1, int))[0]
 
 
 def test_a_budget_that_changes_keeps_its_file():

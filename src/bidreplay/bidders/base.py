@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -43,6 +44,23 @@ class Past:
         return cls(none, none, none, none, none, none, np.empty((0, slots)), spreads, none > 0)
 
 
+class _MadeWhenRead:
+    """A dataclass field that may be given as a function, to be called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, value: Any) -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError(self._name)  # tells `dataclass` that there is no default
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+
 @dataclass(frozen=True)
 class Episode:
     """All that a bidder knows before its first auction."""
@@ -58,7 +76,8 @@ class Episode:
     median_price: float  # of an auction in calibration: a scale for money
     largest_bid: float  # in calibration
     history: Past | None  # needs the feedback "history"
-    random: np.random.Generator
+    # Few bidders draw, and seeding takes longer than a small campaign's replay.
+    random: np.random.Generator = _MadeWhenRead()  # type: ignore[assignment]
     slots: tuple[float, ...] = (1.0,)  # each one's chance of being seen
     tick_starts: tuple[int, ...] = (0,)  # the number of each tick's first auction, or a forecast
     volume_is_exact: bool = True
@@ -188,6 +207,11 @@ def new_state(**fields: Any) -> Any:
     >>> float(new_state(multiplier=1.5, counts=np.zeros(3)).multiplier)
     1.5
     """
-    arrays = {name: np.asarray(value) for name, value in fields.items()}
-    layout = np.dtype([(name, a.dtype, a.shape) for name, a in arrays.items()], align=True)
-    return np.array([tuple(arrays.values())], layout).view(np.recarray)[0]
+    arrays = tuple(map(np.asarray, fields.values()))
+    layout = _state_layout(tuple(fields), tuple([(array.dtype, array.shape) for array in arrays]))
+    return np.array([arrays], layout)[0]
+
+
+@lru_cache(maxsize=256)
+def _state_layout(names: tuple[str, ...], formats: tuple[Any, ...]) -> np.dtype:
+    return np.dtype((np.record, np.dtype(list(zip(names, formats, strict=True)), align=True)))

@@ -35,12 +35,16 @@ class Strategy:
     by_campaign: Mapping[str, int] = field(default_factory=dict)  # the chosen candidates
     prototype: Any = None  # built once from a user's class, and copied for each episode
 
+    @cached_property
+    def is_agent(self) -> bool:
+        return is_agent(self.source)
+
     @property
     def declarations(self) -> Any:
         """The class or object that declares the bidder's `feedback`, `uses_values` and `shades`."""
-        return AuctionNetAgent if is_agent(self.source) else self.source
+        return AuctionNetAgent if self.is_agent else self.source
 
-    @property
+    @cached_property
     def is_built_in(self) -> bool:
         return self.source in BUILT_IN.values()
 
@@ -73,13 +77,15 @@ class Strategy:
 
     def build(self) -> Bidder:
         """Return a new bidder, which has seen no auction."""
+        if self.is_built_in:  # none of them changes its parameters
+            return self.source(**self.parameters)
         original = self.source if self.prototype is None else self.prototype
         make: Any = (
             partial(original, **copy.deepcopy(self.parameters))
             if isinstance(original, type)
             else lambda: copy.deepcopy(original)
         )
-        return AuctionNetAgent(make, self.parameters) if is_agent(self.source) else make()
+        return AuctionNetAgent(make, self.parameters) if self.is_agent else make()
 
     def built_once(self, seed: int) -> "Strategy":
         """Build a user's bidder on the driver, and return the strategy to send to workers.
@@ -113,11 +119,11 @@ class Lineup:
     strategies: list[Strategy]  # `true` first
     adjust: Strategy  # the theorems are about this one, whether or not it is listed
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [strategy.name for strategy in self.strategies]
 
-    @property
+    @cached_property
     def contenders(self) -> list[str]:
         return [strategy.name for strategy in self.strategies if strategy.fed != "true"]
 

@@ -21,8 +21,51 @@ def best_mixture(
 
     Both arrays start at 0 and never fall. The optimum lies on the upper concave hull of the
     points, so it mixes two: returns them, and the weight of the second. Of equal points the
-    first is taken. `hull` is scratch space.
+    first is taken. `hull` is scratch space, which starts with the last call's two points.
     """
+    low, high = hull[0], hull[1]
+    if not _is_still_best(costs, gains, pace, low, high):
+        low, high = _best_edge(costs, gains, pace, hull)
+        hull[0], hull[1] = low, high
+    return low, high, 0.0 if low == high else _weight(costs, gains, pace, low, high)
+
+
+@kernel
+def _is_still_best(costs: np.ndarray, gains: np.ndarray, pace: float, low: int, high: int) -> bool:
+    """Nearly always it is, and this takes a fraction of the time of finding the hull again."""
+    low_cost, low_gain, high_gain = costs[low], gains[low], gains[high]
+    if low_cost > min(pace, low_gain) or (low and gains[low - 1] == low_gain):
+        return False
+    if low >= high:
+        return low == high and low_gain == gains[-1]
+    rise, run = high_gain - low_gain, costs[high] - low_cost
+    if run <= 0 or gains[high - 1] == high_gain or _weight(costs, gains, pace, low, high) >= 1:
+        return False
+    rivals = 0  # other points on or above the line through the two
+    for point in range(len(costs)):
+        gain = gains[point]
+        is_other = (gain != low_gain) & (gain != high_gain)
+        rivals += is_other & (rise * (costs[point] - low_cost) <= (gain - low_gain) * run)
+    return rivals == 0
+
+
+@kernel
+def _weight(costs: np.ndarray, gains: np.ndarray, pace: float, low: int, high: int) -> float:
+    """Return how far from `low` toward `high` both constraints hold."""
+    weight = 1.0
+    if costs[high] > pace:
+        weight = (pace - costs[low]) / (costs[high] - costs[low])
+    if costs[high] > gains[high]:
+        slack = gains[low] - costs[low]
+        weight = min(weight, slack / (slack + costs[high] - gains[high]))
+    return weight
+
+
+@kernel
+def _best_edge(
+    costs: np.ndarray, gains: np.ndarray, pace: float, hull: np.ndarray
+) -> tuple[int, int]:
+    """Return the hull's edge on which a constraint binds, or else its top point twice."""
     top = 0
     hull[0] = 0
     for point in range(1, len(costs)):
@@ -41,16 +84,9 @@ def best_mixture(
         hull[top] = point
 
     for edge in range(top):
-        low, high = hull[edge], hull[edge + 1]
-        weight = 1.0
-        if costs[high] > pace:
-            weight = (pace - costs[low]) / (costs[high] - costs[low])
-        if costs[high] > gains[high]:
-            slack = gains[low] - costs[low]
-            weight = min(weight, slack / (slack + costs[high] - gains[high]))
-        if weight < 1:
-            return low, high, weight
-    return hull[top], hull[top], 0.0
+        if _weight(costs, gains, pace, hull[edge], hull[edge + 1]) < 1:
+            return hull[edge], hull[edge + 1]
+    return hull[top], hull[top]
 
 
 @dataclass

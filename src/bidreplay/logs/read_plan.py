@@ -59,7 +59,7 @@ class ReadPlan:
     def ordered_by_file(self) -> bool:
         return not {"auction", "impression", "time"} & self.roles
 
-    @property
+    @cached_property
     def time_field(self) -> str | None:
         """The field of the records that holds each auction's time, if one does."""
         if self.has_delayed_feedback:
@@ -74,7 +74,7 @@ class ReadPlan:
     def slice_bits(self) -> int | None:
         return self.request.format.slice_bits(self.config)
 
-    @property
+    @cached_property
     def lower_prices(self) -> list[str]:
         """The request's lower prices, as far as the log has them or its format derives them."""
         if self.slice_bits is not None:
@@ -85,7 +85,7 @@ class ReadPlan:
     def identities(self) -> list[str]:
         return sorted(role for role in self.roles if role.startswith(IDENTITY))
 
-    @property
+    @cached_property
     def segments(self) -> list[str]:
         return [SEGMENT + name for name in self.config.log.segments]
 

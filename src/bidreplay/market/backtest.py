@@ -1,7 +1,6 @@
 """Backtesting every strategy on one episode, and the result rows that come of it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from bidreplay.bidders.lineup import Lineup, Strategy, choose_incumbent
 from bidreplay.market.audit import in_common
 from bidreplay.market.clearing import Ledger
+from bidreplay.market.constraints import Constraints
 from bidreplay.market.episode import LoggedEpisode, Row
 from bidreplay.market.fidelity import fidelity_row
 from bidreplay.market.replay import Replay, ReplayResult
@@ -73,6 +73,13 @@ class Backtest:
     def __init__(self, sample: EpisodeSample) -> None:
         self._sample = sample
         self.replay, self.scorer = Replay(sample), Scorer(sample, sample.constraints)
+        self._replays = {sample.constraints: self.replay}
+
+    def _under(self, constraints: Constraints) -> Replay:
+        if (replay := self._replays.get(constraints)) is None:
+            replay = Replay(self._sample, constraints, self.replay.rates)
+            self._replays[constraints] = replay
+        return replay
 
     def score_row(self, strategy: Strategy, result: ReplayResult) -> Row:
         """Return a row of `scores`, apart from its keys and its `comparison_columns`."""
@@ -96,8 +103,7 @@ class Backtest:
         }
         at_best = row["value_if_beaten"]
         if ledger is not incumbent and incumbent.spend < _SAME_SPEND * incumbent.budget:
-            constraints = replace(self._sample.constraints, budget=incumbent.spend)
-            replay = Replay(self._sample, constraints, self.replay.rates)
+            replay = self._under(Constraints(incumbent.spend, self._sample.constraints.objective))
             ledger = replay.run(strategy).ledger
             at_best = self._value_at_best(replay, strategy, ledger)
         columns |= self.scorer.value_with_draws(ledger, "equal_spend_value")
@@ -112,7 +118,7 @@ class Backtest:
             constraints = sample.constraints.scaled(budget_factor, target_factor)
             ledger = result.ledger
             if constraints != sample.constraints:
-                ledger = Replay(sample, constraints, self.replay.rates).run(strategy).ledger
+                ledger = self._under(constraints).run(strategy).ledger
             yield {
                 "budget_factor": budget_factor,
                 "target_factor": target_factor,
@@ -135,7 +141,7 @@ class Backtest:
         sample = self._sample
         is_logged = strategy.values == LOGGED and replay is self.replay
         if is_logged and (allowed := sample.constraints_of_logged_bids) != replay.constraints:
-            ledger = Replay(sample, allowed, replay.rates).run(strategy).ledger
+            ledger = self._under(allowed).run(strategy).ledger
         if self._extrapolated_share(ledger):
             ledger = replay.run(strategy, market=self._sample.cheapest_market).ledger
         return self.scorer.value(ledger)

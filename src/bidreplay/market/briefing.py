@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,8 +46,13 @@ class Briefing:
     bounds_index: int = 0
     share_of_episode: float = 1.0  # under a sampled design
 
-    def episode(self, strategy: Strategy, random: np.random.Generator) -> Episode:
-        bounds = np.round(self.tick_bounds).astype(int).tolist()
+    @cached_property
+    def _whole_bounds(self) -> tuple[int, ...]:
+        return tuple(self.tick_bounds.round().astype(int).tolist())
+
+    def episode(self, strategy: Strategy, random: Any) -> Episode:
+        """`random` is a generator, or a function that makes one if the bidder asks for it."""
+        bounds = self._whole_bounds
         return Episode(
             campaign=self.campaign,
             period=self.period,
@@ -60,7 +67,7 @@ class Briefing:
             history=self._past(strategy.values) if "history" in strategy.feedback else None,
             random=random,
             slots=self.parameters.rule.slots,
-            tick_starts=tuple(bounds[:-1]),
+            tick_starts=bounds[:-1],
             volume_is_exact=not self.parameters.forecasts_volume,
             segments=tuple(self.segments),
         )

@@ -1,7 +1,7 @@
 """What a win costs, how it is booked, and what its bidder is told. Both loops use these."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numba
@@ -30,7 +30,8 @@ class Ledger:
     """One strategy's accounts over one episode.
 
     It has an entry for each win. Where a row is several auctions, one entry holds all its wins of
-    one slot, and `counts` says how many those are.
+    one slot, and `counts` says how many those are. Entries and totals are computed once, so read
+    them only after the last auction.
     """
 
     def __init__(
@@ -39,11 +40,11 @@ class Ledger:
         self.budget = self.remaining = float(budget)
         self.slots = slots
         self.wins = 0
-        self.compile_seconds = 0.0
         self.offers = np.empty(rows if record_bids else 0)  # the bids as the bidder made them
         self.bids = np.empty(rows if record_bids else 0)  # the same, capped at what was left
         self.book = WinBook.for_rows(rows)
         self.counts: np.ndarray | int = 1
+        self._last_total: tuple[np.ndarray, float] | None = None
 
     def book_totals(self, counts: np.ndarray, payments: np.ndarray) -> None:
         """Fill the book from the wins and the payments of each row's each slot."""
@@ -52,21 +53,21 @@ class Ledger:
         self.book = WinBook(rows, payments[entries], (slots + 1).astype(np.int8))
         self.counts = counts[entries]
 
-    @property
+    @cached_property
     def won(self) -> np.ndarray:
         """The row of each entry."""
         return self.book.auctions[: self.wins]
 
-    @property
+    @cached_property
     def payments(self) -> np.ndarray:
         return self.book.payments[: self.wins]
 
-    @property
+    @cached_property
     def slots_won(self) -> np.ndarray:
         """The slot of each entry, from 1."""
         return self.book.slots[: self.wins]
 
-    @property
+    @cached_property
     def exposures(self) -> np.ndarray | float:
         """How many times each entry's ad is expected to be seen."""
         chances = (
@@ -76,15 +77,18 @@ class Ledger:
 
     def count(self, entries: np.ndarray) -> int:
         """Return the wins in a mask of the entries."""
-        return int((entries * self.counts).sum())
+        is_single = isinstance(self.counts, int)
+        return int(np.count_nonzero(entries) if is_single else (entries * self.counts).sum())
 
-    @property
+    @cached_property
     def spend(self) -> float:
         return min(float(self.payments.sum()), self.budget)
 
     def total(self, per_exposure: np.ndarray) -> float:
         """Return what its wins are expected to bring, given each auction's rate or gain."""
-        return float((per_exposure[self.won] * self.exposures).sum())
+        if self._last_total is None or self._last_total[0] is not per_exposure:
+            self._last_total = per_exposure, float((per_exposure[self.won] * self.exposures).sum())
+        return self._last_total[1]
 
 
 @inlined

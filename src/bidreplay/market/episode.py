@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from bidreplay.method.bins import assign_bins
 from bidreplay.method.calibrate import BinRows, leave_uncalibrated, split_bins
 from bidreplay.method.calibration import Calibration, CalibrationParameters
 from bidreplay.method.censored_prices import NO_INTERVALS
+from bidreplay.method.jit import running_seconds
 from bidreplay.method.landscape import BidLandscape, fit_landscape
 from bidreplay.method.orders.model import CampaignOrderModel
 from bidreplay.method.orders.sizes import Orders, order_totals, with_order_sizes
@@ -104,10 +104,9 @@ class LoggedEpisode:
 
     def _assign_bins(self) -> None:
         edges, gains = self.calibration.edges, self.auctions.predicted_gains
-        assign_bins(edges, gains[:0])  # compiles outside the timing
-        started = perf_counter()
+        started = running_seconds()
         self.bins = assign_bins(edges, gains)
-        self.binning_seconds_per_row = (perf_counter() - started) / len(gains)
+        self.binning_seconds_per_row = (running_seconds() - started) / len(gains)
 
     def _estimate_outcomes(self) -> None:
         auctions, config = self.auctions, self.config
@@ -213,9 +212,15 @@ def episode_row(
             f"period {period}, over the limit of {limits.EPISODE_AUCTIONS:,}; check the weights"
         )
     priced, won = ~np.isnan(auctions.price), auctions.won
+    priced_rows = int(np.count_nonzero(priced))
     if won is None and auctions.bid is not None:
         won = rule.bids_to_prices(auctions.bid, auctions.pctr) >= auctions.price
-    prices = np.where(priced, auctions.price, 0)
+    if priced_rows == len(priced):
+        mean_price = auctions.mean(auctions.price)
+    elif priced_rows:
+        mean_price = auctions.total(np.where(priced, auctions.price, 0)) / auctions.total(priced)
+    else:
+        mean_price = None
     return {
         "campaign": campaign,
         "period": period,
@@ -224,8 +229,8 @@ def episode_row(
         "auctions": auctions.auction_count,
         "design_effect": auctions.noise_factor,
         "first_price_rows": int(np.count_nonzero(auctions.pays_bid(rule))),
-        "mean_price": auctions.total(prices) / auctions.total(priced) if priced.any() else None,
-        "missing_prices": len(priced) - int(np.count_nonzero(priced)),
+        "mean_price": mean_price,
+        "missing_prices": len(priced) - priced_rows,
         "logged_wins": None if won is None else int(np.count_nonzero(won)),
         "logged_spend": None if won is None else _logged_spend(auctions, np.flatnonzero(won), rule),
         "mean_pcvr": auctions.mean(auctions.pcvr),

@@ -27,10 +27,15 @@ class Kernels(NamedTuple):
 
     @classmethod
     def of(cls, bid: Any, observe: Any, feedback: Iterable[str]) -> "Kernels":
-        names = [f"{function.__module__}.{function.__qualname__}" for function in (bid, observe)]
-        built_in = all(name.startswith("bidreplay.") for name in names)
-        key = repr((names, tuple(feedback))) if built_in else None
-        return cls(compiled(bid), compiled(observe), tuple(feedback), key)
+        return _kernels(bid, observe, tuple(feedback))
+
+
+@lru_cache(maxsize=128)
+def _kernels(bid: Any, observe: Any, feedback: tuple[str, ...]) -> Kernels:
+    names = [f"{function.__module__}.{function.__qualname__}" for function in (bid, observe)]
+    built_in = all(name.startswith("bidreplay.") for name in names)
+    key = repr((names, feedback)) if built_in else None
+    return Kernels(compiled(bid), compiled(observe), feedback, key)
 
 
 @kernel
@@ -40,7 +45,8 @@ def ignore_outcome(state: Any, auction: Auction, outcome: Outcome) -> None: ...
 def start(bidder: Bidder, episode: Episode) -> Any:
     """Start a bidder on what it may see of the episode. Returns a per-auction bidder's state."""
     assert isinstance(bidder, AuctionBidder | TickBidder)
-    visible = episode if "history" in bidder.feedback else replace(episode, history=None)
+    hides_history = episode.history is not None and "history" not in bidder.feedback
+    visible = replace(episode, history=None) if hides_history else episode
     state = None
     if isinstance(bidder, TickBidder):
         vars(bidder).setdefault("episode", visible)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import pairwise
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -40,11 +39,8 @@ def run_steps(
     bidder: BidderAdapter, market: Market, ledger: Ledger, by_tick: bool
 ) -> Iterator[None]:
     """Run the auctions into the ledger, and pause after each tick, or else only at the end."""
-    inputs, timetable, has_copies = (
-        bidder.inputs,
-        bidder.inputs.timetable,
-        market.copies is not None,
-    )
+    inputs, timetable = bidder.inputs, bidder.inputs.timetable
+    has_copies = market.copies is not None
     loop = _loop_for(bidder.kernels, market.slots, has_copies)
     totals = market.ladder.size if has_copies else 0
     counts, payments = np.zeros(totals, np.int64), np.zeros(totals)
@@ -67,13 +63,9 @@ def run_steps(
         ledger.bids,
     )
 
-    # A call over no auctions compiles, if that is still to do, so timings can leave it out.
-    started = perf_counter()
-    loop(0, 0, 0, bidder.state, ledger.remaining, 0, *arguments)
-    ledger.compile_seconds = perf_counter() - started
-
-    starts = list(zip(timetable.bounds.tolist(), timetable.rows.tolist(), strict=True))
-    for (start, first_row), (stop, _) in pairwise(starts if by_tick else [starts[0], starts[-1]]):
+    stride = 1 if by_tick else len(timetable.bounds) - 1
+    bounds, rows = timetable.bounds[::stride].tolist(), timetable.rows[::stride].tolist()
+    for (start, stop), first_row in zip(pairwise(bounds), rows, strict=False):
         bidder.open_tick(ledger.remaining)
         reached, ledger.remaining, ledger.wins = loop(
             start, stop, first_row, bidder.state, ledger.remaining, ledger.wins, *arguments
@@ -81,7 +73,7 @@ def run_steps(
         if reached < stop:
             raise BidderError(f"its bid in auction {reached} is NaN")
         bidder.close_tick()
-        if has_copies and stop == starts[-1][0]:
+        if has_copies and stop == bounds[-1]:
             ledger.book_totals(counts, payments)
         yield
 

@@ -3,7 +3,6 @@
 They are gains (see `method.objective`), so for a campaign that buys revenue they include the order.
 """
 
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.calibration import Calibration
 from bidreplay.method.history import History
+from bidreplay.method.jit import running_seconds
 
 
 class _Computed(NamedTuple):
@@ -36,7 +36,7 @@ class BidderRates:
 
     def _compute(self, kind: str) -> _Computed:
         if kind not in self._computed:
-            sample, auctions, started = self._sample, self._sample.auctions, perf_counter()
+            sample, auctions, started = self._sample, self._sample.auctions, running_seconds()
             rates = rates_of(
                 kind,
                 self._calibration,
@@ -45,7 +45,7 @@ class BidderRates:
                 sample.bins,
                 self._bounds_index,
             )
-            seconds = perf_counter() - started
+            seconds = running_seconds() - started
             if kind == "adjusted":
                 seconds += sample.episode.binning_seconds_per_row * len(rates)
             self._computed[kind] = _Computed(rates, seconds)

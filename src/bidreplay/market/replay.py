@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
-from time import perf_counter
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bidreplay.bidders.auctionnet_agent import is_agent, restoring_global_generators
+from bidreplay.bidders.auctionnet_agent import restoring_global_generators
+from bidreplay.bidders.base import Episode
 from bidreplay.bidders.lineup import Strategy
 from bidreplay.errors import BidderError, BidreplayError, InputError
 from bidreplay.market.adapter import BidderAdapter, BidderInputs, Duals
@@ -21,6 +21,8 @@ from bidreplay.market.rates import BidderRates
 from bidreplay.market.sample import EpisodeSample
 from bidreplay.method.auctions import Market
 from bidreplay.method.history import without_history
+from bidreplay.method.jit import running_seconds
+from bidreplay.method.streams import stream
 from bidreplay.settings.config import LOGGED
 
 
@@ -70,14 +72,20 @@ class Replay:
             timetable=sample.timetable,
             copies=sample.market.copies,
         )
-        episode = self.briefing.episode(strategy, sample.stream("bidder"))
+        episode = self.episode_for(strategy)
         adapter = BidderAdapter(strategy.build(), episode, inputs, strategy.shade)
         if adapter.bids_by_tick:
             self._check_steps()
         return adapter
 
+    def episode_for(self, strategy: Strategy) -> Episode:
+        """Return what the strategy's bidder is told. Every bidder gets the same random stream."""
+        episode, repetition = self.sample.episode, self.sample.trial.repetition
+        names = episode.config.seed, episode.campaign, episode.period
+        return self._briefing.episode(strategy, partial(stream, *names, "bidder", repetition))
+
     @cached_property
-    def briefing(self) -> Briefing:
+    def _briefing(self) -> Briefing:
         sample, episode = self.sample, self.sample.episode
         parameters, history = episode.parameters, episode.calibration.history
         if not episode.calibration.rows and self.constraints != episode.constraints:
@@ -98,7 +106,7 @@ class Replay:
             history=history,
             parameters=parameters,
             tick_bounds=tick_bounds,
-            first_price_share=float(sample.market.first_price.mean()),
+            first_price_share=np.count_nonzero(sample.market.first_price) / len(sample.auctions),
             segments=episode.config.log.segments,
             bounds_index=parameters.bounds_index(sample.trial),
             share_of_episode=sample.share_of_episode,
@@ -119,9 +127,9 @@ class Replay:
         """Replay a strategy. `market` replaces the sample's, to see what other prices would do."""
         sample = self.sample
         rate_seconds = self.rates.seconds(strategy.values)
-        generators = restoring_global_generators() if is_agent(strategy.source) else nullcontext()
+        generators = restoring_global_generators() if strategy.is_agent else nullcontext()
         with naming_failures(strategy, sample.episode), generators:
-            started = perf_counter()
+            started = running_seconds()
             bidder = self.start_bidder(strategy, self.values(strategy.values))
             ledger, duals = run_auctions(
                 bidder,
@@ -130,7 +138,7 @@ class Replay:
                 trace=trace,
                 record_bids=trace or sample.auctions.has_imputed_prices,
             )
-            seconds = perf_counter() - started - ledger.compile_seconds
+            seconds = running_seconds() - started
         if strategy.declarations.uses_values:
             seconds += rate_seconds
         return ReplayResult(ledger, duals, getattr(bidder.bidder, "share_at_cap", None), seconds)

@@ -49,10 +49,10 @@ class EpisodeSample:
     def stream(self, purpose: str) -> np.random.Generator:
         return self.episode.stream(purpose, self.trial.repetition)
 
-    @property
+    @cached_property
     def constraints(self) -> Constraints:
         """The episode's constraints, with the sample's share of the budget if the design says."""
-        if self.episode.config.design.budget == "scaled":
+        if self.share_of_episode != 1 and self.episode.config.design.budget == "scaled":
             return self.episode.constraints.scaled(self.share_of_episode)
         return self.episode.constraints
 

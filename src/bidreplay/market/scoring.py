@@ -68,6 +68,8 @@ class Scorer:
 
     def draws(self, ledger: Ledger) -> Draws | None:
         """Return draws of the ledger's results, if its rates or order values are estimates."""
+        if not (self._outcomes.estimated or self._outcomes.order_factors):
+            return None
         if ledger not in self._draws:
             conversions, gain = self._outcomes.draws(ledger.won, ledger.exposures)
             self._draws[ledger] = None
@@ -120,7 +122,7 @@ class Scorer:
         ladder = market.ladder
         if market.copies is not None:  # a run is as good as one large auction, bought in part
             rates, ladder = rates * market.copies, ladder * market.copies[:, None]
-        if not market.clicked.all():
+        if self._sample.episode.rule.kind == "ecpm":
             rates, ladder = rates[market.clicked], ladder[market.clicked]
         if market.slots == (1.0,):
             gains, costs = rates, ladder[:, 0]
@@ -148,7 +150,9 @@ class Scorer:
         target = self._objective.cost_limit
         won = ledger.won
         seen = ledger.slots_won <= market.seen_slots[won]
-        last_win = np.searchsorted(np.cumsum(ledger.payments), EXHAUSTED_SHARE * ledger.budget)
+        last_win = len(won)
+        if ledger.spend >= EXHAUSTED_SHARE * ledger.budget:
+            last_win = int(ledger.payments.cumsum().searchsorted(EXHAUSTED_SHARE * ledger.budget))
         exhausted = last_win < len(won)
         count, exhausted_at = auctions.auction_count, None
         if exhausted:

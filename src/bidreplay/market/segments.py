@@ -8,6 +8,7 @@ import pandas as pd
 from bidreplay.market.clearing import Ledger
 from bidreplay.market.episode import Row
 from bidreplay.market.sample import EpisodeSample
+from bidreplay.method.jit import kernel
 from bidreplay.settings.columns import HOUR, PART_OF_PERIOD
 
 
@@ -26,21 +27,43 @@ class SegmentTotals:
 
     def columns(self, ledger: Ledger) -> Iterator[Row]:
         """Yield the rows of `segment_totals` for each dimension, as columns."""
-        won, outcomes, exposures = ledger.won, self._sample.outcomes, ledger.exposures
-        mean_order = self._sample.episode.mean_order
-        amounts = {"spend": ledger.payments, "conversions": outcomes.rates[won] * exposures}
-        if mean_order:
-            amounts["revenue"] = mean_order * outcomes.gains[won] * exposures
-        counts = None if isinstance(ledger.counts, int) else ledger.counts
-        for dimension, (positions, codes) in self._dimensions.items() if len(won) else ():
-            of_wins = positions[won]
-            wins = np.bincount(of_wins, counts)
-            used = np.flatnonzero(wins)
-            sums = {name: np.bincount(of_wins, amount)[used] for name, amount in amounts.items()}
+        if not ledger.wins:
+            return
+        outcomes, mean_order = self._sample.outcomes, self._sample.episode.mean_order
+        entries = ledger.won, ledger.counts, ledger.payments, ledger.exposures
+        for dimension, (positions, codes) in self._dimensions.items():
+            used, wins, spend, conversions, gain = _sum_by_position(
+                positions, len(codes), *entries, outcomes.rates, outcomes.gains
+            )
             yield {
                 "dimension": dimension,
                 "code": codes[used],
-                "wins": wins[used].astype(np.int64),
-                "revenue": np.full(len(used), np.nan),
-                **sums,
+                "wins": wins,
+                "spend": spend,
+                "conversions": conversions,
+                "revenue": gain * (mean_order or np.nan),
             }
+
+
+@kernel
+def _sum_by_position(
+    positions: np.ndarray,
+    size: int,
+    won: np.ndarray,
+    counts: np.ndarray | int,
+    payments: np.ndarray,
+    exposures: np.ndarray | float,
+    rates: np.ndarray,
+    gains: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the positions that have any wins, and their wins, spend, conversions and gain."""
+    count_of, exposure_of = np.broadcast_to(counts, len(won)), np.broadcast_to(exposures, len(won))
+    wins, sums = np.zeros(size, np.int64), np.zeros((3, size))
+    for entry, row in enumerate(won):
+        position = positions[row]
+        wins[position] += count_of[entry]
+        sums[0, position] += payments[entry]
+        sums[1, position] += rates[row] * exposure_of[entry]
+        sums[2, position] += gains[row] * exposure_of[entry]
+    used = np.flatnonzero(wins)
+    return used, wins[used], sums[0][used], sums[1][used], sums[2][used]

@@ -6,6 +6,7 @@ import numpy as np
 
 from bidreplay.market.episode import LoggedEpisode
 from bidreplay.method.auctions import Auctions, auction_numbers, rows_of, tick_bounds, tick_numbers
+from bidreplay.method.jit import kernel
 
 
 def context_type(segments: int) -> np.dtype:
@@ -31,20 +32,14 @@ class Timetable:
         """A record of `context_type` for each row."""
         auctions, segments = self._auctions, self._auctions.segments
         context = np.empty(len(auctions), context_type(0 if segments is None else len(segments.T)))
-        context["tick"] = self.numbers.repeat(np.diff(self.rows))
-        context["clock"] = self._clock()
-        context["hour"] = np.nan if self.times is None else self._calendar.hours(self.times)
+        _number_ticks(context, self.numbers, self.rows, self.bounds, auctions.copies)
+        if self.times is not None:
+            context["hour"] = self._calendar.hours(self.times)
+            if auctions.step is None:
+                context["clock"] = self._calendar.clock(self.times, self._period)
         if segments is not None:
             context["segments"] = segments
         return context
-
-    def _clock(self) -> np.ndarray:
-        """Return the share of the period before each row. With no times, ticks are equally long."""
-        auctions = self._auctions
-        if self.times is not None and auctions.step is None:
-            return self._calendar.clock(self.times, self._period)
-        firsts = auction_numbers(auctions, np.arange(len(auctions)))
-        return np.interp(firsts, self.bounds, np.linspace(0, 1, self.ticks + 1))
 
     @cached_property
     def reported(self) -> np.ndarray:
@@ -62,3 +57,24 @@ class Timetable:
         clock = self.context["clock"]
         reported_rows = np.searchsorted(clock + self.delay, clock[rows], side="right")
         return auction_numbers(self._auctions, np.minimum(reported_rows, rows))
+
+
+@kernel
+def _number_ticks(
+    context: np.ndarray,
+    numbers: np.ndarray,
+    rows: np.ndarray,
+    bounds: np.ndarray,
+    copies: np.ndarray | None,
+) -> None:
+    """Fill in each row's tick, no hour, and the clock of ticks that are equally long."""
+    ticks = len(numbers)
+    for tick in range(ticks):
+        start = tick * (1 / ticks)
+        end = 1.0 if tick + 1 == ticks else (tick + 1) * (1 / ticks)
+        per_auction, auctions_before = (end - start) / (bounds[tick + 1] - bounds[tick]), 0
+        for row in range(rows[tick], rows[tick + 1]):
+            record = context[row]
+            record.tick, record.hour = numbers[tick], np.nan
+            record.clock = per_auction * auctions_before + start
+            auctions_before += 1 if copies is None else copies[row]

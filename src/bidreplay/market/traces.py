@@ -63,7 +63,7 @@ class Course:
 
     def _observations(self, actions: np.ndarray) -> np.ndarray:
         replay, timetable = self._replay, self._timetable
-        observer = Observer(replay.briefing.episode(LOGGED_BIDS, replay.sample.stream("bidder")))
+        observer = Observer(replay.episode_for(LOGGED_BIDS))
         sums = np.diff(timetable.bounds), self._wins, self._spend, self._offered(self._values)
         totals = np.column_stack([*sums, self._won(self._values)]).tolist()
         observations, reported = [], 0

@@ -73,8 +73,9 @@ class Auctions:
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, np.ndarray]) -> "Auctions":
-        named = {name: columns[name] for name in cls.__dataclass_fields__ if name in columns}
-        return cls(**named, other={name: columns[name] for name in columns if name not in named})
+        other = dict(columns)
+        named = {name: other.pop(name) for name in columns if name in cls.__dataclass_fields__}
+        return cls(**named, other=other)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Auctions"]) -> "Auctions":
@@ -162,7 +163,7 @@ class Auctions:
         return float(values.sum() if counts is None else (values * counts).sum())
 
     def mean(self, values: np.ndarray) -> float:
-        return float(np.average(values, weights=self.auctions_per_row))
+        return weighted_mean(values, self.auctions_per_row)
 
     def pays_bid(self, rule: AuctionRule) -> np.ndarray:
         """Return a mask of the first-price auctions."""
@@ -196,6 +197,13 @@ class Market:
     def prices(self) -> np.ndarray:
         """The least winning bids."""
         return self.ladder[:, -1]
+
+
+def weighted_mean(values: np.ndarray, weights: np.ndarray | None) -> float:
+    """The same as np.average, which takes several times as long on a small array."""
+    if weights is None:
+        return float(values.sum()) / len(values)
+    return float((values * weights).sum() / weights.sum())
 
 
 def click_rates(auctions: Auctions, rule: AuctionRule) -> np.ndarray:
@@ -290,7 +298,8 @@ def rows_of(auctions: Auctions, numbers: np.ndarray) -> np.ndarray:
 
 
 def equal_ticks(auction_count: int, slices: int) -> np.ndarray:
-    return np.unique(np.arange(slices + 1) * auction_count // slices)
+    slices = max(min(slices, auction_count), 1)
+    return np.arange(slices + 1) * auction_count // slices
 
 
 def tick_bounds(auctions: Auctions, slices: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from bidreplay.method.jit import kernel
 MOST_AUTOMATIC_BINS = 100
 CONVERSIONS_PER_BIN = 20  # fewer makes the bin means noisy, and more makes the bounds loose
 ROWS_PER_BIN = 200
+_SEARCHED_TOGETHER = 512
 
 
 def bin_edges(sorted_pcvr: np.ndarray, bins: int, weights: np.ndarray | None = None) -> np.ndarray:
@@ -15,28 +16,30 @@ def bin_edges(sorted_pcvr: np.ndarray, bins: int, weights: np.ndarray | None = N
     >>> bin_edges(np.array([1.0, 2, 2, 2, 3, 4]), 6)
     array([1., 2., 3.])
     """
+    rows = len(sorted_pcvr)
     if weights is None:
-        ranks = -(-np.arange(1, bins) * len(sorted_pcvr) // bins)
+        places = np.arange(rows - 1, rows * bins, rows) // bins
     else:
-        cumulative = np.cumsum(weights)
-        ranks = np.searchsorted(cumulative, np.arange(1, bins) * cumulative[-1] / bins) + 1
-    edges = np.unique(sorted_pcvr[ranks - 1])
-    return edges[edges < sorted_pcvr[-1]]
+        cumulative = weights.cumsum()
+        places = cumulative.searchsorted(np.arange(1, bins + 1) * cumulative[-1] / bins)
+        places[-1] = rows - 1
+    ends = sorted_pcvr[places]
+    return ends[:-1][ends[:-1] < ends[1:]]
 
 
 @kernel
 def assign_bins(edges: np.ndarray, pcvr: np.ndarray) -> np.ndarray:
     """Return each value's bin, which is the number of edges strictly below it."""
-    # A search without branches: several times faster than np.searchsorted on unsorted values.
+    # A binary search without branches, in which many rows take each step together. It is many
+    # times faster than np.searchsorted on unsorted values.
     bins = np.zeros(len(pcvr), np.int64)
-    if len(edges):
-        for row in range(len(pcvr)):
-            first, span = 0, len(edges)
-            while span > 1:
-                half = span >> 1
-                first += half * (edges[np.uint64(first + half - 1)] < pcvr[row])
-                span -= half
-            bins[row] = first + (edges[np.uint64(first)] < pcvr[row])
+    for start in range(0, len(pcvr) if len(edges) else 0, _SEARCHED_TOGETHER):
+        stop, span = min(start + _SEARCHED_TOGETHER, len(pcvr)), len(edges)
+        while span:
+            step = max(span >> 1, 1)
+            for row in range(np.uint64(start), np.uint64(stop)):
+                bins[row] += step * (edges[np.uint64(bins[row] + step - 1)] < pcvr[row])
+            span -= step
     return bins
 
 

@@ -69,7 +69,7 @@ def calibrate_campaign(
     logged, mean_order = _with_order_sizes(logged)
     pooled = Auctions.concatenate(list(logged.values()))
     predicted = pooled.predicted_gains
-    period_of = np.repeat(np.arange(len(names)), [len(part) for part in logged.values()])
+    period_of = np.arange(len(names)).repeat([len(part) for part in logged.values()])
     period_weights = parameters.decay ** np.array(
         [newest_first.index(name) for name in names], float
     )
@@ -137,7 +137,7 @@ def calibrate_campaign(
     calibration = Calibration(
         edges=edges,
         fields=fields,
-        adjustments=np.stack([bound.adjustment.reshape(-1, bin_count) for bound in bounds]),
+        adjustments=np.array([bound.adjustment.reshape(-1, bin_count) for bound in bounds]),
         curve=fit_curve(pooled.pcvr, observations, product(decay, observed_weights), maturity)
         if with_curve
         else np.empty((2, 0)),
@@ -181,8 +181,8 @@ def _past_auctions(
         for name, auctions in periods.items()
         if auctions.won is not None
     }
-    rates_by_period = np.split(true_gains, np.cumsum([len(part) for part in periods.values()]))
-    for (name, auctions), period_rates in zip(periods.items(), rates_by_period, strict=False):
+    for name, auctions in periods.items():
+        period_rates, true_gains = true_gains[: len(auctions)], true_gains[len(auctions) :]
         runs = Runs.of(auctions, parameters.ticks)
         rates.append(period_rates[runs.rows] if runs else period_rates)
         if samples:
@@ -250,17 +250,18 @@ def _pcvr_quantiles(
     ordered, weights = ordered_gains
     if auctions.buys_revenue:
         ordered, weights = in_order(auctions.pcvr, auctions.auctions_per_row)
-    edges = np.append(bin_edges(ordered, _SHIFT_QUANTILES, weights), ordered[-1])
-    rows_up_to = np.searchsorted(ordered, edges, side="right")
+    edges = np.concatenate([bin_edges(ordered, _SHIFT_QUANTILES, weights), ordered[-1:]])
+    rows_up_to = ordered.searchsorted(edges, side="right")
     counts = rows_up_to if weights is None else np.cumsum(weights)[rows_up_to - 1]
-    return np.stack([edges, counts / counts[-1]])
+    return np.array([edges, counts / counts[-1]])
 
 
 def _means(cells: np.ndarray, values: np.ndarray, auctions: Auctions) -> np.ndarray:
     """Return the mean over the auctions of each cell that has any."""
     weights = auctions.auctions_per_row
     counts, sums = np.bincount(cells, weights), np.bincount(cells, product(values, weights))
-    return sums[counts > 0] / counts[counts > 0]
+    filled = counts > 0
+    return sums[filled] / counts[filled]
 
 
 def _bin_rows(
@@ -273,14 +274,14 @@ def _bin_rows(
 ) -> BinRows:
     """Return the campaign's part of the `bins` table."""
     counts = np.bincount(cells)
-    filled = np.flatnonzero(counts)
+    [filled] = counts.nonzero()
     field, bins = np.divmod(filled, len(calibration.edges) + 1)
     limits = np.concatenate([[0.0], calibration.edges, [calibration.largest_gain]])
     labels, conversions = np.zeros(len(counts), np.int64), np.zeros(len(counts))
     if auctions.conversion is not None:
         labels, conversions = truth.totals(cells, auctions.conversion, len(counts))
     shared = {
-        "field": calibration.fields[field] if len(calibration.fields) else np.zeros_like(field),
+        "field": calibration.fields[field] if len(calibration.fields) else field,
         "bin": bins,
         "lower": limits[bins],
         "upper": limits[bins + 1],
@@ -291,7 +292,9 @@ def _bin_rows(
         "uncalibrated": np.full(len(filled), calibration.rows == 0),
         "mean_order": np.full(len(filled), calibration.mean_order, float),
     }
-    table = {name: np.concatenate([column] * len(keys)) for name, column in shared.items()}
+    table = (
+        shared if len(keys) == 1 else {name: np.tile(shared[name], len(keys)) for name in shared}
+    )
     for name in ("rows", "adjustment", "guaranteed"):
         table[name] = np.concatenate([getattr(bound, name)[filled] for bound in bounds])
     if keys != [Trial()]:

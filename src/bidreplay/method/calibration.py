@@ -101,8 +101,9 @@ class Calibration:
     ) -> np.ndarray:
         """Return the upper bound of predicted gains: for conversions, pcvr + d within [0, 1]."""
         bins = assign_bins(self.edges, gains) if bins is None else bins
-        largest = np.maximum(gains, self.largest_gain) if self.buys_revenue else 1
-        return np.clip(gains + self.adjustment(bins, field, key), 0, largest)
+        largest = np.maximum(gains, self.largest_gain) if self.buys_revenue else 1.0
+        bounds = gains + self.adjustment(bins, field, key)
+        return np.minimum(np.maximum(bounds, 0.0, out=bounds), largest, out=bounds)
 
     def recalibrated(self, pcvr: np.ndarray, order_size: np.ndarray | None = None) -> np.ndarray:
         """Return the gains, after the smooth corrections of the rate and of the order value."""
@@ -114,5 +115,5 @@ class Calibration:
     def pcvr_shift(self, pcvr: np.ndarray, weights: np.ndarray | None = None) -> float:
         """Return the Kolmogorov-Smirnov distance of `pcvr` from calibration's, from 0 to 1."""
         edges, shares = self.quantiles
-        bins = np.bincount(assign_bins(edges, pcvr), weights, minlength=len(edges) + 1)
-        return float(np.abs(np.cumsum(bins)[:-1] / bins.sum() - shares).max())
+        up_to = np.bincount(assign_bins(edges, pcvr), weights, len(edges) + 1).cumsum()
+        return float(abs(up_to[:-1] / up_to[-1] - shares).max())

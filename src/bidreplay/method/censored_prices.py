@@ -42,7 +42,8 @@ class CensoringIntervals:
 
     @classmethod
     def concatenate(cls, parts: Sequence["CensoringIntervals"]) -> "CensoringIntervals":
-        parts = parts or [NO_INTERVALS]
+        if not parts:
+            return NO_INTERVALS
         weights = segments = None
         if any(part.weights is not None for part in parts):
             weights = np.concatenate([part.row_weights for part in parts])

@@ -7,6 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from bidreplay.method.auctions import weighted_mean
+from bidreplay.method.jit import kernel
+from bidreplay.method.streams import LEHMER_MODULUS, LEHMER_MULTIPLIER
+
 ROUNDING = 1e-12
 
 
@@ -59,19 +63,56 @@ def conformal_bounds(
     probability 1 − β if the rows are exchangeable. With too few rows it is the largest score,
     and with none it is 0.
     """
-    order = sort_within_cells(scores, cells, size)
     rows = np.bincount(cells, minlength=size)
-    starts = np.cumsum(rows) - rows
     if weights is None:
         counts = rows.tolist()
         rank_of = {count: rank(count, beta) for count in set(counts)}
         ranks = np.array([rank_of[count] for count in counts])
     else:
-        ranks = np.array([_weighted_rank(w, beta) for w in np.split(weights[order], starts[1:])])
-    filled = rows > 0
-    adjustment = np.zeros(size)
-    adjustment[filled] = scores[order[(starts + np.minimum(ranks, rows) - 1)[filled]]]
-    return Bounds(adjustment, ranks <= rows, rows)
+        in_order = weights[sort_within_cells(scores, cells, size)]
+        ranks = np.array([_weighted_rank(w, beta) for w in np.split(in_order, rows.cumsum()[:-1])])
+    return Bounds(_scores_at_ranks(scores, cells, rows, ranks), ranks <= rows, rows)
+
+
+@kernel
+def _scores_at_ranks(
+    scores: np.ndarray, cells: np.ndarray, rows: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    """Return each cell's score of that rank; its largest if it has fewer rows, and 0 if none."""
+    by_cell, ends = np.empty(len(scores)), np.zeros(len(rows), np.int64)
+    for cell in range(1, len(rows)):
+        ends[cell] = ends[cell - 1] + rows[cell - 1]
+    for row in range(len(scores)):
+        by_cell[ends[cells[row]]] = scores[row]
+        ends[cells[row]] += 1
+    found = np.zeros(len(rows))
+    for cell in range(len(rows)):
+        if rows[cell]:
+            place = min(ranks[cell], rows[cell]) - 1
+            found[cell] = _select(by_cell[ends[cell] - rows[cell] : ends[cell]], place)
+    return found
+
+
+@kernel
+def _select(values: np.ndarray, place: int) -> float:
+    """Hoare's quickselect, in place. numba's np.partition takes seconds to compile."""
+    first, last, random = 0, len(values) - 1, 1
+    while first < last:
+        random = random * LEHMER_MULTIPLIER % LEHMER_MODULUS  # so that no order of rows is slow
+        pivot, left, right = values[first + random % (last - first + 1)], first, last
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while pivot < values[right]:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        if right < place:
+            first = left
+        if place < left:
+            last = right
+    return values[place]
 
 
 def needed_weight(total: float, beta: Fraction) -> float:
@@ -91,4 +132,4 @@ def coverage(
 ) -> float:
     """Return the share of true rates that are at most pcvr + d, allowing for rounding."""
     covered = true_rates * (1 - ROUNDING) <= pcvr * (1 + ROUNDING) + adjustment
-    return float(np.average(covered, weights=weights))
+    return weighted_mean(covered, weights)

@@ -1,5 +1,6 @@
 """The hindsight oracle: the best that a bidder could do if it knew every price and rate."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,26 +24,53 @@ def hindsight(
     >>> hindsight(np.array([0.5, 0.5]), np.array([1.0, 9.0]), budget=20, cost_limit=6)
     Hindsight(optimum=0.6666666666666666, ceiling=0.6666666666666666)
     """
-    rates, prices = _cheapest_first(rates, prices, budget)
-    cost = np.concatenate([[0.0], np.cumsum(prices)])
-    gain = np.concatenate([[0.0], np.cumsum(rates)])
-    ends = int(np.searchsorted(cost, budget, side="right"))
-    if ends < len(cost):
-        gain[ends] = gain[ends - 1] + rates[ends - 1] * (budget - cost[ends - 1]) / prices[ends - 1]
-        cost[ends] = budget
-        cost, gain = cost[: ends + 1], gain[: ends + 1]
+    ratios = _prices_per_gain(rates, prices)
+    if (cheap := _enough_to_spend(ratios, prices, budget)) is not None:
+        rates, prices, ratios = rates[cheap], prices[cheap], ratios[cheap]
+    limit = math.nan if cost_limit is None else float(cost_limit)
+    return Hindsight(*_buy(rates, prices, ratios, ratios.argsort(), float(budget), limit, ZETA))
 
-    if cost_limit is None or cost_limit * gain[-1] >= cost[-1]:
-        return Hindsight(float(gain[-1]), float(gain[-1]))
-    # That price only rises along the prefixes, so it crosses the target once at most.
-    slack = cost_limit * gain - cost
-    last = int(np.flatnonzero(slack >= 0)[-1])
-    share = slack[last] / (slack[last] - slack[last + 1])
-    optimum = float(gain[last] + share * (gain[last + 1] - gain[last]))
-    gain, cost = gain[last + 1 :], cost[last + 1 :]
-    return Hindsight(
-        optimum, max(optimum, float(np.max(gain * (cost_limit * gain / cost) ** ZETA)))
-    )
+
+@kernel
+def _prices_per_gain(rates: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    ratios = np.empty(len(rates))
+    for row in range(len(rates)):
+        ratios[row] = prices[row] / rates[row]
+    return ratios
+
+
+@kernel
+def _buy(
+    rates: np.ndarray,
+    prices: np.ndarray,
+    ratios: np.ndarray,
+    order: np.ndarray,
+    budget: float,
+    cost_limit: float,
+    zeta: int,
+) -> tuple[float, float]:
+    """Return the optimum and the ceiling. A `cost_limit` of NaN is never passed."""
+    gain = cost = optimum = ceiling = 0.0
+    within_target = True
+    for row in order:
+        if not ratios[row] < np.inf:
+            break
+        gain_before, slack_before = gain, cost_limit * gain - cost
+        is_last = cost + prices[row] > budget
+        gain += rates[row] * (budget - cost) / prices[row] if is_last else rates[row]
+        cost = budget if is_last else cost + prices[row]
+        slack = cost_limit * gain - cost
+        if not slack < 0:
+            optimum = gain
+        else:
+            # The price of a gain only rises along the order, so it crosses the target once.
+            if within_target:
+                optimum = gain_before + slack_before / (slack_before - slack) * (gain - gain_before)
+            ceiling = max(ceiling, gain * (cost_limit * gain / cost) ** zeta)
+        within_target = not slack < 0
+        if is_last:
+            break
+    return optimum, max(optimum, ceiling)
 
 
 @kernel
@@ -68,18 +96,8 @@ def hull_steps(
     return gains[:steps], costs[:steps]
 
 
-def _cheapest_first(
-    rates: np.ndarray, prices: np.ndarray, budget: float
-) -> tuple[np.ndarray, np.ndarray]:
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ratios = prices / rates
-    candidates = _enough_to_spend(ratios, prices, budget)
-    order = candidates[np.argsort(ratios[candidates])]
-    return rates[order], prices[order]
-
-
-def _enough_to_spend(ratios: np.ndarray, prices: np.ndarray, budget: float) -> np.ndarray:
-    """Return the rows worth sorting. A budget buys only the cheap part of a long episode."""
+def _enough_to_spend(ratios: np.ndarray, prices: np.ndarray, budget: float) -> np.ndarray | None:
+    """Return the cheap rows of a long episode, which alone need sorting; or None for all."""
     stride = len(ratios) // 4096
     if stride > 1:
         order = np.argsort(ratios[::stride])
@@ -88,4 +106,4 @@ def _enough_to_spend(ratios: np.ndarray, prices: np.ndarray, budget: float) -> n
             cheap = np.flatnonzero(ratios <= limit)
             if prices[cheap].sum() > budget:
                 return cheap
-    return np.flatnonzero(np.isfinite(ratios))
+    return None

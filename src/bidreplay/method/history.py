@@ -73,13 +73,15 @@ def summarise_history(
     finite = prices
     if pooled.has_imputed_prices:
         finite = least_winning_bids(replace(pooled, price=pooled.finite_price), rule)
-    pctr = click_rates(pooled, rule)
+    pctr, cost = click_rates(pooled, rule), cost_per_gain(pooled, true_gains, rule)
+    if not with_sample:
+        return _without_sample(*_scales(finite, pctr, pooled), cost)
     count = pooled.auction_count
-    size = min(count, SAMPLE_ROWS) if with_sample else 0
-    numbers = np.arange(size) * count // max(size, 1)
+    size = min(count, SAMPLE_ROWS)
+    numbers = np.arange(size) * count // size
     rows, progress, clock = rows_of(pooled, numbers), np.empty(size), np.empty(size)
     start = 0
-    for period in periods if size else ():
+    for period in periods:
         length, bounds = period.auction_count, tick_bounds(period, ticks)
         inside = (numbers >= start) & (numbers < start + length)
         progress[inside] = (numbers[inside] - start) / length
@@ -89,7 +91,7 @@ def summarise_history(
         start += length
     return History(
         *_scales(finite, pctr, pooled),
-        cost_per_conversion=cost_per_gain(pooled, true_gains, rule),
+        cost_per_conversion=cost,
         pcvr=pooled.pcvr[rows],
         true_rates=true_gains[rows],
         prices=prices[rows],
@@ -97,7 +99,7 @@ def summarise_history(
         field=np.zeros(size, np.int64) if pooled.field is None else pooled.field[rows],
         progress=progress,
         clock=clock,
-        weights=np.full(size, count / max(size, 1) / len(periods)),
+        weights=np.full(size, count / size / len(periods)),
         lower=rival_bids(pooled.take(rows), rule, len(rule.slots))[:, 1:],
         first_price=np.empty(0, bool) if pooled.first_price is None else pooled.first_price[rows],
         order_size=None if pooled.order_size is None else pooled.order_size[rows],
@@ -106,10 +108,14 @@ def summarise_history(
 
 def without_history(auctions: Auctions, target_cost: float, rule: AuctionRule) -> History:
     """Take the scales from the episode's predicted values, since its prices are still hidden."""
-    empty, pctr = np.empty(0), click_rates(auctions, rule)
-    scales = _scales(auctions.predicted_gains * target_cost, pctr, auctions)
+    scales = _scales(auctions.predicted_gains * target_cost, click_rates(auctions, rule), auctions)
+    return _without_sample(*scales, np.nan)
+
+
+def _without_sample(median_price: float, largest_bid: float, cost: float) -> History:
+    none, no_fields = np.empty(0), np.empty(0, np.int64)
     return History(
-        *scales, np.nan, empty, empty, empty, empty, empty.astype(np.int64), empty, empty, empty
+        median_price, largest_bid, cost, none, none, none, none, no_fields, none, none, none
     )
 
 
@@ -124,17 +130,22 @@ def _scales(prices: np.ndarray, pctr: np.ndarray, auctions: Auctions) -> tuple[f
     """Return the median price and the largest bid."""
     priced = (prices > 0) & (prices < np.inf) & (pctr > 0)
     largest_bid = 0.0 if auctions.bid is None else float(auctions.bid.max())
-    if not priced.any():
+    paid, counts = prices[priced], auctions.auctions_per_row
+    if not len(paid):
         return 1.0, largest_bid or 1.0  # nothing costs anything, so any scale does
     # Duals move once an auction, so the scale is what an auction costs, not what a click does.
-    paid, counts = prices[priced], auctions.auctions_per_row
     median = _median(paid * pctr[priced], None if counts is None else counts[priced])
     return median, largest_bid or float(paid.max())
 
 
 def _median(values: np.ndarray, weights: np.ndarray | None) -> float:
+    """It may reorder `values`."""
     if weights is None:
-        return float(np.median(values))
+        middle = len(values) // 2
+        values.partition(middle)  # np.median takes several times as long on a small array
+        return float(
+            values[middle] if len(values) % 2 else (values[:middle].max() + values[middle]) / 2
+        )
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     half = cumulative[-1] / 2

@@ -2,13 +2,16 @@
 
 import hashlib
 import os
+import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from time import perf_counter
 from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -35,6 +38,29 @@ def specialised(template: Callable[..., Any], key: object | None, **names: Any) 
     digest = hashlib.sha256(repr((key, _source_stamp())).encode()).hexdigest()[:20]
     function.__qualname__ = f"{template.__name__}_{digest}"
     return kernel(function)
+
+
+def running_seconds() -> float:
+    """Return the time on a clock that stops while this thread compiles or loads a kernel."""
+    return perf_counter() - _COMPILING.seconds
+
+
+class _CompileTimer(event.Listener, threading.local):
+    seconds, _depth, _started = 0.0, 0, 0.0
+
+    def on_start(self, _: event.Event) -> None:
+        if not self._depth:
+            self._started = perf_counter()
+        self._depth += 1
+
+    def on_end(self, _: event.Event) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.seconds += perf_counter() - self._started
+
+
+_COMPILING = _CompileTimer()
+event.register("numba:compiler_lock", _COMPILING)
 
 
 @cache

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from bidreplay.method.jit import kernel
+
 
 def cost_per_conversion(spend: float, conversions: float) -> float | None:
     if conversions > 0:
@@ -19,8 +21,7 @@ def guarantees(
     exposures: np.ndarray | float = 1.0,
 ) -> dict[str, float | bool | None]:
     """Return a row of `guarantees`, for mirror descent's wins on the adjusted values."""
-    d_max = float(np.abs(adjusted_values - true_values).max())
-    v_min = float(true_values.min())
+    d_max, v_min = _largest_gap_and_least_value(true_values, adjusted_values)
     xi = d_max / v_min if v_min > 0 else math.inf
     true_won = float((true_values[won] * exposures).sum())
     return {
@@ -35,3 +36,11 @@ def guarantees(
         else None,
         "ros_violation": spend - true_won,
     }
+
+
+@kernel
+def _largest_gap_and_least_value(true: np.ndarray, adjusted: np.ndarray) -> tuple[float, float]:
+    gap, least = 0.0, np.inf
+    for row in range(len(true)):
+        gap, least = max(gap, abs(adjusted[row] - true[row])), min(least, true[row])
+    return gap, least

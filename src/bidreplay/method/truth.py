@@ -6,6 +6,7 @@ import numpy as np
 
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.draws import DRAWS
+from bidreplay.method.jit import kernel
 from bidreplay.method.streams import stream
 from bidreplay.method.weights import as_effective_rows, product
 
@@ -72,7 +73,15 @@ def observe_rates(
     if truth != "gaussian":
         return source
     noise = stream(seed, campaign, period, "noise").standard_normal(len(auctions))
-    return np.clip(auctions.pcvr + source * noise, 0, 1)
+    return _with_noise(auctions.pcvr, source, noise)
+
+
+@kernel
+def _with_noise(pcvr: np.ndarray, sigma: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return the noisy rates, within [0, 1], in the place of `noise`."""
+    for row in range(len(noise)):
+        noise[row] = min(max(pcvr[row] + sigma[row] * noise[row], 0.0), 1.0)
+    return noise
 
 
 def totals(
@@ -84,11 +93,25 @@ def totals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's weighted number of observations, allowing for maturity, and their sum."""
     counts = product(maturity, weights)
-    observations = observations if weights is None else observations * weights
-    if (unseen := np.isnan(observations)).any():
-        cells, observations = cells[~unseen], observations[~unseen]
-        counts = None if counts is None else counts[~unseen]
-    return np.bincount(cells, counts, size), np.bincount(cells, observations, size)
+    seen, sums = _totals(
+        cells, observations if weights is None else observations * weights, counts, size
+    )
+    return seen.astype(np.int64) if counts is None else seen, sums
+
+
+@kernel
+def _totals(
+    cells: np.ndarray, amounts: np.ndarray, counts: np.ndarray | None, least_size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    size = least_size
+    for row in range(len(cells)):
+        size = max(size, cells[row] + 1)
+    seen, sums = np.zeros(size), np.zeros(size)
+    for row in range(len(cells)):
+        if not np.isnan(amounts[row]):
+            seen[cells[row]] += 1.0 if counts is None else counts[row]
+            sums[cells[row]] += amounts[row]
+    return seen, sums
 
 
 def maturity_of(auctions: Auctions, truth: str) -> np.ndarray | None:

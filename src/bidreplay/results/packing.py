@@ -4,7 +4,6 @@ It is part of the stored formats, and holds no pickle.
 """
 
 import json
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,9 +24,9 @@ def pack(parts: Mapping[str, Any]) -> bytes:
 
 def unpack(packed: bytes) -> dict[str, Any]:
     offset = packed.index(b"\n") + 1
-    header = json.loads(packed[:offset])
+    header = json.loads(packed[:offset].decode())
     parts: dict[str, Any] = header["numbers"]
     for name, kind, shape in header["arrays"]:
-        parts[name] = np.frombuffer(packed, kind, math.prod(shape), offset).reshape(shape).copy()
+        parts[name] = np.ndarray(shape, kind, packed, offset).copy()
         offset += parts[name].nbytes
     return parts

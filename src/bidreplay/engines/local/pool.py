@@ -25,6 +25,9 @@ _LEAST_PARALLEL_ROWS = 1_000_000
 _STANDARD_OUTPUT, _STANDARD_ERROR = 1, 2
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",  # each worker has one core, as on Spark
+    # glibc would hand each freed array back to the system, and fault its pages in again.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # a large episode is no leak, so restart no worker for it
 }
 

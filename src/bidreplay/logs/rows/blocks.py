@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bidreplay.logs.rows.records import to_records
+from bidreplay.method.jit import kernel
 from bidreplay.settings.columns import CONSTRAINTS
 
 
@@ -31,6 +32,7 @@ class Kind(IntEnum):
 
 
 NO_PERIOD = ""  # of a block that belongs to a whole campaign, or to no episode
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 ANY_SIZE = 1 << 40  # as a limit on a block's bytes
 # The least and the greatest value of each constraint in a block. They differ only in a bad log.
 CONSTRAINT_RANGES = tuple(f"{name}_{end}" for name in CONSTRAINTS for end in ("low", "high"))
@@ -77,28 +79,26 @@ def pack(
     slice_bits: int | None = None,
 ) -> pa.RecordBatch:
     """Return the rows as blocks, each of one episode and, given `slice_bits`, of one slice."""
-    keys = rows.campaigns.astype(np.int64) * len(rows.period_names) + rows.periods
-    groups = keys
+    groups = rows.campaigns.astype(np.int64) * len(rows.period_names) + rows.periods
     if slice_bits is not None:
         slices, distinct = pd.factorize(rows.columns["auction"] >> slice_bits)
-        groups = keys * len(distinct) + slices
-    order: Any = slice(None)
-    if (groups[1:] < groups[:-1]).any():
-        order = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
-    groups, count = groups[order], len(groups)
-    records = to_records(rows.columns, layout)
-    if not isinstance(order, slice):  # whole rows move far quicker than each field on its own
-        records = records.view(f"V{layout.itemsize}").take(order).view(layout)
+        groups = groups * len(distinct) + slices
+    if groups.max() >= len(groups):
+        groups = np.unique(groups, return_inverse=True)[1]
+    sizes, count = np.bincount(groups), len(groups)
+    order = _group_order(groups, sizes)
+    # Whole rows move far quicker than each field on its own.
+    records = to_records(rows.columns, layout).view(f"V{layout.itemsize}").take(order).view(layout)
 
-    group_starts = np.concatenate([[0], np.flatnonzero(groups[1:] != groups[:-1]) + 1])
+    group_starts = np.cumsum(sizes) - sizes
     per_block = max(block_bytes // layout.itemsize, 1)
-    block_counts = -(-np.diff(group_starts, append=count) // per_block)
+    block_counts = -(-sizes // per_block)
     within = np.arange(block_counts.sum()) - np.repeat(
         np.cumsum(block_counts) - block_counts, block_counts
     )
     starts = np.repeat(group_starts, block_counts) + within * per_block
     bounds = np.append(starts, count)
-    first_rows = starts if isinstance(order, slice) else order[starts]
+    first_rows = order[starts]
 
     columns = {
         "kind": np.full(len(starts), Kind.ROWS, np.int8),
@@ -112,11 +112,9 @@ def pack(
     }
     for name in CONSTRAINTS:
         if name in rows.columns:
-            values = rows.columns[name][order]
-            for end, extreme in (("low", np.fmin), ("high", np.fmax)):
-                columns[f"{name}_{end}"] = pa.array(
-                    extreme.reduceat(values, starts), from_pandas=True
-                )
+            extremes = _extremes(rows.columns[name], groups, len(sizes))[:, groups[first_rows]]
+            for end, values in zip(("low", "high"), extremes, strict=True):
+                columns[f"{name}_{end}"] = pa.array(values, from_pandas=True)
     if "category" in rows.columns:
         columns["category"] = rows.columns["category"][first_rows].astype(np.int32)
     if "known_time" in rows.columns:
@@ -124,14 +122,48 @@ def pack(
     return make_batch(columns)
 
 
+@kernel
+def _group_order(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the rows in a stable order of their groups, by a counting sort."""
+    order, places = np.empty(len(groups), np.int64), np.zeros(len(sizes), np.int64)
+    for group in range(1, len(sizes)):
+        places[group] = places[group - 1] + sizes[group - 1]
+    for row, group in enumerate(groups):
+        order[places[group]] = row
+        places[group] += 1
+    return order
+
+
+@kernel
+def _extremes(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """Return each group's least value, and each one's greatest. They are NaN if it has none."""
+    found = np.full((2, size), np.nan)
+    for row, group in enumerate(groups):
+        if values[row] != found[0, group]:
+            found[0, group] = np.fmin(found[0, group], values[row])
+        if values[row] != found[1, group]:
+            found[1, group] = np.fmax(found[1, group], values[row])
+    return found
+
+
 def digests(records: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Return a checksum of each run of records. They add up the same however rows are split."""
-    mixed = np.ones(len(records), np.int64)
-    for name in (records.dtype.names or ())[1:]:
-        mixed *= 3
-        mixed += records[name].view(f"i{records.dtype[name].itemsize}")
-    mixed *= records["auction"] * 2 + 1
-    return np.add.reduceat(mixed, starts)
+    data, size = records.view(np.uint8), records.itemsize
+    words = np.ndarray((len(records), size // 8), np.uint64, data, 0, (size, 8))
+    last_words = np.ndarray(len(records), np.uint64, data, size - 8, size)
+    return _summed_hashes(words, last_words, starts).view(np.int64)
+
+
+@kernel
+def _summed_hashes(words: np.ndarray, last_words: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    sums = np.zeros(len(starts), np.uint64)
+    for run, start in enumerate(starts):
+        for row in range(start, starts[run + 1] if run + 1 < len(starts) else len(words)):
+            mixed = last_words[row]
+            for word in range(words.shape[1]):
+                mixed = (mixed ^ mixed >> np.uint64(32)) * _MIXER + words[row, word]
+            sums[run] += (mixed ^ mixed >> np.uint64(32)) * _MIXER
+    return sums
 
 
 def payloads(records: np.ndarray, bounds: np.ndarray) -> pa.Array:

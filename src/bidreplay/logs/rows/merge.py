@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from bidreplay.logs.rows import blocks
 from bidreplay.logs.rows.blocks import Kind
 
-_SMALL_ROWS = 100
+_SMALL_ROWS = 1000
 _HELD_BYTES = 96 << 20
 _HELD_BATCHES = 2_000
 

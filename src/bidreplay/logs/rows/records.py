@@ -1,6 +1,7 @@
 """Records: valid rows in a fixed binary layout, and the way from them to an episode's auctions."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +40,13 @@ def to_auctions(
 
     def column(name: str) -> np.ndarray:
         # numba would compile again for an array that is not contiguous, aligned and writable.
-        return np.require(records[name][order], requirements=["C", "A", "W"])
+        return records[name].copy() if isinstance(order, slice) else records[name][order]
 
-    names = set(records.dtype.names or ())
-    plain = names & {*LOG_COLUMNS, "field", "first_price"} - {"auction", "time", *plan.lower_prices}
-    columns = {name: column(name) for name in sorted(plain)}
-    for name in filter(_is_label, plain):
-        labels = columns[name]
-        columns[name] = labels == 1 if name == "won" else _label_values(labels)
+    names = records.dtype.names or ()
+    plain, labels = _plain_fields(names, tuple(plan.lower_prices))
+    columns = {name: column(name) for name in plain}
+    for name in labels:
+        columns[name] = columns[name] == 1 if name == "won" else _label_values(columns[name])
     plan.conventions.censor_prices(columns, auction_rule(plan.config))
     if plan.segments:
         columns["segments"] = np.column_stack([column(name) for name in plan.segments])
@@ -65,9 +65,20 @@ def to_auctions(
     return Auctions.from_columns(columns).for_objective(buys_revenue), repeats
 
 
+@cache
+def _plain_fields(names: tuple[str, ...], others: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """Return the fields that become columns under their own names, and the labels among them."""
+    plain = sorted(
+        {*LOG_COLUMNS, "field", "first_price"}.intersection(names) - {"auction", "time", *others}
+    )
+    return plain, list(filter(_is_label, plain))
+
+
 def kept_rows(records: np.ndarray, plan: ReadPlan) -> tuple[np.ndarray | slice, Repeats]:
     """Return the records to replay, in auction order, and the count of repeats among them all."""
     order, tied, ties = _auction_order(records)
+    if not len(tied) and not (plan.ordered_by_file and plan.config.log.drop_repeats):
+        return order, Repeats(0, 0, 1)
     repeated, repeated_auctions = _find_repeats(records, order, tied, plan)
     repeats = Repeats(len(repeated), repeated_auctions, int(np.bincount(ties).max(initial=1)))
     if plan.config.log.drop_repeats and len(repeated):
@@ -132,8 +143,6 @@ def _find_repeats(
         values["auction"] = 0
         firsts = np.unique(_as_bytes(values), return_index=True)[1]
         return np.delete(np.arange(len(records)), firsts), 0
-    if not len(places):
-        return places, 0
     tied = records[order[places] if isinstance(order, np.ndarray) else places]
     equal = _as_bytes(tied)[1:] == _as_bytes(tied)[:-1]
     same_auction = ~equal
