@@ -98,8 +98,10 @@ class Ucb(AuctionBidder):
     shades = True
 
     def start(self, episode: Episode) -> Any:
+        grid = np.arange(GRID) * (episode.largest_bid / (GRID - 1))
+        grid[-1] = episode.largest_bid
         return new_state(
-            grid=np.linspace(0, episode.largest_bid, GRID),
+            grid=grid,
             grid_wins=np.zeros(GRID),
             grid_payments=np.zeros(GRID),
             costs=np.zeros(GRID),

@@ -7,8 +7,9 @@ import struct
 import tempfile
 import uuid
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from io import FileIO
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from bidreplay.engines.scratch_folder import scratch_folder
 from bidreplay.errors import BidreplayError
 from bidreplay.logs.rows import blocks
 
+_MOST_OPEN_FILES = 100  # macOS allows a process 256
 _LOCATION = np.dtype([("file", "V16"), ("start", "<i8"), ("size", "<i8")])
 _LOCATION_FIELDS = struct.Struct("<16sqq")
 
@@ -54,14 +56,40 @@ class Scratch:
         return np.frombuffer(b"".join(locations), _LOCATION)["size"]
 
     def read(self, locations: Iterable[bytes]) -> np.ndarray:
+        with self.reader() as reader:
+            return reader.read(locations)
+
+    def reader(self) -> "closing[ScratchReader]":
+        return closing(ScratchReader(self.folder))
+
+
+class ScratchReader:
+    """Keeps files open between reads, since each of many small episodes needs the same ones."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._files: dict[bytes, FileIO] = {}
+
+    def read(self, locations: Iterable[bytes]) -> np.ndarray:
         """Return the payloads at these locations end to end, as bytes."""
         parts = list(map(_LOCATION_FIELDS.unpack, locations))
-        joined, done = np.empty(sum(size for _, _, size in parts), np.uint8), 0
+        joined, done = np.empty(sum([size for _, _, size in parts]), np.uint8), 0
+        space = joined.data
         for name, start, size in parts:
-            with open(f"{self.folder}/{name.hex()}", "rb", buffering=0) as file:
-                file.seek(start)
-                done += file.readinto(joined[done : done + size].data)
+            file = self._files.get(name) or self._open(name)
+            file.seek(start)
+            done += file.readinto(space[done : done + size])
         return joined[:done]
+
+    def close(self) -> None:
+        while self._files:
+            self._files.popitem()[1].close()
+
+    def _open(self, name: bytes) -> FileIO:
+        if len(self._files) == _MOST_OPEN_FILES:
+            self._files.popitem()[1].close()  # the newest, since episodes read them in one order
+        self._files[name] = FileIO(f"{self._folder}/{name.hex()}")
+        return self._files[name]
 
 
 def _unwritable(folder: str, error: OSError) -> BidreplayError:

@@ -70,8 +70,10 @@ class BidderAdapter:
         self, bidder: Bidder, episode: Episode, inputs: BidderInputs, shade: str | None
     ) -> None:
         self.bidder, self.inputs, self._segments = bidder, inputs, episode.segments
-        self.bids_by_tick = isinstance(bidder, TickBidder)
-        self._position, self._unreported = 0, deque[_FinishedTick]()
+        self._tick_bidder = bidder if isinstance(bidder, TickBidder) else None
+        self.bids_by_tick = self._tick_bidder is not None
+        self._position = 0
+        self._unreported: deque[_FinishedTick] = deque()
         self.state: Any = start(bidder, episode)
         if isinstance(bidder, AuctionBidder):
             self.kernels = Kernels.of(bidder.bid, bidder.observe, bidder.feedback)
@@ -101,7 +103,7 @@ class BidderAdapter:
         return Duals(*(None if dual is None else float(dual) for dual in found))
 
     def open_tick(self, remaining: float) -> None:
-        if not isinstance(self.bidder, TickBidder):
+        if (bidder := self._tick_bidder) is None:
             return
         inputs, timetable, position = self.inputs, self.inputs.timetable, self._position
         for _, first, outcomes in self._unreported:
@@ -122,11 +124,11 @@ class BidderAdapter:
             segments=segments_of(self._segments, of_tick(context["segments"])),
         )
         self.buffer = self._unshaded_state[: len(values)]
-        self.buffer["offer"] = checked_bids(self.bidder, self._open_tick)
+        self.buffer["offer"] = checked_bids(bidder, self._open_tick)
         self.buffer["first"][0] = timetable.bounds[position]
 
     def close_tick(self) -> None:
-        if not isinstance(self.bidder, TickBidder):
+        if (bidder := self._tick_bidder) is None:
             return
         timetable, waiting = self.inputs.timetable, self._unreported
         outcomes = self.buffer.copy() if timetable.delay else self.buffer
@@ -135,7 +137,7 @@ class BidderAdapter:
         reported = timetable.reported[self._position]
         while waiting and waiting[0].first + len(waiting[0].outcomes) <= reported:
             tick, _, outcomes = waiting.popleft()
-            self.bidder.observe(tick, tick_outcome(outcomes, self.bidder.feedback))
+            bidder.observe(tick, tick_outcome(outcomes, bidder.feedback))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """What a win costs, how it is booked, and what its bidder is told. Both loops use these."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numba
@@ -27,11 +27,10 @@ class WinBook(NamedTuple):
 
 
 class Ledger:
-    """One strategy's accounts over one episode.
+    """One strategy's accounts over one episode. The loops fill its book, and then close it.
 
     It has an entry for each win. Where a row is several auctions, one entry holds all its wins of
-    one slot, and `counts` says how many those are. Entries and totals are computed once, so read
-    them only after the last auction.
+    one slot, and `counts` says how many those are.
     """
 
     def __init__(
@@ -53,36 +52,21 @@ class Ledger:
         self.book = WinBook(rows, payments[entries], (slots + 1).astype(np.int8))
         self.counts = counts[entries]
 
-    @cached_property
-    def won(self) -> np.ndarray:
-        """The row of each entry."""
-        return self.book.auctions[: self.wins]
-
-    @cached_property
-    def payments(self) -> np.ndarray:
-        return self.book.payments[: self.wins]
-
-    @cached_property
-    def slots_won(self) -> np.ndarray:
-        """The slot of each entry, from 1."""
-        return self.book.slots[: self.wins]
-
-    @cached_property
-    def exposures(self) -> np.ndarray | float:
-        """How many times each entry's ad is expected to be seen."""
-        chances = (
-            self.slots[0] if len(self.slots) == 1 else np.array(self.slots)[self.slots_won - 1]
-        )
-        return chances * self.counts
+    def close(self) -> None:
+        """Set the entries and the spend, once the last auction has run."""
+        self.won = self.book.auctions[: self.wins]  # the row of each entry
+        self.payments = self.book.payments[: self.wins]
+        self.slots_won = self.book.slots[: self.wins]  # from 1
+        self.spend = min(float(self.payments.sum()), self.budget)
+        slots = self.slots
+        chances = slots[0] if len(slots) == 1 else np.array(slots)[self.slots_won - 1]
+        # How many times each entry's ad is expected to be seen.
+        self.exposures: np.ndarray | float = chances * self.counts
 
     def count(self, entries: np.ndarray) -> int:
         """Return the wins in a mask of the entries."""
         is_single = isinstance(self.counts, int)
         return int(np.count_nonzero(entries) if is_single else (entries * self.counts).sum())
-
-    @cached_property
-    def spend(self) -> float:
-        return min(float(self.payments.sum()), self.budget)
 
     def total(self, per_exposure: np.ndarray) -> float:
         """Return what its wins are expected to bring, given each auction's rate or gain."""

@@ -44,7 +44,6 @@ def ignore_outcome(state: Any, auction: Auction, outcome: Outcome) -> None: ...
 
 def start(bidder: Bidder, episode: Episode) -> Any:
     """Start a bidder on what it may see of the episode. Returns a per-auction bidder's state."""
-    assert isinstance(bidder, AuctionBidder | TickBidder)
     hides_history = episode.history is not None and "history" not in bidder.feedback
     visible = replace(episode, history=None) if hides_history else episode
     state = None
@@ -52,6 +51,7 @@ def start(bidder: Bidder, episode: Episode) -> Any:
         vars(bidder).setdefault("episode", visible)
         bidder.start(visible)
     else:
+        assert isinstance(bidder, AuctionBidder)
         state = bidder.start(visible)
     if type(bidder) not in BUILT_IN.values() and (found := list(check_functions(bidder, state))):
         raise BidderError("; ".join(found))

@@ -58,6 +58,7 @@ class LiveMarket:
             ledger = Ledger(0, replay.constraints.budget, self._rule.slots, record_bids=False)
             ledger.book = WinBook(*(column[account["first"] :] for column in self._book))
             ledger.wins, ledger.remaining = int(account["wins"]), float(account["remaining"])
+            ledger.close()
             ledgers.append(ledger)
         return ledgers
 

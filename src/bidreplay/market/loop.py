@@ -73,8 +73,10 @@ def run_steps(
         if reached < stop:
             raise BidderError(f"its bid in auction {reached} is NaN")
         bidder.close_tick()
-        if has_copies and stop == bounds[-1]:
-            ledger.book_totals(counts, payments)
+        if stop == bounds[-1]:
+            if has_copies:
+                ledger.book_totals(counts, payments)
+            ledger.close()
         yield
 
 

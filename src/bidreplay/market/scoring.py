@@ -33,7 +33,7 @@ class Scorer:
     def __init__(self, sample: EpisodeSample, constraints: Constraints) -> None:
         self._sample, self._outcomes = sample, sample.outcomes
         self._budget, self._objective = constraints.budget, constraints.objective
-        self._draws = WeakKeyDictionary[Ledger, Draws | None]()
+        self._draws: WeakKeyDictionary[Ledger, Draws | None] = WeakKeyDictionary()
 
     def totals(self, ledger: Ledger) -> Row:
         """Return the columns that `scores`, `what_if` and `rollout_scores` share."""

@@ -93,6 +93,8 @@ class CensoringIntervals:
 
     def sample(self, size: int) -> "CensoringIntervals":
         """Return up to `size` evenly spaced rows, from those that limit the price at all."""
+        if not len(self):
+            return self
         informative = np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
         size = max(min(size, len(informative)), 0)
         if size == len(self):

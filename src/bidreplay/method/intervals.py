@@ -4,13 +4,14 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 RESAMPLES = 2000
+_DRAWN_AT_ONCE = 30_000  # few enough to stay in the processor's cache
 LEAST_PERIODS = 3  # to estimate how a result varies from day to day
 
 
 def resampled_means(values: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Return the column means of each resample of the rows. The columns are paired."""
     rows = len(values)
-    step = max(1, 2_000_000 // rows)
+    step = max(1, _DRAWN_AT_ONCE // rows)
     means = []
     for done in range(0, RESAMPLES, step):
         count = min(step, RESAMPLES - done)

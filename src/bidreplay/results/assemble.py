@@ -1,11 +1,12 @@
 """Building result tables, in their schemas and in a fixed order."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bidreplay.identifiers import natural_key
 from bidreplay.results import tables
@@ -20,13 +21,18 @@ def assemble(name: str, parts: list[pa.Table], config: Config, strategies: list[
     table = pa.concat_tables(parts, promote_options="default").combine_chunks()
     orders = []
     for key in reversed(tables.keys(name, config)):
-        codes, values = pd.factorize(table[key].to_pandas(), use_na_sentinel=False)
-        order = sorted(
-            values, key=lambda value: value if isinstance(value, float) else natural_key(str(value))
-        )
-        order = strategies if key == "strategy" else order
-        orders.append(pd.Index(order).get_indexer(values)[codes])
+        encoded = pc.dictionary_encode(table[key].combine_chunks(), null_encoding="encode")
+        values = encoded.dictionary.to_pylist()
+        order = strategies if key == "strategy" else sorted(values, key=_sort_key)
+        ranks = {value: rank for rank, value in enumerate(order)}
+        of_values = np.array([ranks.get(value, -1) for value in values], np.int32)
+        orders.append(of_values[encoded.indices.to_numpy()])
     return table.take(np.lexsort(orders))
+
+
+@lru_cache(maxsize=1 << 17, typed=True)  # every table has the same campaigns
+def _sort_key(value: Any) -> Any:
+    return value if isinstance(value, float) else natural_key(str(value))
 
 
 def assemble_all(stages: Iterable[Parts], config: Config, strategies: list[str]) -> Tables:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from bidreplay.method.calibration import Calibration
-from bidreplay.method.censored_prices import CensoringIntervals
+from bidreplay.method.censored_prices import NO_INTERVALS, CensoringIntervals
 from bidreplay.method.history import History
 from bidreplay.method.level_model import LevelModel, ValueLevels, pool_levels
 from bidreplay.method.orders.summary import CampaignOrders, EpisodeOrders
@@ -110,8 +110,8 @@ def _points_from(parts: dict[str, Any], name: str) -> tuple[np.ndarray, Features
 def _calibration_parts(calibration: Calibration) -> dict[str, Any]:
     parts = dict(vars(calibration))
     history, intervals = parts.pop("history"), parts.pop("price_intervals")
-    low = np.where(np.isneginf(intervals.low), _NO_LOWER_LIMIT, intervals.low)
-    parts[_INTERVALS] = np.stack([intervals.pcvr, low, intervals.high])
+    low = np.where(intervals.low == -np.inf, _NO_LOWER_LIMIT, intervals.low)
+    parts[_INTERVALS] = np.array([intervals.pcvr, low, intervals.high])
     for name in _OPTIONAL_OF_INTERVALS:
         if (column := getattr(intervals, name)) is not None:
             parts[f"{_INTERVALS} {name}"] = column
@@ -122,11 +122,11 @@ def _calibration_from(parts: dict[str, Any]) -> Calibration:
     history = History(
         **{name: parts.pop(name) for name in History.__dataclass_fields__ if name in parts}
     )
-    pcvr, low, high = parts.pop(_INTERVALS, np.empty((3, 0)))
-    intervals = CensoringIntervals(
-        pcvr,
-        np.where(low == _NO_LOWER_LIMIT, -np.inf, low),
-        high,
-        *(parts.pop(f"{_INTERVALS} {name}", None) for name in _OPTIONAL_OF_INTERVALS),
-    )
+    stored = parts.pop(_INTERVALS, None)
+    optional = [parts.pop(f"{_INTERVALS} {name}", None) for name in _OPTIONAL_OF_INTERVALS]
+    intervals = NO_INTERVALS
+    if stored is not None and stored.size:
+        pcvr, low, high = stored
+        low = np.where(low == _NO_LOWER_LIMIT, -np.inf, low)
+        intervals = CensoringIntervals(pcvr, low, high, *optional)
     return Calibration(history=history, price_intervals=intervals, **parts)

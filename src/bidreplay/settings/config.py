@@ -343,8 +343,9 @@ class WhatIf(Section):
 
     @property
     def factors(self) -> list[tuple[float, float]]:
-        pairs = product(sorted({1.0, *self.budget}), sorted({1.0, *self.target_cpa}))
-        return list(pairs) if self.budget or self.target_cpa else []
+        if not (self.budget or self.target_cpa):
+            return []
+        return list(product(sorted({1.0, *self.budget}), sorted({1.0, *self.target_cpa})))
 
 
 class Rollout(Section):

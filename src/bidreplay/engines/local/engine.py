@@ -153,8 +153,9 @@ def _run_function(
     function: TaskFunction, scratch: Scratch, located: list[tuple[int, bytes]]
 ) -> Batches:
     """Run one task. `located` has each block's member and its place in scratch, in order."""
-    members = (
-        Member(position, partial(scratch.read, [location for _, location in blocks]))
-        for position, blocks in groupby(located, itemgetter(0))
-    )
-    return [scratch.store(as_batch(outputs)) for outputs in in_batches(function(members))]
+    with scratch.reader() as reader:
+        members = (
+            Member(position, partial(reader.read, [location for _, location in blocks]))
+            for position, blocks in groupby(located, itemgetter(0))
+        )
+        return [scratch.store(as_batch(outputs)) for outputs in in_batches(function(members))]

@@ -61,28 +61,26 @@ class SparkBlocks(Blocks):
                 extreme(name).alias(name),
                 source_of("source", name).alias(f"{name}_source"),
             ]
-        # Notes have no campaign, so they form one more group, and need no job of their own.
-        notes = F.collect_list(F.when(F.col("kind") == int(Kind.NOTES), F.col("payload")))
+        # Each note is a group too, so they need no job of their own. As an aggregate, they would
+        # make Spark sort the blocks instead of hashing them.
+        note = F.when(F.col("kind") == int(Kind.NOTES), F.col("payload")).alias("note")
         summary = (
             self.frame.where(F.col("kind") != int(Kind.REJECTED))
-            .groupBy(*EPISODE_KEYS)
+            .groupBy(*EPISODE_KEYS, note)
             .agg(
+                F.count("kind").alias("blocks"),
                 F.sum("rows").alias("rows"),
                 F.sum(F.col("digest").cast("decimal(38,0)")).alias("digest"),
                 F.min("category").alias("category"),
                 F.max("last_time").alias("last_time"),
                 *extremes,
-                notes.alias("notes"),
             )
         )
-        groups = summary.collect()
-        episodes = pd.DataFrame(
-            [group for group in groups if group.campaign is not None], columns=summary.columns
-        )
-        return ScanStatistics.from_summaries(
-            episodes.drop(columns="notes"),
-            (bytes(note) for group in groups for note in group.notes),
-        )
+        groups = pd.DataFrame(summary.collect(), columns=summary.columns, dtype=object)
+        is_note = groups["note"].notna()
+        notes = groups["note"][is_note].repeat(groups["blocks"][is_note].astype(int))
+        episodes = groups[~is_note].drop(columns=["note", "blocks"]).infer_objects()
+        return ScanStatistics.from_summaries(episodes, map(bytes, notes))
 
     def collect(self) -> list[Output]:
         rows = self.frame.select("kind", "campaign", "payload").collect()

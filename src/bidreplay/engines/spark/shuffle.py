@@ -1,10 +1,10 @@
 """The one shuffle of the stages: join blocks to their groups, and run a pandas UDF over them."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from functools import partial
-from itertools import groupby
-from operator import attrgetter
-from typing import Any
+from itertools import chain, groupby
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -55,23 +55,26 @@ def map_groups(
 def _run_task(
     frames: Iterable[pd.DataFrame], function: TaskFunction, scratch: Scratch | None
 ) -> Iterator[pd.DataFrame]:
-    blocks = (block for frame in frames for block in frame.itertuples(index=False))
-    members = (
-        Member(
-            position, partial(_join_payloads, same_member, scratch if kind == Kind.ROWS else None)
-        )
-        for (position, kind), same_member in groupby(blocks, attrgetter("position", "kind"))
+    blocks = chain.from_iterable(
+        zip(*(frame[name].tolist() for name in frame), strict=True) for frame in frames
     )
-    for outputs in with_marked_errors(in_batches(function(members))):
-        yield pd.DataFrame(outputs, columns=["kind", "campaign", "payload"])
+    with scratch.reader() if scratch else nullcontext() as reader:
+        read_rows = reader.read if reader else _joined
+        members = (
+            Member(
+                position,
+                partial(read_rows if kind == Kind.ROWS else _joined, map(itemgetter(2), same)),
+            )
+            for (position, kind), same in groupby(blocks, itemgetter(0, 1))
+        )
+        for outputs in with_marked_errors(in_batches(function(members))):
+            yield pd.DataFrame(outputs, columns=["kind", "campaign", "payload"])
 
 
-def _join_payloads(blocks: Iterable[Any], scratch: Scratch | None) -> np.ndarray:
-    if scratch:
-        return scratch.read(block.payload for block in blocks)
+def _joined(payloads: Iterable[bytes]) -> np.ndarray:
     joined = bytearray()
-    for block in blocks:
-        joined += block.payload
+    for payload in payloads:
+        joined += payload
     return np.frombuffer(joined, np.uint8)
 
 
