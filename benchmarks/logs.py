@@ -13,6 +13,7 @@ from bidreplay.logs.synthetic.auctionnet import TICKS, AuctionNetScenario
 
 _BYTES_PER_ROW = 200  # on disk at once: the log, Spark's cache and a shuffle
 _GROUP_ROWS = 1_000_000
+_LINKS = 2000  # file systems limit the links to one file
 
 
 def check_disk(folder: Path, rows: int) -> None:
@@ -91,6 +92,25 @@ def campaigns(path: Path, sizes: list[int], unused_columns: int = 0) -> Path:
             }
 
     return _write(path, 2 * sum(sizes), [chunks(7), chunks(8)])
+
+
+def small_files(folder: Path, count: int) -> Path:
+    """Two periods of 8 campaigns, in files of 8 rows and 200 unused columns.
+
+    The files of a period are links to one, since only their number matters.
+    """
+    path = folder / f"files-{count}"
+    if not (path / "_SUCCESS").exists():
+        originals = campaigns(folder / "one-row-each", [1] * 8, unused_columns=200)
+        path.mkdir(exist_ok=True)
+        for number in range(count):
+            file = path / f"part-{number:06}.parquet"
+            if number % _LINKS < 2:
+                shutil.copy(originals / f"part-{number % 2:02}.parquet", file)
+            else:
+                file.hardlink_to(path / f"part-{number - 2:06}.parquet")
+        (path / "_SUCCESS").touch()
+    return path
 
 
 def _write(path: Path, rows: int, files: Sequence[Iterable[dict[str, np.ndarray]]]) -> Path:

@@ -1,20 +1,34 @@
-"""The job with executors in processes of their own, and Spark's default driver heap."""
+"""The job or the floor, with executors in processes of their own and Spark's default driver heap.
+
+The log is reached through Hadoop's ViewFs, so that it is not a local path, and no network is timed.
+"""
 
 import os
 import sys
+from pathlib import Path
 
 import pyspark
 
 import bidreplay
+from benchmarks import floor
 
 if __name__ == "__main__":
-    path, output = sys.argv[1:]
+    work, log = sys.argv[1], Path(sys.argv[2])
     os.environ.setdefault("SPARK_HOME", os.path.dirname(pyspark.__file__))
     os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
     cluster = {
         "spark.master": "local-cluster[2,1,4096]",
         "spark.executor.memory": "4g",
         "spark.driver.memory": "1g",
+        "spark.hadoop.fs.viewfs.mounttable.logs.link./all": log.parent.as_uri(),
     }
-    settings = {"log.paths": [path], "periods": {"calibrate": [7], "test": [8]}}
-    bidreplay.evaluate(config=settings, output=output, spark=bidreplay.spark_session(cluster))
+    remote = f"viewfs://logs/all/{log.name}"
+    if work == "floor":
+        floor.hand_over(remote, [7, 8], cluster)
+    else:
+        overrides = {"log.paths": remote, "log.format": "auto", "periods.test": [8]}
+        bidreplay.evaluate(
+            config=bidreplay.load_config("conf/auctionnet.toml", overrides),
+            output=log.parent / "results",
+            spark=bidreplay.spark_session(cluster),
+        )

@@ -18,4 +18,8 @@ def open_parquet(file: Any, **options: Any) -> pq.ParquetFile:
 
 
 def parquet_writer(file: Any, schema: pa.Schema) -> pq.ParquetWriter:
-    return pq.ParquetWriter(file, schema, compression="zstd", write_page_checksum=True)
+    # Floats seldom repeat, and looking for repeats takes time.
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    return pq.ParquetWriter(
+        file, schema, compression="zstd", use_dictionary=repeating, write_page_checksum=True
+    )

@@ -30,15 +30,17 @@ class SegmentTotals:
         if not ledger.wins:
             return
         outcomes, mean_order = self._sample.outcomes, self._sample.episode.mean_order
-        entries = ledger.won, ledger.counts, ledger.payments, ledger.exposures
+        counts, exposures = np.asarray(ledger.counts).ravel(), np.asarray(ledger.exposures).ravel()
+        entries = ledger.won, counts, ledger.payments, exposures
         for dimension, (positions, codes) in self._dimensions.items():
-            used, wins, spend, conversions, gain = _sum_by_position(
-                positions, len(codes), *entries, outcomes.rates, outcomes.gains
-            )
+            wins, sums = np.zeros(len(codes), np.int64), np.zeros((3, len(codes)))
+            _add_up(wins, sums, positions, *entries, outcomes.rates, outcomes.gains)
+            [used] = wins.nonzero()
+            spend, conversions, gain = sums.take(used, axis=1)
             yield {
                 "dimension": dimension,
                 "code": codes[used],
-                "wins": wins,
+                "wins": wins[used],
                 "spend": spend,
                 "conversions": conversions,
                 "revenue": gain * (mean_order or np.nan),
@@ -46,24 +48,21 @@ class SegmentTotals:
 
 
 @kernel
-def _sum_by_position(
+def _add_up(
+    wins: np.ndarray,
+    sums: np.ndarray,
     positions: np.ndarray,
-    size: int,
     won: np.ndarray,
-    counts: np.ndarray | int,
+    counts: np.ndarray,
     payments: np.ndarray,
-    exposures: np.ndarray | float,
+    exposures: np.ndarray,
     rates: np.ndarray,
     gains: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the positions that have any wins, and their wins, spend, conversions and gain."""
-    count_of, exposure_of = np.broadcast_to(counts, len(won)), np.broadcast_to(exposures, len(won))
-    wins, sums = np.zeros(size, np.int64), np.zeros((3, size))
+) -> None:
+    """Add each entry to its segment. One count, or one exposure, may stand for all the entries."""
     for entry, row in enumerate(won):
-        position = positions[row]
-        wins[position] += count_of[entry]
+        position, exposure = positions[row], exposures[entry if len(exposures) > 1 else 0]
+        wins[position] += counts[entry if len(counts) > 1 else 0]
         sums[0, position] += payments[entry]
-        sums[1, position] += rates[row] * exposure_of[entry]
-        sums[2, position] += gains[row] * exposure_of[entry]
-    used = np.flatnonzero(wins)
-    return used, wins[used], sums[0][used], sums[1][used], sums[2][used]
+        sums[1, position] += rates[row] * exposure
+        sums[2, position] += gains[row] * exposure
