@@ -66,8 +66,8 @@ def on_cluster(folder: Path, scale: float) -> None:
     """Every row passes through the JVM and its shuffle, as it does on a cluster or from S3."""
     log = logs.market(folder, int(FULL_AUCTIONS * scale))
     local_master = two_periods(log).seconds
-    floor = run("benchmarks.on_cluster", "floor", log).seconds
-    ours = run("benchmarks.on_cluster", "job", log).seconds
+    floor = run("benchmarks.on_cluster", "floor", log, "--remote").seconds
+    ours = run("benchmarks.on_cluster", "job", log, "--remote").seconds
     print(f"  floor {floor:.1f} s, job {ours:.1f} s ({stage_seconds(folder)}): {ours / floor:.2f}")
     print(f"  over the job with a local master, {local_master:.1f} s: {ours / local_master:.2f}")
 

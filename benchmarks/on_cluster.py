@@ -1,6 +1,7 @@
 """The job or the floor, with executors in processes of their own and Spark's default driver heap.
 
-The log is reached through Hadoop's ViewFs, so that it is not a local path, and no network is timed.
+With --remote, the log is reached through Hadoop's ViewFs: it is then not a local path, and yet no
+network is timed.
 """
 
 import os
@@ -22,11 +23,11 @@ if __name__ == "__main__":
         "spark.driver.memory": "1g",
         "spark.hadoop.fs.viewfs.mounttable.logs.link./all": log.parent.as_uri(),
     }
-    remote = f"viewfs://logs/all/{log.name}"
+    path = f"viewfs://logs/all/{log.name}" if "--remote" in sys.argv else str(log)
     if work == "floor":
-        floor.hand_over(remote, [7, 8], cluster)
+        floor.hand_over(path, [7, 8], cluster)
     else:
-        overrides = {"log.paths": remote, "log.format": "auto", "periods.test": [8]}
+        overrides = {"log.paths": path, "log.format": "auto", "periods.test": [8]}
         bidreplay.evaluate(
             config=bidreplay.load_config("conf/auctionnet.toml", overrides),
             output=log.parent / "results",

@@ -1,5 +1,6 @@
 """How time and memory follow a log's rows, campaigns and files."""
 
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -48,17 +49,19 @@ def many_campaigns(folder: Path, scale: float) -> None:
 
 
 def many_files(folder: Path, scale: float) -> None:
-    log = logs.small_files(folder, int(100_000 * scale))
-    runs = {
-        "local": lambda: two_periods(log, "engine=local", watch=True),
-        "cluster": lambda: run("benchmarks.on_cluster", "job", log, watch=True),
+    count = int(100_000 * scale)
+    log, fewer = logs.small_files(folder, count), logs.small_files(folder, count // 20)
+    jobs = {
+        "Spark": partial(run, "benchmarks.on_cluster", "job", log),
+        "local": partial(two_periods, log, "engine=local"),
+        "Spark, a twentieth of them, remote": partial(
+            run, "benchmarks.on_cluster", "job", fewer, "--remote"
+        ),
     }
-    for name, job in runs.items():
-        measured = job()
-        print(
-            f"  {name}: {measured.seconds:.0f} s ({stage_seconds(folder)}); {measured.memory}",
-            flush=True,
-        )
+    for name, job in jobs.items():
+        measured = job(watch=True)
+        print(f"  {name}: {measured.seconds:.0f} s ({stage_seconds(folder)})")
+        print(f"    {measured.memory}", flush=True)
 
 
 def memory(folder: Path, scale: float) -> None:

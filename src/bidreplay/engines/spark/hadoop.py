@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # These show a file while it is being written. An object store shows it only once it is closed.
 _SHOWS_PARTIAL_FILES = ("hdfs", "viewfs", "webhdfs", "swebhdfs", "abfs", "abfss")
 _PIECE_BYTES = 8 << 20
+_BUFFER_BYTES = 4096  # Py4J decodes bytes one at a time, so read few ahead
 
 
 def escape_glob(path: str) -> str:
@@ -55,6 +56,8 @@ class HadoopStorage(Storage):
         self._gateway = session.sparkContext._gateway
         self._settings = session._jsparkSession.sessionState().newHadoopConf()
         self._path = self._jvm.org.apache.hadoop.fs.Path
+        # Each dot is a call to the JVM, so it is looked up once. Java 8 has no readNBytes.
+        self._read_bytes = self._jvm.org.apache.commons.io.IOUtils.toByteArray
         self._systems: dict[str, Any] = {}
 
     def resolve(self, location: str) -> str:
@@ -88,10 +91,8 @@ class HadoopStorage(Storage):
         system, target = self._system(path), self._path(path)
         with _as_os_error(path):
             size = system.getFileStatus(target).getLen()
-            reader = _Reader(
-                path, system.open(target), size, self._jvm.org.apache.commons.io.IOUtils
-            )
-        return cast(BinaryIO, io.BufferedReader(reader, 1 << 16))
+            reader = _Reader(path, system.open(target), size, self._read_bytes)
+        return cast(BinaryIO, io.BufferedReader(reader, _BUFFER_BYTES))
 
     def write(self, path: str, content: bytes) -> None:
         system, target = self._system(path), self._path(path)
@@ -147,8 +148,8 @@ def _entry(status: Any) -> Entry:
 
 
 class _Reader(io.RawIOBase):
-    def __init__(self, path: str, stream: Any, size: int, copier: Any) -> None:
-        self._copier = copier  # Java 8 has no readNBytes
+    def __init__(self, path: str, stream: Any, size: int, read_bytes: Any) -> None:
+        self._read_bytes = read_bytes
         self._path, self._stream, self._size, self._position = path, stream, size, 0
 
     def readable(self) -> bool:
@@ -178,7 +179,7 @@ class _Reader(io.RawIOBase):
             return b""
         with _as_os_error(self._path):
             self._stream.seek(self._position)
-            data = bytes(self._copier.toByteArray(self._stream, count))
+            data = bytes(self._read_bytes(self._stream, count))
         self._position += len(data)
         return data
 
