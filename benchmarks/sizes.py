@@ -69,7 +69,6 @@ def memory(folder: Path, scale: float) -> None:
     size = int(500_000 * scale)
     shapes = {
         "base": [size] * 8,
-        "longer-episodes": [4 * size] * 8,
         "more-episodes": [size] * 32,
         "one-long": [20 * size] + [size] * 7,
     }

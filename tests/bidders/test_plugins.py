@@ -244,3 +244,13 @@ def test_a_list_may_be_a_parameter():
     tables = {"mine": {"weights": [1, 2], "fixed": {"hours": [3, 4]}}}
     [_, mine] = resolve(["mine"], tables, {"mine": Weighted}).strategies
     assert (mine.name, mine.parameters) == ("mine", {"weights": [1, 2], "hours": [3, 4]})
+
+
+def test_a_bidders_random_stream_goes_on_from_tick_to_tick_and_is_the_same_in_each_replay():
+    class Dice(TickBidder):
+        def bid(self, tick):
+            return np.full(len(tick.values), 1e-6 * self.episode.random.random())
+
+    first, second = (replay(Dice).bids["mine"] for _ in range(2))
+    assert first.nunique() == 48
+    assert first.equals(second)

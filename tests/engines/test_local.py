@@ -13,7 +13,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bidreplay import BidderError, BidreplayError, InputError, TickBidder
+from bidreplay.engines.base import Output, as_batch
 from bidreplay.engines.local import pool
+from bidreplay.engines.scratch import Scratch
+from bidreplay.logs.rows.blocks import Kind
 from bidreplay.pipeline import stages
 from tests.support import processes, runs, samples
 
@@ -190,3 +193,14 @@ def test_small_work_has_one_blas_thread_like_a_worker_and_the_caller_keeps_its_o
     with threadpool_limits(2, "blas"):
         assert pool.Pool().map(blas_threads, [0], rows=1) == [{1}]
         assert blas_threads() == {2}
+
+
+def test_a_task_reads_more_scratch_files_than_it_keeps_open(tmp_path):
+    store, process = Scratch(str(tmp_path)), psutil.Process()
+    payloads = [bytes([number]) * number for number in range(1, 250)]
+    batches = (store.store(as_batch([Output(Kind.ARRAY, "", payload)])) for payload in payloads)
+    locations, open_before = [batch["payload"][0].as_py() for batch in batches], process.num_fds()
+    with store.reader() as reader:
+        assert reader.read(locations * 2).tobytes() == b"".join(payloads * 2)
+        assert process.num_fds() <= open_before + 100
+    assert process.num_fds() <= open_before

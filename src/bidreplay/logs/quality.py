@@ -38,7 +38,7 @@ def is_out_of_order(counts: Counter[str]) -> bool:
 def bids_over_prices(counts: Counter[str]) -> float:
     """Return the typical ratio of a winning bid to its price."""
     wins = counts["first_price_wins"] + counts["second_price_wins"]
-    return 10 ** (counts["bid_over_price_in_decibels"] / 10 / wins) if wins else 1.0
+    return 10 ** (counts["tenths_of_log10_bid_over_price"] / 10 / wins) if wins else 1.0
 
 
 def dropping_biases(notes: ScanNotes) -> bool:

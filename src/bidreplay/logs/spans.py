@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bidreplay.identifiers import as_day
-from bidreplay.logs.rows.clock import DAY, QUARTER_HOUR, nanoseconds
+from bidreplay.logs.rows.clock import QUARTER_HOUR, nanoseconds
 from bidreplay.logs.rows.notes import ScanNotes
+from bidreplay.method.times import DAY
 
 _HOUR_SECONDS, _DAY_HOURS = 3600, 24
 _MAX_MISSING_SHARE = 0.05  # so a day may lack one hour, as in another time zone, but not two

@@ -25,7 +25,7 @@ def audit_columns(sample: EpisodeSample, ledger: Ledger) -> Row:
         "observed_conversions": round(observed),
         "observed_credit": observed,  # labels may be shares of a conversion
         "expected_conversions": expected,
-        "expected_variance": expected * auctions.noise_factor,
+        "expected_variance": expected * auctions.label_design_effect,
         **_revenue_columns(sample, ledger, labels),
     }
 
@@ -41,10 +41,11 @@ def _revenue_columns(sample: EpisodeSample, ledger: Ledger, labels: np.ndarray) 
     true_orders, observed = sample.true_orders, sample.counted_orders[won]
     orders = np.where(np.isnan(observed), true_orders[won], observed)
     squares = _expected(sample, outcomes.gains * true_orders, won, ledger.counts) * mean_order
+    variance = squares * (1 + episode.order_model.dispersion) * auctions.label_design_effect
     return {
         "observed_revenue": float(np.nansum(labels * orders * ledger.counts)),
         "expected_revenue": _expected(sample, outcomes.gains, won, ledger.counts) * mean_order,
-        "revenue_variance": squares * (1 + episode.order_model.dispersion) * auctions.noise_factor,
+        "revenue_variance": variance,
     }
 
 

@@ -227,7 +227,7 @@ def episode_row(
         "role": role,
         "rows": len(auctions),
         "auctions": auctions.auction_count,
-        "design_effect": auctions.noise_factor,
+        "design_effect": auctions.label_design_effect,
         "first_price_rows": int(np.count_nonzero(auctions.pays_bid(rule))),
         "mean_price": mean_price,
         "missing_prices": len(priced) - priced_rows,

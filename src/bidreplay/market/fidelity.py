@@ -37,7 +37,7 @@ def fidelity_row(sample: EpisodeSample) -> Row:
         actual["conversions"] = observed = float((labels[labelled] * copies).sum() * label_weight)
         credited = replayed["conversions"]
         noise = _STANDARD_ERRORS * np.sqrt(
-            auctions.noise_factor * label_weight * max(credited, observed)
+            auctions.label_design_effect * label_weight * max(credited, observed)
         )
         differs |= abs(credited - observed) > _TOLERANCE * observed + noise
     return {

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidreplay.method.ecpm import cost_of_impression, ecpm_of_bid
-
-_DAY = 86_400 * 10**9
+from bidreplay.method.times import DAY
 
 
 class AuctionRule(NamedTuple):
@@ -96,7 +95,7 @@ class Auctions:
     @property
     def time_of_day(self) -> np.ndarray | None:
         """From 0 to 1, in UTC."""
-        return None if self.time is None else self.time % _DAY / _DAY
+        return None if self.time is None else self.time % DAY / DAY
 
     @property
     def predicted_gains(self) -> np.ndarray:
@@ -153,7 +152,7 @@ class Auctions:
         return self.weight / self.design_effect
 
     @property
-    def noise_factor(self) -> float:
+    def label_design_effect(self) -> float:
         """The design effect: the variance of weighted conversions, over their mean."""
         return 1.0 if self.design_effect is None else float(self.design_effect[0])
 

@@ -6,11 +6,10 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 
 from bidreplay.method.auctions import Auctions
+from bidreplay.method.times import DAY, DAY_SECONDS, HOUR, SECOND, to_local
 
-_SECOND, _HOUR_SECONDS, DAY_SECONDS = 10**9, 3600, 86_400
 _ALMOST_ONE = 1 - 1e-12
 
 
@@ -36,8 +35,8 @@ class Calendar:
 
         The times are sorted first, since another column may give the auctions' order.
         """
-        elapsed = np.sort(time, kind="stable") - int(self.starts[period]) * _SECOND
-        return np.clip(elapsed / (self.period_seconds * _SECOND), 0, _ALMOST_ONE)
+        elapsed = np.sort(time, kind="stable") - int(self.starts[period]) * SECOND
+        return np.clip(elapsed / (self.period_seconds * SECOND), 0, _ALMOST_ONE)
 
     def with_clock_ticks(self, auctions: Auctions, period: str, ticks: int) -> Auctions:
         """Make ticks equal slices of time. Equal slices of the auctions would reveal the volume."""
@@ -49,10 +48,9 @@ class Calendar:
     def hours(self, time: np.ndarray) -> np.ndarray:
         """Return the local time of day, from 0 to 24."""
         zone, ends = ZoneInfo(self.zone), (time.min(), time.max())
-        first, last = (datetime.fromtimestamp(end // _SECOND, zone) for end in ends)
+        first, last = (datetime.fromtimestamp(end // SECOND, zone) for end in ends)
         if (offset := first.utcoffset()) == last.utcoffset() and (last - first).days < 30:
-            local = time + int(offset.total_seconds() if offset else 0) * _SECOND
+            local = time + int(offset.total_seconds() if offset else 0) * SECOND
         else:
-            moments = pd.DatetimeIndex(time.view("datetime64[ns]"), tz="UTC")
-            local = moments.tz_convert(self.zone).tz_localize(None).asi8
-        return local % (DAY_SECONDS * _SECOND) / (_HOUR_SECONDS * _SECOND)
+            local = to_local(time, self.zone)
+        return local % DAY / HOUR

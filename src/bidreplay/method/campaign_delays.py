@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from bidreplay.method.maturity import BUCKETS_PER_DOUBLING, HOUR, Maturity
+from bidreplay.method.maturity import BUCKETS_PER_DOUBLING, Maturity
+from bidreplay.method.times import HOUR
 
 _FIRST_DOUBLING = 9  # the first band ends at 2^9 seconds
 _STRENGTHS = 2.0 ** np.arange(14)  # of the prior, in conversions

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-HOUR = 3_600 * 10**9
-MINUTE = 60 * 10**9
+from bidreplay.method.times import HOUR, MINUTE
+
 BUCKETS_PER_DOUBLING = 32
 _LEAST_SHARE = 1e-6
 

@@ -4,22 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 
-from bidreplay.analysis.ab_tests import ab_tests
-from bidreplay.analysis.audit import audit_rows
-from bidreplay.analysis.lifts import Totals, summed_draws
-from bidreplay.analysis.ratios import summarise
-from bidreplay.analysis.rollout import baseline_rows, rollout_lifts
 from bidreplay.analysis.wording import counted
-from bidreplay.bidders.lineup import Lineup, choose_incumbent
+from bidreplay.bidders.lineup import Lineup
 from bidreplay.errors import InputError
 from bidreplay.logs.request import LogRequest
 from bidreplay.market.backtest import backtest_episode
-from bidreplay.method.calendar import DAY_SECONDS
 from bidreplay.pipeline import markets, opening
 from bidreplay.pipeline.calibrate import CalibrationStage, Extras, calibrate_all
+from bidreplay.pipeline.compare import comparison_tables, rollout_tables
 from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.opening import GivenLog, OpenedLog
 from bidreplay.pipeline.outcome_model import summaries_needed, with_outcome_model
@@ -30,7 +23,6 @@ from bidreplay.pipeline.rollout import simulate_markets
 from bidreplay.pipeline.scan import ScannedLog, scan_log, with_fitted_pcvr
 from bidreplay.pipeline.tune import tune_all
 from bidreplay.results import segments
-from bidreplay.results import tables as schemas
 from bidreplay.results.assemble import Tables, assemble_all, to_table, without_transient
 from bidreplay.results.publish import check_writable
 from bidreplay.settings.config import Config
@@ -125,28 +117,8 @@ def replay(job: Job, scanned: ScannedLog, calibrated: CalibrationStage, lineup: 
 
 
 def compare(job: Job, tables: Tables, lineup: Lineup, scanned: ScannedLog) -> Tables:
-    config, period_days = scanned.config, scanned.parameters.calendar.period_seconds / DAY_SECONDS
     with job.progress.stage("summarise", "Comparing the strategies"):
-        scores = tables["scores"].to_pandas()
-        incumbent = choose_incumbent(config.evaluation.incumbent, lineup.contenders)
-        draws = summed_draws(scores)
-        totals = Totals(scores, config.evaluation.confidence, draws)
-        challengers = [name for name in lineup.contenders if name != incumbent]
-        rows = summarise(scores, lineup, config) | {
-            "lifts": totals.lifts(incumbent),
-            "audit": audit_rows(totals, incumbent),
-            "ab_tests": []
-            if config.design.horizons
-            else ab_tests(totals, challengers, incumbent, period_days),
-            "draws": [] if draws is None else draws.to_dict("records"),
-        }
-        empty = [name for name in ("audit", "ab_tests", "draws") if not rows[name]]
-        compared = {name: to_table(name, rows[name], config) for name in rows if name not in empty}
-        by_campaign = [totals.campaign_lifts(name, incumbent) for name in challengers]
-        if by_campaign:
-            schema = schemas.schema("campaign_lifts", config)
-            table = pa.Table.from_pandas(pd.concat(by_campaign), schema, preserve_index=False)
-            compared["campaign_lifts"] = table.replace_schema_metadata()
+        compared = comparison_tables(tables["scores"].to_pandas(), lineup, scanned)
     return without_transient(tables) | compared
 
 
@@ -170,12 +142,5 @@ def simulate_rollout(
     replayed, logged = (
         tables.pop(name).to_pandas() if name in tables else None for name in ("scores", "baseline")
     )
-    live, confidence = tables["rollout_scores"].to_pandas(), config.evaluation.confidence
-    totals = None if replayed is None else Totals(replayed, confidence, summed_draws(replayed))
-    rows = {
-        "rollout": rollout_lifts(live, totals, confidence),
-        "baseline": baseline_rows(live, replayed, logged),
-        "audit": audit_rows(totals, lineup.names[0]) if totals else [],
-    }
-    compared = {name: to_table(name, rows[name], config) for name in rows if rows[name]}
-    return without_transient(tables) | compared
+    live = tables["rollout_scores"].to_pandas()
+    return without_transient(tables) | rollout_tables(live, replayed, logged, lineup, config)

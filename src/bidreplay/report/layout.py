@@ -229,11 +229,8 @@ def timing_grid(run: Run) -> Grid:
 
 def targets_of(run: Run) -> str:
     scores = run._read("scores")
-    return target_words(
-        scores.select(
-            [name for name in ("spend", "revenue") if name in scores.column_names]
-        ).to_pandas()
-    )
+    amounts = [name for name in ("spend", "revenue") if name in scores.column_names]
+    return target_words(scores.select(amounts).to_pandas())
 
 
 def cost_word(run: Run) -> str:

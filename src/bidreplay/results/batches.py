@@ -30,7 +30,7 @@ def to_batches(made: Iterable[NamedRow | Output], config: Config) -> Iterator[Ou
             continue
         name, row = item
         held[name].append(row)
-        size += _row_count(name, row) if name in _GIVEN_AS_COLUMNS else _DICT_ROW_WEIGHT
+        size += _row_count(row) if name in _GIVEN_AS_COLUMNS else _DICT_ROW_WEIGHT
         if size >= _BATCH_ROWS:
             yield from (_pack(name, rows, config) for name, rows in held.items())
             held, size = defaultdict(list), 0
@@ -45,30 +45,30 @@ def collect_parts(blocks: Blocks) -> Parts:
     return parts
 
 
-def _row_count(name: str, columns: Mapping[str, Any]) -> int:
-    return len(columns["code" if name == segments.TOTALS else tables.KEYS[name][-1]])
+def _row_count(columns: Mapping[str, Any]) -> int:
+    return next(len(column) for column in columns.values() if isinstance(column, np.ndarray))
+
+
+def _as_table(name: str, rows: list[Mapping[str, Any]], config: Config) -> pa.Table:
+    if name == segments.TOTALS:
+        return segments.summed(_stack(rows, segments.SCHEMA))
+    schema = tables.schema(name, config)
+    for column, kind in tables.TRANSIENT.get(name, {}).items():
+        schema = schema.append(pa.field(column, kind))
+    return _stack(rows, schema) if name in _GIVEN_AS_COLUMNS else pa.Table.from_pylist(rows, schema)
 
 
 def _pack(name: str, rows: list[Mapping[str, Any]], config: Config) -> Output:
-    schema = segments.SCHEMA if name == segments.TOTALS else tables.schema(name, config)
-    for column, kind in tables.TRANSIENT.get(name, {}).items():
-        schema = schema.append(pa.field(column, kind))
-    if name in _GIVEN_AS_COLUMNS:
-        table = _stack(rows, [_row_count(name, columns) for columns in rows], schema)
-    else:
-        table = pa.Table.from_pylist(rows, schema)
-    if name == segments.TOTALS:
-        table = segments.summed(table)
-        schema = table.schema
+    table = _as_table(name, rows, config)
     stream, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
-    with pa.ipc.new_stream(stream, schema, options=options) as writer:
+    with pa.ipc.new_stream(stream, table.schema, options=options) as writer:
         writer.write_table(table)
     return Output(Kind.RESULTS, name, stream.getvalue().to_pybytes())
 
 
-def _stack(parts: list[Mapping[str, Any]], lengths: list[int], schema: pa.Schema) -> pa.Table:
+def _stack(parts: list[Mapping[str, Any]], schema: pa.Schema) -> pa.Table:
     """Join parts whose columns are arrays, or single values that hold for the whole part."""
-    part_of_row = np.repeat(np.arange(len(parts)), lengths)
+    part_of_row = np.repeat(np.arange(len(parts)), list(map(_row_count, parts)))
     columns = []
     for field in schema:
         values = [part[field.name] for part in parts]

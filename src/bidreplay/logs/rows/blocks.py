@@ -161,9 +161,14 @@ def _summed_hashes(words: np.ndarray, last_words: np.ndarray, starts: np.ndarray
         for row in range(start, starts[run + 1] if run + 1 < len(starts) else len(words)):
             mixed = last_words[row]
             for word in range(words.shape[1]):
-                mixed = (mixed ^ mixed >> np.uint64(32)) * _MIXER + words[row, word]
-            sums[run] += (mixed ^ mixed >> np.uint64(32)) * _MIXER
+                mixed = _mix(mixed) + words[row, word]
+            sums[run] += _mix(_mix(mixed))
     return sums
+
+
+@kernel
+def _mix(bits: np.uint64) -> np.uint64:
+    return (bits ^ bits >> np.uint64(32)) * _MIXER
 
 
 def payloads(records: np.ndarray, bounds: np.ndarray) -> pa.Array:

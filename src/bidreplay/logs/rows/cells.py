@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 from bidreplay.identifiers import EXACT_FLOATS, NULL_WORDS, identifier, parse_moment
 from bidreplay.logs.rows import clock
 from bidreplay.logs.rows.clock import NO_TIME
+from bidreplay.method.times import MINUTE
 
 _NO_TIME = "is not a number or a timestamp"
 _MOST_SECONDS = 9 * 10**9  # from 1970, that nanoseconds can hold
-_MINUTE, _THOUSAND_SECONDS = 60 * 10**9, 10**12
+_THOUSAND_SECONDS = 10**12
 _NULL_WORDS = pa.array(NULL_WORDS)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
@@ -276,7 +277,7 @@ def rounded_epochs(keys: np.ndarray) -> list[Fault]:
     if (keys[:100][filled[:100]] % _THOUSAND_SECONDS).any():
         return []
     seen = keys[filled]
-    if (seen % _THOUSAND_SECONDS).any() or np.count_nonzero(seen % _MINUTE) < 4:
+    if (seen % _THOUSAND_SECONDS).any() or np.count_nonzero(seen % MINUTE) < 4:
         return []
     cause = (
         "was rounded to a few digits, as a spreadsheet does, so the auctions' order and days are "

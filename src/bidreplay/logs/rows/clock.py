@@ -6,9 +6,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from bidreplay.method.times import DAY, to_local
+
 NO_TIME = np.iinfo(np.int64).min
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
-DAY = 86_400 * 10**9
 QUARTER_HOUR = DAY // 96
 _UNITS = np.array([10**9, 10**6, 10**3, 1])  # a second, and so on
 _LATEST = 4_200_000_000  # in seconds: the year 2103
@@ -56,8 +57,7 @@ def from_local(keys: np.ndarray, zone: str) -> np.ndarray:
 def days(keys: np.ndarray, zone: str) -> tuple[np.ndarray, list[str]]:
     """Return a code for each time, and the local date of each code, or "" for no time."""
     if zone != "UTC":
-        moments = pd.DatetimeIndex(keys.view("datetime64[ns]"), tz="UTC")
-        keys = moments.tz_convert(zone).tz_localize(None).asi8
+        keys = to_local(keys, zone)
     codes, numbers = pd.factorize(keys // DAY)
     return codes, [
         "" if number == NO_TIME // DAY else (date(1970, 1, 1) + timedelta(number)).isoformat()

@@ -28,7 +28,7 @@ def of_values(columns: dict[str, np.ndarray], bad: np.ndarray, rule: AuctionRule
         if "won" in columns:
             ratios = rule.bids_to_prices(bid, columns.get("pctr"))[priced_wins] / price[priced_wins]
             tenths = np.rint(10 * np.log10(ratios.clip(1e-12, 1e12)))
-            sums["bid_over_price_in_decibels"] = int(np.nansum(tenths))
+            sums["tenths_of_log10_bid_over_price"] = int(np.nansum(tenths))
     if (labels := columns.get("conversion")) is not None:
         masks |= {"zeros": labels == 0, "ones": labels > 0}
         masks["fractions"] = masks["ones"] & (labels < 1)

@@ -11,10 +11,10 @@ from scipy.special import expit, logit
 
 from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.method.streams import stream
+from bidreplay.method.times import DAY_SECONDS
 from bidreplay.settings.config import Count, NonNegative, Share
 
 _CHUNK = 100_000
-_DAY = 86_400  # in seconds
 PRICE_NOISE = 0.6
 _RIVALS_FOLLOW_ORDERS = 0.6  # the elasticity of the price to the predicted order
 Strength = Annotated[float, Field(ge=0, le=3)]
@@ -87,8 +87,8 @@ class BidderScenario(Scenario):
         level = stream(self.seed, name, period, "generate day").lognormal(0, 0.1)
         level *= stream(self.seed, "", period, "generate day shock").lognormal(0, self.day_shock)
         quick_share = expit(logit(0.45) + traits.normal(0, self.delay_spread))
-        first = (self.start - date(1970, 1, 1)).days * _DAY
-        cut = first + self.days * _DAY + self.cut * 3600
+        first = (self.start - date(1970, 1, 1)).days * DAY_SECONDS
+        cut = first + self.days * DAY_SECONDS + self.cut * 3600
 
         left = float(budget)
         for done in range(0, rows, _CHUNK):
@@ -116,7 +116,7 @@ class BidderScenario(Scenario):
             left -= spend[-1]
             won = bid >= price
 
-            time = first + (day + clock) * _DAY
+            time = first + (day + clock) * DAY_SECONDS
             soon = random.random(count) < quick_share
             delay = np.where(soon, random.exponential(0.2, count), np.inf)
             delay = np.minimum(delay, self.longest_delay * random.random(count) ** 1.5)
