@@ -27,7 +27,9 @@ def test_the_current_format_has_a_stored_run():
     assert (RELEASED / f"format-{tables.FORMAT_VERSION}").is_dir()
 
 
-@pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/*")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "folder", sorted(RELEASED.glob("*/*")), ids=lambda path: "/".join(path.parts[-2:])
+)
 def test_a_released_run_opens_whole_and_its_columns_live_on(folder):
     run = bidreplay.open_run(folder)
     config = Config.model_validate(run.manifest["config"])
@@ -42,6 +44,19 @@ def test_a_released_run_opens_whole_and_its_columns_live_on(folder):
 def test_a_released_calibration_can_be_reused(folder, evaluate, clean_file, clean_run):
     run = evaluate(clean_file, {"calibration.reuse": folder})
     pd.testing.assert_frame_equal(run.scores, clean_run.scores)
+
+
+def test_the_current_version_has_a_stored_run():
+    versions = {
+        bidreplay.open_run(run).manifest["versions"]["bidreplay"] for run in RELEASED.glob("*/*")
+    }
+    assert bidreplay.__version__ in versions
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/evaluate")))
+def test_a_released_run_gives_its_report(folder, command, tmp_path):
+    assert command("report", folder, "--html", tmp_path / "page.html")[0] == 0
+    assert bidreplay.open_run(folder).id in (tmp_path / "page.html").read_text()
 
 
 def test_a_report_and_csv_are_rebuilt_with_no_java(stored):
