@@ -84,9 +84,9 @@ def submit(master, tmp_path_factory):
     processes.run("make", "dist", cwd=ROOT)
     driver = python_in(tmp_path_factory.mktemp("python"), with_packages=True)
 
-    def run(settings, folder, worker_python=driver, status=0):
+    def run(settings, folder, worker_python=driver, status=0, **more):
         conf = {"ui.enabled": "false", "driver.host": "127.0.0.1", "pyspark.driver.python": driver}
-        conf["pyspark.python"] = worker_python
+        conf |= {"pyspark.python": worker_python, **more}
         return processes.run(
             *(processes.SUBMIT, "--master", master[0]),
             *(part for key, value in conf.items() for part in ("--conf", f"spark.{key}={value}")),
@@ -139,3 +139,9 @@ def test_a_missing_package_is_named_before_the_scan(submit, clean_file, tmp_path
     said = done.stdout + done.stderr
     assert "lacks the package numpy" in said
     assert "Reading and checking" not in said
+
+
+def test_a_worker_over_its_memory_limit_is_named(submit, clean_file, tmp_path):
+    limit = {"executor.pyspark.memory": "300m", "task.maxFailures": 1}
+    done = submit(samples.PERIODS | {"log.paths": clean_file}, tmp_path, status=1, **limit)
+    assert "memory limit, spark.executor.pyspark.memory = 300m" in done.stdout + done.stderr
