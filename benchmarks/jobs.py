@@ -55,7 +55,8 @@ def small_log(folder: Path, scale: float) -> None:
 def against_reading(folder: Path, scale: float) -> None:
     log, ratios = logs.market(folder, int(FULL_AUCTIONS * scale)), []
     for _ in range(2 * round_count(scale) - 1):
-        reading = run("benchmarks.reading", log).seconds
+        # A virtual machine is slow to hand out memory that it has not used lately.
+        reading = min(run("benchmarks.reading", log).seconds for _ in range(3))
         ours = two_periods(log, "engine=auto").seconds
         ratios.append(ours / reading)
         print(f"  pyarrow {reading:.1f} s, job {ours:.1f} s ({stage_seconds(folder)})", flush=True)

@@ -8,6 +8,7 @@ from benchmarks import revenue
 from bidreplay import load_config
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.auctions import Auctions
+from bidreplay.method.orders import tail
 from bidreplay.method.orders.model import CampaignOrderModel, fit_order_models
 from bidreplay.method.orders.sizes import mean_order, with_order_sizes
 from bidreplay.method.orders.summary import summarise_orders
@@ -101,3 +102,10 @@ def test_adjusted_and_recalibrated_values_cover_errors_of_the_order_value(truth)
     assert runs["coverage"].mean() >= 0.88
     assert runs["bound over true"].mean() < 1.8
     assert runs["recalibrated error"].mean() < 0.6 * runs["predicted error"].mean()
+
+
+def test_many_orders_outweigh_the_usual_dispersion():
+    orders = np.random.default_rng(0).gamma(4, size=400)  # a variance of 1/4 of the squared mean
+    campaigns = [tail.Sample(part, np.ones(100)) for part in np.split(orders, 4)]
+    assert tail._dispersion(campaigns, 3.0, 0) == pytest.approx(0.25, abs=0.05)
+    assert tail._dispersion(campaigns, 3.0, 396) == pytest.approx((0.25 + 3) / 2, abs=0.03)

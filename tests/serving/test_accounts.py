@@ -89,6 +89,7 @@ def test_more_auctions_than_expected(name, start):
         (lambda bidder: bidder.observe(False, 0.01), "costs nothing"),
         (lambda bidder: bidder.observe(math.nan, 0), "true or false"),
         (lambda bidder: bidder.observe(False, 0, math.nan), "price must be"),
+        (lambda bidder: bidder.observe(False, 0, -1.0), "price must be"),
         (lambda bidder: bidder.observe(True, 0, slot=2), "its slot"),
         (lambda bidder: bidder.observe(False, 0, auction_id=0), "reported already"),
         (lambda bidder: bidder.observe([True, True], [0, 299]), "paid must be"),
