@@ -20,6 +20,11 @@ class OnlyTv(TickBidder):
         return 2 * tick.values * (tick.segments["device"] == "tv")
 
 
+class NeverBids(TickBidder):
+    def bid(self, tick):
+        return 0 * tick.values
+
+
 @pytest.fixture(scope="module")
 def log():
     log, random = samples.bidders_log(rows=3000).drop(columns="won"), np.random.default_rng(0)
@@ -74,6 +79,20 @@ def test_the_page_says_where_the_money_moves_and_names_things(run):
     ):
         assert text in page
     assert "<b>phone" not in page
+
+
+@pytest.mark.parametrize("strategies", [["tv", "never"], ["never", "tv"], ["never", "nor"]])
+def test_no_money_moves_to_or_from_a_strategy_that_spends_none(strategies, log):
+    settings = {
+        "log.segments": ["device"],
+        "evaluation.strategies": strategies,
+        "evaluation.incumbent": strategies[0],
+    }
+    run = runs.of_days(log, settings, bidders={"tv": OnlyTv, "never": NeverBids, "nor": NeverBids})
+    page = render_page(run, [])
+    assert strategies[1] in page
+    assert "it moves" not in page
+    assert "spreads its money" not in page
 
 
 def test_segments_of_weighted_rows_slots_and_revenue_add_up():

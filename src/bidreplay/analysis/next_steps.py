@@ -67,7 +67,10 @@ class NextSteps:
 
     @cached_property
     def shifts(self) -> dict[str, pd.DataFrame]:
-        """Both strategies' spend and results, by dimension and segment. Older runs have none."""
+        """Both strategies' spend and results, by dimension and segment. Older runs have none.
+
+        `shift` is the change in a segment's share of the spend, and NaN if one side spends nothing.
+        """
         if "segments" not in self._run.manifest["tables"]:
             return {}
         shifts = {}
@@ -75,7 +78,7 @@ class NextSteps:
             rows = rows.set_index(["strategy", "segment"])[["spend", self.bought]]
             rows = rows.set_axis(["spend", "bought"], axis=1) / self._totals.trials
             ours, theirs = rows.xs(self.strategy), rows.xs(self.incumbent)
-            shares = [side["spend"] / (side["spend"].sum() or 1) for side in (ours, theirs)]
+            shares = [side["spend"] / side["spend"].sum() for side in (ours, theirs)]
             table = ours.join(theirs.add_suffix("_before")).assign(shift=shares[0] - shares[1])
             shifts[str(dimension)] = table
         return shifts
@@ -117,10 +120,10 @@ class NextSteps:
         return " ".join([*sentences, *self._largest_shift()])
 
     def _largest_shift(self) -> list[str]:
-        if not self.shifts:
+        shifts = {name: table["shift"] for name, table in self.shifts.items()}
+        if not (known := {name: shift for name, shift in shifts.items() if shift.notna().all()}):
             return []
-        dimension = max(self.shifts, key=lambda name: self.shifts[name]["shift"].abs().sum())
-        shift = self.shifts[dimension]["shift"]
+        dimension, shift = max(known.items(), key=lambda item: item[1].abs().sum())
         if (moved := shift.abs().sum() / 2) < _LEAST_SHIFT:
             return ["It spreads its money over the hours and segments as the incumbent does."]
         sources, targets = (
