@@ -34,6 +34,11 @@ tempfile.NamedTemporaryFile = lambda **_: contextlib.nullcontext(unseen)
 config = {"log.paths": "file:" + sys.argv[1], "periods": {"calibrate": 1, "test": 2}}
 bidreplay.evaluate(None, config, output=sys.argv[2])
 """
+WRITE = """
+import sys, bidreplay
+from bidreplay.engines.spark.connect_storage import ConnectStorage
+ConnectStorage(bidreplay.spark_session()).write(sys.argv[1], b"results")
+"""
 S3_PORT, CLOSED_PORT = processes.free_port(), processes.free_port()
 # Only the buckets' own settings lead to the S3 server.
 S3 = {
@@ -44,6 +49,7 @@ S3 = {
     "bucket.ads.endpoint": f"http://127.0.0.1:{S3_PORT}",
     "bucket.vault.endpoint": f"http://127.0.0.1:{S3_PORT}",
     "bucket.vault.encryption.algorithm": "SSE-KMS",
+    "bucket.secret-ads.encryption.algorithm": "SSE-KMS",
 }
 OWN_KEYS = {"AWS_ACCESS_KEY_ID": "of-the-client", "AWS_SECRET_ACCESS_KEY": "of-the-client"}
 
@@ -134,6 +140,11 @@ def test_nothing_is_written_with_less_encryption_than_the_session_asks_for(
     failed = connected("evaluate", *flags, "--output", "s3a://vault/out", status=2)
     assert "SSE-KMS" in failed.stderr
     assert not s3.get_file_info(fs.FileSelector("vault", recursive=True))
+
+
+def test_nothing_is_written_to_a_bucket_whose_encryption_is_redacted(remote):
+    failed = processes.run(sys.executable, "-c", WRITE, "s3a://secret-ads/a", env=remote, status=1)
+    assert "redacts the setting that says how to encrypt s3a://secret-ads/a" in failed.stderr
 
 
 def test_a_client_that_gets_no_keys_is_told_to_bring_its_own(connected):

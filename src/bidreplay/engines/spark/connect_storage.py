@@ -3,6 +3,7 @@
 import posixpath
 import re
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _S3 = re.compile(r"s3[an]?://([^/]+)")
 _S3_KEYS = {"access_key": "access.key", "secret_key": "secret.key"}
 _ENCRYPTION = ("encryption.algorithm", "server-side-encryption-algorithm")  # new name, old name
-_UNKNOWN = re.compile(r"<undefined>|\*+\(redacted\)|")
+_REDACTED = re.compile(r"\*+\(redacted\)")
 
 
 class ConnectStorage(Storage):
@@ -28,7 +29,7 @@ class ConnectStorage(Storage):
     def __init__(self, spark: "SparkSession") -> None:
         self._spark = spark
         self._systems: dict[str, tuple[fs.FileSystem, str]] = {}
-        self._settings: dict[str, str | None] = {}
+        self._settings: dict[str, str] = {}
 
     def resolve(self, location: str) -> str:
         if location.startswith("/"):
@@ -65,6 +66,11 @@ class ConnectStorage(Storage):
         return system.open_input_file(inner)
 
     def write(self, path: str, content: bytes) -> None:
+        if any(_REDACTED.fullmatch(self._shown(key)) for key in _hadoop_keys(path, _ENCRYPTION)):
+            raise InputError(
+                f"the Spark Connect server redacts the setting that says how to encrypt {path}; "
+                "see spark.redaction.regex. Use spark-submit, or another --output"
+            )
         algorithm = self._encryption(path)
         # Arrow can ask for no encryption. AWS itself gives every object AES256 or better.
         endpoint = algorithm and self._s3_setting(path, "endpoint")
@@ -142,14 +148,14 @@ class ConnectStorage(Storage):
 
     def _s3_setting(self, path: str, *names: str) -> str | None:
         """Return the bucket's own setting, or else that of all buckets."""
-        if not (bucket := _S3.match(path)):
-            return None
-        prefixes = (f"fs.s3a.bucket.{bucket[1]}.", "fs.s3a.")
-        values = (self._setting(prefix + name) for prefix in prefixes for name in names)
-        return next(filter(None, values), None)
+        return next(filter(None, map(self._setting, _hadoop_keys(path, names))), None)
 
     def _setting(self, key: str) -> str | None:
         """Return a Hadoop setting of the session, or None if it is unset or withheld."""
+        value = self._shown(key)
+        return None if value in ("", "<undefined>") or _REDACTED.fullmatch(value) else value
+
+    def _shown(self, key: str) -> str:
         from pyspark.errors import PySparkException
 
         if key not in self._settings:
@@ -161,8 +167,16 @@ class ConnectStorage(Storage):
             if not value and re.fullmatch(r"[\w.-]+", key):
                 with suppress(PySparkException):
                     value = self._spark.sql(f"SET `{key}`").collect()[0]["value"]
-            self._settings[key] = None if _UNKNOWN.fullmatch(value or "") else value
+            self._settings[key] = value or ""
         return self._settings[key]
+
+
+def _hadoop_keys(path: str, names: Sequence[str]) -> list[str]:
+    """Return the keys that may hold an S3 setting for this path, the bucket's own first."""
+    if not (bucket := _S3.match(path)):
+        return []
+    prefixes = (f"fs.s3a.bucket.{bucket[1]}.", "fs.s3a.")
+    return [prefix + name for prefix in prefixes for name in names]
 
 
 def _as_entry(path: str, info: fs.FileInfo) -> Entry:
