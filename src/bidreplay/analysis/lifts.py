@@ -42,6 +42,7 @@ class Totals:
             and bool((scores["value_if_beaten"] > scores["value"]).any())
         )
         self._by_episode: dict[str, pd.DataFrame] = {}
+        self._campaign_lifts: dict[tuple[str, str], pd.DataFrame] = {}
 
     @classmethod
     def of_run(cls, run: Run) -> "Totals":
@@ -130,7 +131,11 @@ class Totals:
 
     def campaign_lifts(self, strategy: str, incumbent: str) -> pd.DataFrame:
         """Return a strategy's rows of `campaign_lifts`."""
+        if (pair := (strategy, incumbent)) not in self._campaign_lifts:
+            self._campaign_lifts[pair] = self._compare_campaigns(*pair)
+        return self._campaign_lifts[pair]
 
+    def _compare_campaigns(self, strategy: str, incumbent: str) -> pd.DataFrame:
         def change_in(column: str) -> np.ndarray:
             amounts = self.scores[column]
             return self.by_period(strategy, amounts) - self.by_period(incumbent, amounts)
