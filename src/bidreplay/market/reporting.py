@@ -33,7 +33,7 @@ def start_queue(timetable: Timetable, slots: int) -> tuple[Any, np.ndarray]:
         align=True,
     )
     counters = new_state(delay=timetable.delay, reported=0, unreported_spend=0.0, last_paid=-1)
-    return counters, np.zeros(timetable.most_unreported() + 1, entry)
+    return counters, np.zeros(timetable.most_unreported + 1, entry)
 
 
 @lru_cache(maxsize=128)

@@ -48,8 +48,9 @@ class Timetable:
             return self.bounds
         return np.append(self._reported_before(self.rows[:-1]), self.bounds[-1])
 
+    @cached_property
     def most_unreported(self) -> int:
-        """Return the most auctions whose outcomes are outstanding at one time."""
+        """The most auctions whose outcomes are outstanding at one time."""
         rows = np.arange(len(self._auctions))
         return int((auction_numbers(self._auctions, rows + 1) - self._reported_before(rows)).max())
 
