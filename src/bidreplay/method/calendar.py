@@ -11,11 +11,12 @@ from bidreplay.method.auctions import Auctions
 from bidreplay.method.times import DAY, DAY_SECONDS, HOUR, SECOND, to_local
 
 _ALMOST_ONE = 1 - 1e-12
+_TICK_ROUNDING = 1e-9  # so that an auction at a tick's very start is not put in the one before
 
 
 def tick_at(clock: float, ticks: int) -> int:
     """Return the tick that this share of the period falls in."""
-    return min(int(clock * ticks + 1e-9), ticks - 1)
+    return min(int(clock * ticks + _TICK_ROUNDING), ticks - 1)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Calendar:
         """Make ticks equal slices of time. Equal slices of the auctions would reveal the volume."""
         if (time := self.times_of(auctions, period)) is None or auctions.step is not None:
             return auctions
-        numbers = (self.clock(time, period) * ticks + 1e-9).astype(int)
+        numbers = (self.clock(time, period) * ticks + _TICK_ROUNDING).astype(int)
         return replace(auctions, tick=np.minimum(numbers, ticks - 1))
 
     def hours(self, time: np.ndarray) -> np.ndarray:
