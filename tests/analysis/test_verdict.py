@@ -1,10 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks import verdicts
 from bidreplay import InputError, load_config
+from bidreplay.analysis.lifts import summed_draws
 from bidreplay.analysis.verdict import decide
 from bidreplay.bidders.strategies import lineup_for
+from bidreplay.method.draws import DRAWS, pack_draws
 from tests.support import markets, runs, samples
 
 BASE = np.linspace(50, 150, 20)
@@ -25,6 +28,7 @@ def test_a_clear_lead_wins_and_the_totals_are_sums():
     assert row.campaigns_hurt == 2
     assert 0.05 < row.lift_low < 0.1 < row.lift_high < 0.15
     assert "2,200 conversions for a spend of 2,400" in verdict.facts
+    assert "; pred, the incumbent, 2,000 conversions" in verdict.facts
 
 
 @pytest.mark.parametrize(
@@ -181,3 +185,13 @@ def test_small_campaigns_do_not_outvote_the_money():
     run = runs.of_log(markets.few_large_many_small().drop(columns="true_cvr"), settings)
     assert run.league["strategy"][0] == "linear[multiplier=0.5]"
     assert decide(run).leader == "linear[multiplier=1]"
+
+
+def test_draws_are_totals_over_episodes_and_means_over_repetitions():
+    values = [10.0, 20.0, 30.0, 40.0]
+    scores = pd.DataFrame({"strategy": "pid", "campaign": list("aabb"), "period": "1"}).assign(
+        value=values,
+        value_draws=[pack_draws(np.full(DRAWS, 1.5 * value), value) for value in values],
+        equal_spend_value=np.nan,
+    )
+    assert summed_draws(scores)["value"].tolist() == [1.5 * (15 + 35)] * DRAWS

@@ -54,3 +54,4 @@ def test_bins_of_a_design_say_which_trial_they_are_for():
     _, bins = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
     found = zip(bins["calibration_size"], bins["repetition"], bins["rows"], strict=True)
     assert sorted(found) == [(20, 0, 20), (20, 1, 20), (60, 0, 60), (60, 1, 60)]
+    assert bins["mean_pcvr"].tolist() == pytest.approx([0.1] * 4)

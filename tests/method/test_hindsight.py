@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bidreplay.method import hindsight as module
-from bidreplay.method.hindsight import hindsight
+from bidreplay.method.hindsight import hindsight, hull_steps
 from bidreplay.method.objective import Objective
 from tests.support import reference
 
@@ -40,3 +40,10 @@ def test_sorting_only_the_cheap_end_of_a_long_episode_changes_nothing(budget, mo
     quick = hindsight(rates, prices, budget, 0.3)
     monkeypatch.setattr(module, "_enough_to_spend", lambda r, *_: np.flatnonzero(np.isfinite(r)))
     assert quick == pytest.approx(hindsight(rates, prices, budget, 0.3), rel=1e-12)
+
+
+def test_each_step_up_the_slots_costs_what_it_adds_and_a_dear_slot_is_skipped():
+    ladder = np.array([[8.0, 4.0, 2.0], [8.0, 7.9, 2.0]])
+    gains, costs = hull_steps(np.array([1.0, 0.1]), ladder, (1.0, 0.5, 0.25))
+    assert list(gains) == pytest.approx([0.25, 0.25, 0.5, 0.025, 0.075])
+    assert list(costs) == pytest.approx([0.5, 1.5, 6, 0.5, 7.5])

@@ -8,6 +8,7 @@ from benchmarks import revenue
 from bidreplay import load_config
 from bidreplay.market.parameters import calibration_parameters
 from bidreplay.method.auctions import Auctions
+from bidreplay.method.calibrate import calibrate_campaign
 from bidreplay.method.orders import tail
 from bidreplay.method.orders.model import CampaignOrderModel, fit_order_models
 from bidreplay.method.orders.sizes import mean_order, with_order_sizes
@@ -109,3 +110,10 @@ def test_many_orders_outweigh_the_usual_dispersion():
     campaigns = [tail.Sample(part, np.ones(100)) for part in np.split(orders, 4)]
     assert tail._dispersion(campaigns, 3.0, 0) == pytest.approx(0.25, abs=0.05)
     assert tail._dispersion(campaigns, 3.0, 396) == pytest.approx((0.25 + 3) / 2, abs=0.03)
+
+
+def test_a_bound_may_reach_the_corrected_value_of_a_certain_conversion():
+    config = load_config({"periods.calibrate": 1}).with_truth_defaults({"conversion"})
+    past = campaign(np.full(2000, 200.0), predicted=100.0).for_objective(True)
+    calibration, _ = calibrate_campaign("a", {"1": past}, calibration_parameters(config))
+    assert calibration.largest_gain * calibration.mean_order == pytest.approx(200, rel=0.05)

@@ -4,7 +4,7 @@ import pytest
 from bidreplay import calibrate_arrays, load_config, replay_arrays
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.sampling_error import predict_means
-from bidreplay.method.truth import label_totals, true_rates
+from bidreplay.method.truth import BinnedRates, label_totals, observe_rates, true_rates
 from tests.support import samples
 
 
@@ -74,3 +74,18 @@ def test_a_conversion_among_young_labels_implies_a_higher_rate(truth):
     pcvr, labels, cells = np.full(10, 0.1), np.eye(10)[0], np.zeros(10, int)
     rates, _ = true_rates(pcvr, labels, cells, truth, maturity=np.full(10, 0.25))
     assert rates == pytest.approx(1 / (10 * 0.25))
+
+
+def test_gaussian_rates_have_the_logged_standard_deviation():
+    auctions = Auctions(np.full(20_000, 0.5), np.ones(20_000), sigma=np.full(20_000, 0.05))
+    rates = observe_rates(auctions, "gaussian", 0, "a", "1")
+    assert (rates.mean(), rates.std()) == pytest.approx((0.5, 0.05), rel=0.02)
+
+
+def test_the_conversions_of_a_bin_vary_as_a_poisson_count():
+    labels, cells = np.resize([1.0, 0, 0, 0, 0], 2000), np.zeros(2000, int)
+    auctions = Auctions(np.full(2000, 0.1), np.ones(2000), conversion=labels)
+    binned = BinnedRates.of(np.full(2000, 0.2), auctions, cells, np.random.default_rng(0))
+    draws = binned.conversion_draws(np.arange(2000), 1.0)
+    assert draws.mean() == pytest.approx(400, abs=6)
+    assert draws.std() == pytest.approx(400**0.5, rel=0.2)
