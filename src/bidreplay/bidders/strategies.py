@@ -99,6 +99,10 @@ def one_strategy(
     parameters: Mapping[str, Any] | None,
 ) -> Strategy:
     """Return the strategy that result tables call `name`. `parameters` outrank its table's."""
+    if not isinstance(name, str):
+        raise InputError(
+            'a strategy is given by its name. For your own, pass "mine", bidders={"mine": ...}'
+        )
     unswept = name.partition("[")[0]
     bidder_name = PAPER_STRATEGIES.get(unswept, unswept).partition(":")[0]
     if parameters:
