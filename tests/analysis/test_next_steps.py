@@ -146,6 +146,7 @@ def test_the_campaigns_to_hold_back_are_named():
     run = runs.of_values(values, penalty=1.0, spend=50.0)
     answers = NextSteps.of(run, decide(run)).answers()
     assert answers["Which campaigns should switch?"].endswith("Hold back 11.")
+    assert "A/B test" in answers["How do we confirm it live?"]
 
 
 @pytest.mark.parametrize("name", PLATFORMS)

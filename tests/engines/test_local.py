@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psutil
@@ -117,6 +117,12 @@ def test_a_run_keeps_its_rows_in_scratch_only_while_it_runs(scratch, monkeypatch
     runs.of_log(samples.log())
     assert held
     assert not list(scratch.glob("bidreplay-*"))
+
+
+def test_a_scratch_folder_that_can_not_be_made_is_named(tmp_path):
+    (tmp_path / "a file").touch()
+    with pytest.raises(BidreplayError, match=r"scratch folder .*a file"), ExitStack() as cleanup:
+        Scratch.create(cleanup, str(tmp_path / "a file"))
 
 
 def test_a_full_scratch_disk_is_named(monkeypatch):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -55,3 +57,11 @@ def test_bins_of_a_design_say_which_trial_they_are_for():
     found = zip(bins["calibration_size"], bins["repetition"], bins["rows"], strict=True)
     assert sorted(found) == [(20, 0, 20), (20, 1, 20), (60, 0, 60), (60, 1, 60)]
     assert bins["mean_pcvr"].tolist() == pytest.approx([0.1] * 4)
+
+
+def test_widening_raises_the_bound_by_that_share_of_the_rate():
+    config = load_config({"periods.calibrate": 1}).with_truth_defaults({"true_cvr"})
+    past = Auctions(np.full(100, 0.1), np.ones(100), true_cvr=np.full(100, 0.2))
+    parameters = replace(calibration_parameters(config), widening=0.5)
+    _, bins = calibrate_campaign("a", {"1": past}, parameters)
+    assert bins["adjustment"].tolist() == pytest.approx([0.1 + 0.5 * 0.2])

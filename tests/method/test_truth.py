@@ -4,7 +4,7 @@ import pytest
 from bidreplay import calibrate_arrays, load_config, replay_arrays
 from bidreplay.method.auctions import Auctions
 from bidreplay.method.sampling_error import predict_means
-from bidreplay.method.truth import BinnedRates, label_totals, observe_rates, true_rates
+from bidreplay.method.truth import BinnedRates, label_totals, observe_rates, true_gains, true_rates
 from tests.support import samples
 
 
@@ -89,3 +89,9 @@ def test_the_conversions_of_a_bin_vary_as_a_poisson_count():
     draws = binned.conversion_draws(np.arange(2000), 1.0)
     assert draws.mean() == pytest.approx(400, abs=6)
     assert draws.std() == pytest.approx(400**0.5, rel=0.2)
+
+
+@pytest.mark.parametrize(("truth", "rate"), [("observed", 0.4), ("gaussian", 0.1)])
+def test_only_labels_are_corrected_for_their_youth(truth, rate):
+    young = Auctions(np.full(10, 0.1), np.ones(10), maturity=np.full(10, 0.25))
+    assert true_gains(young, np.eye(10)[0], np.zeros(10, int), truth)[0] == pytest.approx(rate)

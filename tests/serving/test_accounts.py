@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bidreplay
-from bidreplay import InputError, TickBidder, restore_bidder, start_bidder
+from bidreplay import AuctionBidder, InputError, TickBidder, new_state, restore_bidder, start_bidder
 from bidreplay.bidders.registry import BUILT_IN
 from bidreplay.serving import saving
 from tests.support import samples, service
@@ -43,6 +43,38 @@ def test_the_budget_holds_with_outcomes_late_and_out_of_order(name, start):
             )
     assert (bidder.spend, bidder.reserved, bidder.in_flight) == (pytest.approx(spend), 0, [])
     assert 240 < spend <= 300 * (1 + 1e-12)
+
+
+class BidsTheClock(AuctionBidder):
+    def start(self, episode):
+        return new_state(unused=0.0)
+
+    @staticmethod
+    def bid(state, auction):
+        return auction.clock
+
+
+class BidsTheTick(TickBidder):
+    def bid(self, tick):
+        return np.full(len(tick.values), tick.number / 100)
+
+
+def test_with_no_clock_the_count_of_auctions_tells_the_time(start):
+    bids = start("mine", bidders={"mine": BidsTheClock}, auctions=480).bid(np.full(30, 0.1))
+    assert bids == pytest.approx(np.arange(30) / 480)
+
+
+def test_a_call_is_the_next_tick_unless_it_names_one(start):
+    bidder = start("mine", bidders={"mine": BidsTheTick})
+    bids = [bidder.bid([0.1], tick=tick)[0] for tick in (None, None, 7, None)]
+    assert bids == pytest.approx([0, 0.01, 0.07, 0.08])
+
+
+def test_several_slots_need_a_price_each(start):
+    bidder = start("pid", calibration=None, config={"auction.slots": [1, 0.5]})
+    bidder.bid(0.1)
+    with pytest.raises(InputError, match="2 prices"):
+        bidder.observe(False, 0, 1.0)
 
 
 def test_threads_share_one_budget(start):
@@ -120,6 +152,7 @@ def test_a_missing_price_is_warned_of_once_and_teaches_nothing(start, caplog):
         ("true", {}, "only a log has"),
         ("logged", {}, "only a log has"),
         ("plan", {}, "did you mean 'planner'"),
+        (BidsTheTick, {}, "given by its name"),
         ("pid", {"auctions": None}, "give `auctions`"),
         ("pid", {"auctions": math.nan}, "1 or more"),
         ("pid", {"budget": math.nan}, "campaigns.budget"),
