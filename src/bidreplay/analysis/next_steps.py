@@ -120,10 +120,12 @@ class NextSteps:
         return " ".join([*sentences, *self._largest_shift()])
 
     def _largest_shift(self) -> list[str]:
-        shifts = {name: table["shift"] for name, table in self.shifts.items()}
-        if not (known := {name: shift for name, shift in shifts.items() if shift.notna().all()}):
+        if not self.shifts:
             return []
-        dimension, shift = max(known.items(), key=lambda item: item[1].abs().sum())
+        dimension = max(self.shifts, key=lambda name: self.shifts[name]["shift"].abs().sum())
+        shift = self.shifts[dimension]["shift"]
+        if shift.isna().any():  # one of the two strategies spends nothing
+            return []
         if (moved := shift.abs().sum() / 2) < _LEAST_SHIFT:
             return ["It spreads its money over the hours and segments as the incumbent does."]
         sources, targets = (
