@@ -66,7 +66,8 @@ class ConnectStorage(Storage):
         return system.open_input_file(inner)
 
     def write(self, path: str, content: bytes) -> None:
-        if any(_REDACTED.fullmatch(self._shown(key)) for key in _hadoop_keys(path, _ENCRYPTION)):
+        keys = _hadoop_keys(path, _ENCRYPTION)
+        if any(_REDACTED.fullmatch(self._raw_setting(key)) for key in keys):
             raise InputError(
                 f"the Spark Connect server redacts the setting that says how to encrypt {path}; "
                 "see spark.redaction.regex. Use spark-submit, or another --output"
@@ -152,10 +153,11 @@ class ConnectStorage(Storage):
 
     def _setting(self, key: str) -> str | None:
         """Return a Hadoop setting of the session, or None if it is unset or withheld."""
-        value = self._shown(key)
+        value = self._raw_setting(key)
         return None if value in ("", "<undefined>") or _REDACTED.fullmatch(value) else value
 
-    def _shown(self, key: str) -> str:
+    def _raw_setting(self, key: str) -> str:
+        """Return the server's answer, which may be empty, `<undefined>` or redacted."""
         from pyspark.errors import PySparkException
 
         if key not in self._settings:
