@@ -92,6 +92,6 @@ def test_the_conversions_of_a_bin_vary_as_a_poisson_count():
 
 
 @pytest.mark.parametrize(("truth", "rate"), [("observed", 0.4), ("gaussian", 0.1)])
-def test_only_labels_are_corrected_for_their_youth(truth, rate):
+def test_only_labels_are_corrected_for_maturity(truth, rate):
     young = Auctions(np.full(10, 0.1), np.ones(10), maturity=np.full(10, 0.25))
     assert true_gains(young, np.eye(10)[0], np.zeros(10, int), truth)[0] == pytest.approx(rate)
