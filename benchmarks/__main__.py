@@ -1,96 +1,35 @@
-"""python -m benchmarks NAME... [--scale S] [--folder DIR]"""
+"""python -m benchmarks NAME... [--scale S] [--folder DIR]
+
+A name is a benchmark's, or a page's (`results`, `performance`) for all that the page cites. At
+full scale, each table is written into its page.
+"""
 
 import argparse
 import os
 import platform
 from pathlib import Path
 
-from benchmarks import (
-    alarms,
-    audit,
-    bounds,
-    censoring,
-    experiments,
-    incomplete,
-    jobs,
-    kernels,
-    known_answers,
-    leagues,
-    live,
-    meeting,
-    models,
-    production,
-    real_decisions,
-    revenue,
-    rules,
-    sizes,
-    studies,
-    verdicts,
-    weights,
-    windows,
-)
+from benchmarks import accuracy, pages, speed
 
-BENCHMARKS = {
-    "kernels": kernels.compare,
-    "job": jobs.against_floor,
-    "small": jobs.small_log,
-    "reading": jobs.against_reading,
-    "cluster": jobs.on_cluster,
-    "plain": jobs.against_plain,
-    "missing": jobs.missing_prices,
-    "outcomes": jobs.outcome_model,
-    "live": live.against_replays,
-    "shapes": sizes.hard_shapes,
-    "many-campaigns": sizes.many_campaigns,
-    "many-files": sizes.many_files,
-    "memory": sizes.memory,
-    "scale": sizes.scaling,
-    "design": jobs.sampled_design,
-    "bound": bounds.when_it_pays,
-    "drift": bounds.under_drift,
-    "leagues": leagues.leagues,
-    "planner": leagues.planner,
-    "shading": leagues.shading,
-    "conditions": production.conditions,
-    "stops": production.budget_stops,
-    "serving": production.serving,
-    "unit": studies.unit_statistic,
-    "prices": censoring.missing_prices,
-    "audit": audit.real_logs,
-    "real-decisions": real_decisions.all_designs,
-    "answers": known_answers.all_markets,
-    "aa-tests": rules.aa_tests,
-    "repeat-exposures": rules.repeat_tests,
-    "models": models.simulated,
-    "real-models": models.real,
-    "model-cost": models.cost,
-    "window-gains": windows.gains,
-    "window-intervals": windows.intervals,
-    "campaigns": meeting.campaigns,
-    "ab-tests": meeting.ab_power,
-    "daily-looks": experiments.daily_looks,
-    "live-tests": experiments.whole_logs,
-    "incomplete": incomplete.all_cases,
-    "revenue": revenue.intervals,
-    "revenue-bounds": revenue.bounds,
-    "weights": weights.cost,
-    "verdict": verdicts.promises,
-    "alarms": alarms.no_drop,
-    "markets": studies.markets,
-}
+BENCHMARKS = accuracy.BENCHMARKS | speed.BENCHMARKS
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks")
-    parser.add_argument("names", nargs="+", choices=list(BENCHMARKS))
+    cited = {page.stem: pages.cited_by(page) for page in pages.PAGES}
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="+", choices=[*cited, *BENCHMARKS])
     parser.add_argument("--scale", type=float, default=1.0, help="a share of the full sizes")
     parser.add_argument("--folder", type=Path, default=Path("data/benchmarks"), help="for logs")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     print(f"{os.cpu_count()} cores, {platform.platform()}; scale {options.scale}")
-    for name in options.names:
+    for name in (name for given in options.names for name in cited.get(given, [given])):
         print(f"\n{name}", flush=True)
-        BENCHMARKS[name](options.folder.resolve(), options.scale)
+        table = BENCHMARKS[name](options.folder.resolve(), options.scale)
+        print(pages.as_markdown(table), flush=True)
+        if options.scale == 1:
+            for page in pages.PAGES:
+                pages.write_table(page, name, table)
 
 
 if __name__ == "__main__":
