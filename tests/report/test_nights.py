@@ -1,6 +1,5 @@
 """What the page and the terminal say of failed gates and invalid nights."""
 
-import base64
 import io
 import re
 from contextlib import redirect_stderr, redirect_stdout
@@ -13,6 +12,7 @@ from bidreplay.analysis.verdict import decide
 from bidreplay.report import gates, terminal
 from bidreplay.report.page import render_page
 from tests.support.failing_nights import DAYS, run_nights
+from tests.support.pages import marks_of
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +74,9 @@ def test_an_invalid_night_gives_no_advice(backfill):
 
 def test_an_invalid_night_has_no_point_in_the_trend(nights):
     def points(run):
-        svg = re.search(r'alt="The lift, night by night" src="[^,]*,([^"]*)', page_of(run))[1]
-        return len(re.findall(r"<use [^>]*fill: #d55e00", base64.b64decode(svg).decode()))
+        marks = marks_of(page_of(run), "The lift, night by night")
+        [dots] = (mark for mark in marks if (mark["kind"], mark["colour"]) == ("dots", "#D55E00"))
+        return sum("nan" not in point for point in dots["points"])
 
     assert points(nights[1]) + 1 == points(nights[2]) == points(nights[3])
-    assert f"hatched, and has no lift: {DAYS[4]}." in page_of(nights[3])
+    assert f"shaded, and has no lift: {DAYS[4]}." in page_of(nights[3])

@@ -1,4 +1,3 @@
-import base64
 import csv
 import io
 import json
@@ -75,9 +74,8 @@ def test_a_strategy_keeps_one_colour(evaluate):
     page = render_page(run, [])
     data = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
     in_charts = {line["name"]: line["colour"] for line in data["details"][0]["charts"][0]["lines"]}
-    pacing = base64.b64decode(re.search(r'alt="Pacing" src="[^,]*,([^"]*)', page)[1]).decode()
-    legend = re.findall(r"stroke: (#\w+)[^>]*>\s*</g>\s*<g[^>]*>\s*<text[^>]*>(\w+)<", pacing)
-    in_figure = {name: colour.upper() for colour, name in legend}
+    legend = re.search(r'aria-label="Pacing".*?<p class="legend">(.*?)</p>', page, re.S)[1]
+    in_figure = {name: colour for colour, name in re.findall(r"(#\w+);.*?</i>(\w+)<", legend)}
     assert [in_figure[name] for name in strategies] == [in_charts[name] for name in strategies]
 
 

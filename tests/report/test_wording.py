@@ -11,7 +11,7 @@ from bidreplay.analysis.next_steps import NextSteps, at_equal_spend
 from bidreplay.analysis.paper import asks_for_papers_bidder, asks_for_upper_bound
 from bidreplay.analysis.rollout_losses import effect_on_others, losing_everything
 from bidreplay.analysis.verdict import decide
-from bidreplay.report import canvas, checks, layout, meeting, terminal
+from bidreplay.report import checks, layout, meeting, terminal
 from bidreplay.report.page import render_page
 from bidreplay.report.prose import Prose
 from bidreplay.report.rollout_campaigns import campaign_grid
@@ -84,10 +84,6 @@ def test_code_is_set_as_code_and_names_stay_text():
     assert Prose(run)("`a`, b` and <i> have a `true` score of 0") == (
         "`a`, b` and &lt;i&gt; have a <code>true</code> score of 0"
     )
-
-
-def test_an_axis_has_no_negative_zero():
-    assert [canvas.percent()(tick) for tick in (-1e-17, -0.002, 0.07)] == ["0%", "-0.2%", "7%"]
 
 
 @pytest.mark.parametrize(

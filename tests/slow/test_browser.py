@@ -1,6 +1,7 @@
 import re
 import shutil
 from contextlib import contextmanager
+from math import inf, nan
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import bidreplay
 from benchmarks.censoring import as_logged
+from bidreplay.report.charts import Axis, Chart, Mark
 from bidreplay.report.page import render_page
 from tests.pipeline.test_experiment import PREDICTED, split_log
 from tests.report.test_report import with_50000_campaigns
@@ -48,7 +50,7 @@ def opened(address, width=1280):
         page.goto(address)
         yield page
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth)")
+        assert page.locator("[data-chart] canvas").count() == page.locator("[data-chart]").count()
     assert trouble == []
     assert [url for url in requests if not url.startswith("data:")] == [address]
 
@@ -159,6 +161,34 @@ def test_the_open_campaign_follows_the_table_and_names_fit(timed_report, width):
         assert "`" not in page.inner_text("body")
         assert page.locator(".warnings code").all_inner_texts() == ["true"]
         assert page.evaluate("[percent(-0.0004), amount(-0)]") == ["0.0%", "0"]
+        assert page.evaluate("[-0, -0.002, 0.07].map(TICKS.percent)") == ["0%", "-0.2%", "7%"]
+
+
+_COLOURS_AT = """([chart, places]) => {
+    const holder = add(document.body, "div");
+    holder.dataset.chart = JSON.stringify(chart);
+    const plot = drawFixedChart(holder), { left, top, width, height } = plot.bbox;
+    const starts = places.map(([x, y]) => 4 * (~~(y * height) * width + ~~(x * width)));
+    return Promise.resolve().then(() => {
+        const pixels = plot.ctx.getImageData(left, top, width, height).data;
+        return starts.map(start => [...pixels.slice(start, start + 3)]);
+    });
+}"""
+
+
+def test_marks_are_drawn_where_their_numbers_say(timed_report):
+    red, green, blue = [255, 0, 0], [0, 255, 0], [0, 0, 255]
+    marks = [
+        Mark("band", [1, 10, 31, 100], [-0.5, -0.5, nan, -0.5], "#00ff00", [1, 10, 31, 100], 0.5),
+        Mark("boxes", 50, -inf, "#0000ff", inf, 0),
+        Mark("dots", 10, 1, "#ff0000"),
+    ]
+    chart = Chart("", "", Axis(low=1, high=100, is_log=True), Axis(names=["top", "bottom"]), marks)
+    places = [(0.25, 0.25), (0.95, 0.1), (0.5, 0.75), (0.7, 0.3)]  # from the top left corner
+    with opened(timed_report) as page:
+        *drawn, in_the_gap = page.evaluate(_COLOURS_AT, [chart.as_json(), places])
+    assert drawn == [green, blue, red]
+    assert in_the_gap != green
 
 
 def test_an_invalid_night_sorts_no_campaign_into_gain_or_lose(tmp_path):
@@ -183,4 +213,4 @@ def test_a_live_test_shows_its_lift_beside_the_prediction(live_test, width):
     with opened(live_test, width) as page:
         assert page.locator("h1").inner_text().startswith(f"Ship: {samples.HOSTILE[0]}")
         assert "it agrees" in page.locator(".tiles div").nth(1).inner_text()
-        assert page.locator("#looks img").count() == 1
+        assert page.locator("#looks canvas").count() == 1

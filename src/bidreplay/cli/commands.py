@@ -20,6 +20,7 @@ from bidreplay.pipeline.generate import generate as generate_files
 from bidreplay.report import export, terminal
 from bidreplay.report.gates import failures
 from bidreplay.report.markdown import render_markdown
+from bidreplay.report.page import render_page
 from bidreplay.results import publish
 from bidreplay.results.runs import REPORT, Results, Run
 from bidreplay.settings.config import Config
@@ -195,8 +196,6 @@ def report(options: Namespace) -> int:
             target.storage.write(f"{target.folder}/{name}.csv", export.as_csv(run.table(name)))
         tell(f"CSV: {target.storage.display(target.folder)}")
     if options.html or not options.markdown:
-        from bidreplay.report.page import render_page  # matplotlib is slow to import
-
         day = run.manifest["date"]
         by_date = Results(storage, folder.rsplit("/", 2)[0]).nights() if day else {}
         earlier = [night for other_day, night in by_date.items() if other_day < day]

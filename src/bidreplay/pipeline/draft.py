@@ -25,6 +25,7 @@ from bidreplay.pipeline.job import Job
 from bidreplay.pipeline.stages.calibrate import CalibrationStage
 from bidreplay.pipeline.stages.scan import ScannedLog
 from bidreplay.redaction import redact_all
+from bidreplay.report.page import render_page
 from bidreplay.report.summary import summary
 from bidreplay.results import calibrations
 from bidreplay.results import tables as schemas
@@ -107,8 +108,6 @@ class Draft:
     def add_report(self, earlier: list[Run]) -> None:
         """Write the summary and the page. `earlier` holds the previous nights, oldest first."""
         if self.job.results:
-            from bidreplay.report.page import render_page  # matplotlib is slow to import
-
             with self.job.progress.stage("report", "Writing the results"):
                 page = render_page(self.run, earlier)
                 self.files = {SUMMARY: as_json(summary(self.run)), REPORT: page.encode()}

@@ -25,7 +25,7 @@ from bidreplay.analysis.verdict import Verdict
 from bidreplay.analysis.wording import counted
 from bidreplay.identifiers import oldest_first
 from bidreplay.method.landscape.win_rates import MAX_EXTRAPOLATED_SHARE
-from bidreplay.report.canvas import GREY, INK, SAND
+from bidreplay.report.charts import GREY, INK, SAND
 from bidreplay.results.runs import Run
 
 Json = dict[str, Any]

@@ -1,79 +1,52 @@
 """Figures of the paper's measures. Their size does not depend on the number of campaigns."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bidreplay.analysis.measures import of_model
 from bidreplay.analysis.paper import asks_for_papers_bidder, asks_for_upper_bound
 from bidreplay.identifiers import natural_key
-from bidreplay.report.canvas import (
+from bidreplay.report.charts import (
     GREY,
     INK,
     MOST_PERIODS,
     SAND,
-    Picture,
-    label_positions,
-    render,
-    short,
+    Axis,
+    Chart,
+    Mark,
+    bars,
+    dotted_line,
+    level,
+    sideways,
+    whiskers,
 )
 from bidreplay.report.layout import cell_labels, cost_word
 from bidreplay.results.runs import Run
 
 
-def pictures(run: Run, colours: dict[str, str]) -> Iterator[Picture]:
+def charts(run: Run, colours: dict[str, str]) -> Iterator[Chart]:
     cut = ""
     if len(colours) < len(run.league):
         cut = f" {len(colours)} of the {len(run.league)} strategies are shown."
-    cost = cost_word(run)
     config = run.manifest["config"]
     if asks_for_papers_bidder(config):
-        yield Picture(
-            "Ratio by period",
-            "Score over that of `true`: the mean over campaigns, and its interval." + cut,
-            render(partial(_ratios, run, colours)),
-        )
-    yield Picture(
-        "Share of the ceiling",
-        "Score over the hindsight oracle's, and its interval." + cut,
-        render(partial(_shares, run, colours)),
-    )
+        yield _ratios(run, colours, cut)
+    yield _shares(run, colours, cut)
     if asks_for_upper_bound(config):
-        yield Picture(
-            "Coverage",
-            "The share of auctions whose true rate is within the bound. Boxes hold half of the "
-            "campaigns and whiskers all; the dashed line is the target.",
-            render(partial(_coverage, run)),
-        )
-    yield Picture(
-        "Calibration by bin",
-        "In calibration, with bins pooled over campaigns by their rank. A calibrated pcvr lies on "
-        "the line at 1.",
-        render(partial(_calibration, run)),
-    )
-    yield Picture(
-        f"{cost[0].upper()}{cost[1:]} against target",
-        "Boxes hold half of the episodes, and whiskers 90%. Right of the dashed line is over "
-        "target." + cut,
-        render(partial(_cpa, run, colours)),
-    )
+        yield _coverage(run)
+    yield _calibration(run)
+    yield _cost_against_target(run, colours, cut)
     if "traces" in run.tables:
-        yield Picture(
-            "Pacing",
-            "The mean share of the budget spent. The dashed line is even spending." + cut,
-            render(partial(_pacing, run, colours)),
-        )
+        yield _pacing(run, colours, cut)
 
 
-def draw_marks(
-    axes: Axes, table: pd.DataFrame, measure: str, labels: pd.Series, colours: dict[str, str]
-) -> list[str]:
-    """Draw each strategy's measure with its interval, and return the labels of the positions."""
-    kept = list(labels.unique())[-MOST_PERIODS:]
+def with_intervals(
+    table: pd.DataFrame, measure: str, labels: pd.Series, colours: dict[str, str]
+) -> tuple[list[str], list[Mark]]:
+    """Return the last labels, and each strategy's measure with its interval at each of them."""
+    kept, marks = list(labels.unique())[-MOST_PERIODS:], []
     positions = labels.map({label: at for at, label in enumerate(kept)})
     table = table.assign(position=positions).dropna(subset=["position"])
     rivals = [name for name in colours if name != "true"]
@@ -81,69 +54,55 @@ def draw_marks(
         points = table[table["strategy"] == name]
         ends = points[[f"{measure}_low", measure, f"{measure}_high"]].astype(float)
         low, middle, high = ends.where(np.isfinite(ends)).to_numpy().T
-        nudge = (index - (len(rivals) - 1) / 2) * min(0.12, 0.7 / len(rivals))
-        axes.errorbar(
-            points["position"] + nudge,
-            middle,
-            np.nan_to_num([middle - low, high - middle]).clip(0),
-            fmt="o-" if measure == "lift" else "o",
-            markersize=4,
-            linewidth=1.2,
-            color=colours[name],
-            label=short(name),
-        )
-    axes.set_ylabel(measure)
-    return kept
+        x = points["position"] + (index - (len(rivals) - 1) / 2) * min(0.12, 0.7 / len(rivals))
+        marks += [
+            whiskers(x, low, high, colours[name]),
+            Mark("dots", x, middle, colours[name], name=name),
+        ]
+        if measure == "lift":
+            marks.append(Mark("line", x, middle, colours[name]))
+    return kept, marks
 
 
-def _ratios(run: Run, colours: dict[str, str], axes: Axes) -> None:
-    ratios = run.ratios
-    label_positions(axes, draw_marks(axes, ratios, "ratio", cell_labels(ratios), colours), "period")
-    axes.axhline(1, color=GREY, linewidth=1, label="true")
-
-
-def _strategies_down(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), [short(name) for name in names])
-    axes.set_ylim(len(names) - 0.5, -0.5)
-    axes.grid(False, axis="y")
-
-
-def _shares(run: Run, colours: dict[str, str], axes: Axes) -> None:
-    league = run.league.set_index("strategy").loc[list(colours)]
-    shares = league["share_of_ceiling"].fillna(0)
-    errors = np.nan_to_num(np.array([shares - league["share_low"], league["share_high"] - shares]))
-    bars = axes.barh(
-        range(len(league)),
-        shares,
-        0.6,
-        xerr=errors,
-        color=list(colours.values()),
-        error_kw={"linewidth": 1},
+def _ratios(run: Run, colours: dict[str, str], cut: str) -> Chart:
+    periods, marks = with_intervals(run.ratios, "ratio", cell_labels(run.ratios), colours)
+    return Chart(
+        "Ratio by period",
+        "Score over that of `true`: the mean over campaigns, and its interval." + cut,
+        Axis("period", names=periods),
+        Axis("ratio"),
+        [level(1, name="true"), *marks],
     )
-    axes.bar_label(bars, [f"{share:.2f}" for share in shares], padding=4, fontsize=9)
-    axes.set(xlim=(0, 1.15), xticks=np.linspace(0, 1, 6), xlabel="share of the ceiling")
-    _strategies_down(axes, list(colours))
 
 
-def _box(
-    axes: Axes, position: int, values: pd.Series, tails: float, colour: str, upright: bool
-) -> None:
-    if len(values):
-        low, first, middle, third, high = np.quantile(values, [tails, 0.25, 0.5, 0.75, 1 - tails])
-        lines, ticks, bar = (
-            (axes.vlines, axes.hlines, axes.bar)
-            if upright
-            else (axes.hlines, axes.vlines, axes.barh)
-        )
-        lines(position, low, high, color=colour, linewidth=1)
-        bar(position, third - first, 0.5, first, color=colour, alpha=0.35)
-        ticks(middle, position - 0.25, position + 0.25, color=colour, linewidth=2)
-    axes.use_sticky_edges = False
+def _shares(run: Run, colours: dict[str, str], cut: str) -> Chart:
+    league = run.league.set_index("strategy").loc[list(colours)]
+    shares = zip(league["share_of_ceiling"], colours.values(), strict=True)
+    marks = [bars(place, share, colour) for place, (share, colour) in enumerate(shares)]
+    marks.append(whiskers(range(len(league)), league["share_low"], league["share_high"], INK))
+    return Chart(
+        "Share of the ceiling",
+        "Score over the hindsight oracle's, and its interval." + cut,
+        Axis("share of the ceiling", low=0),
+        Axis(names=list(colours)),
+        sideways([*marks, level(1)]),
+    )
 
 
-def _coverage(run: Run, axes: Axes) -> None:
+def _box_plot(place: int, values: pd.Series, tails: float, colour: str) -> list[Mark]:
+    if not len(values):
+        return []
+    low, first, middle, third, high = np.quantile(values, [tails, 0.25, 0.5, 0.75, 1 - tails])
+    return [
+        whiskers(place, low, high, colour),
+        bars(place, third, colour, bottom=first, opacity=0.35),
+        Mark("line", [place - 0.3, place + 0.3], middle, colour),
+    ]
+
+
+def _coverage(run: Run) -> Chart:
     coverage = of_model(run.coverage).copy()
-    target = coverage["target"].iloc[0]
+    marks = [level(coverage["target"].iloc[0], SAND, dashed=True)]
     if run.manifest["config"]["calibration"]["guarantee"] == "marginal":
         coverage = coverage.drop(columns="horizon", errors="ignore")
     coverage["label"] = cell_labels(coverage)
@@ -153,16 +112,19 @@ def _coverage(run: Run, axes: Axes) -> None:
         .groupby(["label", "campaign"], as_index=False)["coverage"]
         .mean()
     )
-    for position, label in enumerate(labels):
-        _box(axes, position, means["coverage"][means["label"] == label], 0, INK, upright=True)
-    axes.axhline(target, color=SAND, linestyle="--", linewidth=1.2)
-    axes.set_ylabel("coverage")
-    label_positions(
-        axes, labels, "calibration rows" if "calibration_size" in coverage else "period"
+    for place, label in enumerate(labels):
+        marks += _box_plot(place, means["coverage"][means["label"] == label], 0, INK)
+    return Chart(
+        "Coverage",
+        "The share of auctions whose true rate is within the bound. Boxes hold half of the "
+        "campaigns and whiskers all; the dashed line is the target.",
+        Axis("calibration rows" if "calibration_size" in coverage else "period", names=labels),
+        Axis("coverage"),
+        marks,
     )
 
 
-def _calibration(run: Run, axes: Axes) -> None:
+def _calibration(run: Run) -> Chart:
     bins = of_model(run.bins)
     campaigns = pd.factorize(bins["campaign"])[0]
     number, rows, pcvr, true, adjustment = (
@@ -173,42 +135,41 @@ def _calibration(run: Run, axes: Axes) -> None:
     group = ((number + 0.5) / counts * groups).astype(int)
     predicted = np.bincount(group, rows * pcvr, groups)
     predicted[predicted == 0] = np.nan
+    percentiles, marks = 100 * (np.arange(groups) + 0.5) / groups, [level(1)]
     for label, rates, colour in (
         ("true rate", np.nan_to_num(true), INK),
         ("upper bound", pcvr + adjustment, SAND),
     ):
-        axes.plot(
-            100 * (np.arange(groups) + 0.5) / groups,
-            np.bincount(group, rows * rates, groups) / predicted,
-            "o-",
-            markersize=3.5,
-            color=colour,
-            label=label,
-        )
-    axes.axhline(1, color=GREY, linewidth=1)
-    axes.set(xlim=(0, 100), xlabel="percentile of pcvr", ylabel="multiple of pcvr")
+        multiples = np.bincount(group, rows * rates, groups) / predicted
+        marks += dotted_line(percentiles, multiples, colour, label)
+    return Chart(
+        "Calibration by bin",
+        "In calibration, with bins pooled over campaigns by their rank. A calibrated pcvr lies on "
+        "the line at 1.",
+        Axis("percentile of pcvr", low=0, high=100),
+        Axis("multiple of pcvr"),
+        marks,
+    )
 
 
-def _cpa(run: Run, colours: dict[str, str], axes: Axes) -> None:
+def _cost_against_target(run: Run, colours: dict[str, str], cut: str) -> Chart:
     scores = run._read("scores").select(["strategy", "cpa_over_target"]).to_pandas().dropna()
-    for position, (name, colour) in enumerate(colours.items()):
+    cost, marks = cost_word(run), [level(1, dashed=True)]
+    for place, (name, colour) in enumerate(colours.items()):
         # On a log scale, free wins and spend with no conversions sit at the ends.
         values = scores["cpa_over_target"][scores["strategy"] == name].clip(0.01, 100)
-        _box(axes, position, values, 0.05, colour, upright=False)
-    axes.axvline(1, color=GREY, linestyle="--", linewidth=1.2)
-    low, high = axes.dataLim.intervalx
-    axes.set(
-        xscale="log",
-        xlim=(min(low, 0.55) / 1.15, max(high, 1.8) * 1.15),
-        xlabel=f"{cost_word(run)} over target",
+        marks += _box_plot(place, values, 0.05, colour)
+    return Chart(
+        f"{cost[0].upper()}{cost[1:]} against target",
+        "Boxes hold half of the episodes, and whiskers 90%. Right of the dashed line is over "
+        "target." + cut,
+        Axis(f"{cost} over target", format="multiple", is_log=True),
+        Axis(names=list(colours)),
+        sideways(marks),
     )
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}×"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    _strategies_down(axes, list(colours))
 
 
-def _pacing(run: Run, colours: dict[str, str], axes: Axes) -> None:
+def _pacing(run: Run, colours: dict[str, str], cut: str) -> Chart:
     traces = run._read("traces")
     auctions, spend, remaining = (
         traces[name].to_numpy() for name in ("auctions", "spend", "remaining")
@@ -227,9 +188,15 @@ def _pacing(run: Run, colours: dict[str, str], axes: Axes) -> None:
     spent = np.insert(spent, starts, 0)
     grid = np.linspace(0, 1, 41)
     strategies = traces["strategy"].take(starts).to_numpy()
+    marks = [Mark("line", [0, 1], [0, 1], GREY, dashed=True)]
     for name, colour in colours.items():
         if len(episodes := np.flatnonzero((strategies == name) & (budgets > 0))):
             curves = np.interp(2 * episodes[:, None] + grid, places, spent)
-            axes.plot(100 * grid, 100 * curves.mean(axis=0), color=colour, label=short(name))
-    axes.plot([0, 100], [0, 100], color=GREY, linestyle="--", linewidth=1)
-    axes.set(xlabel="% of auctions", ylabel="% of budget spent")
+            marks.append(Mark("line", grid, curves.mean(axis=0), colour, name=name))
+    return Chart(
+        "Pacing",
+        "The mean share of the budget spent. The dashed line is even spending." + cut,
+        Axis("of the auctions", low=0, high=1, format="percent"),
+        Axis("of the budget", low=0, format="percent"),
+        marks,
+    )

@@ -20,3 +20,8 @@ const DAY = 24 * 60;
 const twoDigits = x => String(Math.floor(x)).padStart(2, "0");
 const clock = minutes => `${twoDigits(minutes % DAY / 60)}:${twoDigits(minutes % 60)}`;
 const dayAndClock = minutes => `day ${Math.floor(minutes / DAY) + 1}\n${clock(minutes)}`;
+
+const axisStyle = text => ({
+  stroke: "#59636e", grid: { stroke: "#e6e9ec", width: 1 }, labelSize: 16, labelFont: "12px sans-serif",
+  values: (_, ticks) => ticks.map(tick => text(tick)),
+});

@@ -1,19 +1,16 @@
 """The parts of the page that answer the launch meeting: its first screen, and what follows it."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
 
 from bidreplay.analysis.audit import is_too_small, revenue_audit
 from bidreplay.analysis.next_steps import NextSteps, segment_label
-from bidreplay.analysis.wording import amount, change, change_span, signed_amount
+from bidreplay.analysis.wording import amount, change, change_span
 from bidreplay.identifiers import oldest_first
-from bidreplay.report.canvas import GREY, INK, Picture, label_positions, percent, render, short
+from bidreplay.report.charts import GREY, INK, Axis, Chart, Mark, bars, level, sideways
 from bidreplay.report.layout import Grid
 from bidreplay.results.runs import Run
 from bidreplay.settings.columns import HOUR, PART_OF_PERIOD
@@ -32,7 +29,7 @@ class Tile(NamedTuple):
 class Shift(NamedTuple):
     """Where the money moves, in one dimension."""
 
-    pictures: list[Picture]
+    charts: list[Chart]
     table: Grid
 
 
@@ -80,7 +77,7 @@ def tiles(steps: NextSteps, lifts: pd.DataFrame, run: Run) -> list[Tile]:
     return found
 
 
-def audit_pictures(run: Run, colours: dict[str, str]) -> Iterator[Picture]:
+def audit_charts(run: Run, colours: dict[str, str]) -> Iterator[Chart]:
     if "audit" not in run.tables:
         return
     for what, audit in {"conversions": run.audit, "revenue": revenue_audit(run.audit)}.items():
@@ -89,29 +86,25 @@ def audit_pictures(run: Run, colours: dict[str, str]) -> Iterator[Picture]:
         is_telling = (audit["expected"] > 0) & ~is_too_small(audit)
         audit = audit[is_telling & (audit["strategy"] != "true")].head(_MOST_BARS)
         if len(audit):
-            yield Picture(
-                f"Audit: real {what} against credited",
-                "On each strategy's wins that have a label. A dot inside its grey bar agrees with "
-                "the backtest within chance. Left of it, the backtest credits too much.",
-                render(partial(_audit, audit, colours), height=0.9 + 0.32 * len(audit)),
-            )
+            yield _audit(what, audit, colours)
 
 
-def _audit(audit: pd.DataFrame, colours: dict[str, str], axes: Axes) -> None:
-    places, gaps = np.arange(len(audit)), audit["observed"] / audit["expected"] - 1
+def _audit(what: str, audit: pd.DataFrame, colours: dict[str, str]) -> Chart:
+    gaps, names = audit["observed"] / audit["expected"] - 1, list(audit["strategy"])
     effect = audit["design_effect"].fillna(1) if "design_effect" in audit else 1
     chance = 2 * np.sqrt(effect / audit["expected"])
-    axes.barh(places, 2 * chance, 0.55, -chance, color=GREY, alpha=0.25)
-    axes.scatter(
-        gaps, places, color=[colours.get(name, INK) for name in audit["strategy"]], zorder=3
-    )
-    axes.axvline(0, color=GREY, linewidth=1)
+    marks = [bars(range(len(names)), chance, GREY, bottom=-chance, opacity=0.25), level(0)]
+    for place, (name, gap) in enumerate(zip(names, gaps, strict=True)):
+        marks.append(Mark("dots", place, gap, colours.get(name, INK)))
     reach = 1.2 * max(chance.max(), gaps.abs().max())
-    axes.set(xlim=(-reach, reach), ylim=(len(audit) - 0.5, -0.5), xlabel="real, less credited")
-    axes.set_yticks(places, list(map(short, audit["strategy"])))
-    axes.xaxis.set_major_formatter(percent())
-    axes.locator_params(axis="x", nbins=5)
-    axes.grid(False)
+    return Chart(
+        f"Audit: real {what} against credited",
+        "On each strategy's wins that have a label. A dot inside its grey bar agrees with "
+        "the backtest within chance. Left of it, the backtest credits too much.",
+        Axis("real, less credited", -reach, reach, "percent"),
+        Axis(names=names),
+        sideways(marks),
+    )
 
 
 def shifts(steps: NextSteps, colour: str) -> Iterator[Shift]:
@@ -122,33 +115,24 @@ def shifts(steps: NextSteps, colour: str) -> Iterator[Shift]:
         shown = (
             table.index
             if is_time
-            else spend[spend.abs().nlargest(_MOST_BARS).index].sort_values().index
+            else spend[spend.abs().nlargest(_MOST_BARS).index].sort_values(ascending=False).index
         )
-        name, pictures = dimension.replace("_", " ") if is_time else dimension, []
+        name, charts = dimension.replace("_", " ") if is_time else dimension, []
         for what, changes in (("spend", spend), (steps.bought, bought)):
-            svg = render(partial(_changes, changes[shown], is_time, colour), height=2.4)
             caption = f"{steps.strategy} less {steps.incumbent}."
             if len(shown) < len(table):
                 caption += f" The {len(shown)} segments whose spend changes most."
-            pictures.append(Picture(f"Change in {what}, by {name}", caption, svg))
-        yield Shift(pictures, _shift_grid(name, table, steps))
+            title = f"Change in {what}, by {name}"
+            charts.append(_changes(title, caption, changes[shown], is_time, colour))
+        yield Shift(charts, _shift_grid(name, table, steps))
 
 
-def _changes(changes: pd.Series, is_time: bool, colour: str, axes: Axes) -> None:
-    numbers = FuncFormatter(lambda value, _: signed_amount(value))
+def _changes(title: str, caption: str, changes: pd.Series, is_time: bool, colour: str) -> Chart:
+    marks, amounts = [bars(range(len(changes)), changes, colour), level(0)], Axis(format="signed")
     if is_time:
-        axes.bar(range(len(changes)), changes, 0.8, color=colour)
-        labels = [name.removeprefix("part ").removesuffix(":00") for name in changes.index]
-        label_positions(axes, labels, "")
-        axes.axhline(0, color=GREY, linewidth=1)
-        axes.yaxis.set_major_formatter(numbers)
-    else:
-        axes.barh(range(len(changes)), changes, 0.7, color=colour)
-        axes.set_yticks(range(len(changes)), list(map(short, changes.index)))
-        axes.axvline(0, color=GREY, linewidth=1)
-        axes.xaxis.set_major_formatter(numbers)
-        axes.locator_params(axis="x", nbins=5)
-        axes.grid(False, axis="y")
+        times = [name.removeprefix("part ").removesuffix(":00") for name in changes.index]
+        return Chart(title, caption, Axis(names=times), amounts, marks)
+    return Chart(title, caption, amounts, Axis(names=list(changes.index)), sideways(marks))
 
 
 def _shift_grid(name: str, table: pd.DataFrame, steps: NextSteps) -> Grid:

@@ -1,15 +1,12 @@
 """Prediction models side by side, arranged for reading."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from bidreplay.analysis.models import calibration_curve
 from bidreplay.analysis.wording import change, number, with_interval
-from bidreplay.report.canvas import COLOURS, GREY, Picture, render, short
+from bidreplay.report.charts import COLOURS, GREY, Axis, Chart, Mark, dotted_line, whiskers
 from bidreplay.report.layout import Grid
 from bidreplay.results.runs import Run
 
@@ -65,33 +62,31 @@ def findings(run: Run) -> Iterator[str]:
         )
 
 
-def pictures(run: Run) -> Iterator[Picture]:
+def charts(run: Run) -> Iterator[Chart]:
     if "models" in run.tables and run.models["conversions"].any():
-        yield Picture(
-            "Calibration curves",
-            "The test days' labelled auctions, in ten groups by each model's prediction, with two "
-            "standard errors. A calibrated model lies on the dashed line, and one that ranks "
-            "better reaches further along it.",
-            render(partial(_calibration_curves, run)),
-        )
+        yield _calibration_curves(run)
 
 
-def _calibration_curves(run: Run, axes: Axes) -> None:
-    effect = run.episodes["design_effect"].mean()
+def _calibration_curves(run: Run) -> Chart:
+    effect, marks, rates = run.episodes["design_effect"].mean(), [], list[float]()
     for model, colour in zip(run.models["model"], COLOURS, strict=False):
         sums = calibration_curve(run.reliability, model).query(
             "conversions * predicted_conversions > 0"
         )
         predicted, observed = (
-            100 * sums[name] / sums["labels"] for name in ("predicted_conversions", "conversions")
+            sums[name] / sums["labels"] for name in ("predicted_conversions", "conversions")
         )
         margin = np.exp(2 * np.sqrt(effect / sums["conversions"]))
-        axes.vlines(predicted, observed / margin, observed * margin, color=colour, linewidth=1)
-        axes.plot(predicted, observed, "o-", markersize=3.5, color=colour, label=short(model))
-    axes.set(xscale="log", yscale="log", xlabel="predicted rate, %", ylabel="observed rate, %")
-    low, high = axes.get_xlim()
-    axes.plot([low, high], [low, high], color=GREY, linestyle="--", linewidth=1)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axis.set_minor_formatter(NullFormatter())
+        marks.append(whiskers(predicted, observed / margin, observed * margin, colour))
+        marks += dotted_line(predicted, observed, colour, model)
+        rates += list(predicted)
+    diagonal = sorted(rates)
+    return Chart(
+        "Calibration curves",
+        "The test days' labelled auctions, in ten groups by each model's prediction, with two "
+        "standard errors. A calibrated model lies on the dashed line, and one that ranks "
+        "better reaches further along it.",
+        Axis("predicted rate", format="percent", is_log=True),
+        Axis("observed rate", format="percent", is_log=True),
+        [Mark("line", diagonal, diagonal, GREY, dashed=True), *marks],
+    )

@@ -1,6 +1,5 @@
 """The report: one HTML file that needs no network."""
 
-import base64
 import json
 from collections.abc import Sequence
 from importlib.resources import files
@@ -32,7 +31,7 @@ from bidreplay.report import (
     trend,
 )
 from bidreplay.report.campaigns import campaign_data
-from bidreplay.report.canvas import INK, strategy_colours
+from bidreplay.report.charts import INK, strategy_colours
 from bidreplay.report.meeting import Tile
 from bidreplay.report.prose import Prose
 from bidreplay.report.rollout_campaigns import campaign_grid
@@ -58,10 +57,10 @@ def render_page(run: Run, earlier: list[Run]) -> str:
         tiles=meeting.tiles(steps, verdict.lifts, run) if steps and is_valid else [],
         shifts=list(meeting.shifts(steps, colours.get(steps.strategy, INK))) if steps else [],
         ab_tests=steps and meeting.ab_test_grid(steps),
-        audit_pictures=list(meeting.audit_pictures(run, colours)),
+        audit_charts=list(meeting.audit_charts(run, colours)),
         lifts=layout.lift_grid(verdict, layout.targets_of(run)),
         pacing=pacing.pacing_grid(run, verdict),
-        pacing_pictures=list(pacing.pictures(run, verdict, colours)),
+        pacing_charts=list(pacing.charts(run, verdict, colours)),
         sensitivity=rules.sensitivity_grid(run, verdict),
         reproduction=rules.reproduction_grid(run),
         fidelity_table=fidelity and layout.fidelity_grid(fidelity),
@@ -70,14 +69,14 @@ def render_page(run: Run, earlier: list[Run]) -> str:
         cost=layout.cost_word(run),
         what_ifs=layout.what_if_grids(run, verdict),
         tuning=layout.tuning_grid(run),
-        label_pictures=list(delay_figures.pictures(run)),
-        trend=list(trend.pictures(run, earlier, colours)),
+        label_charts=list(delay_figures.charts(run)),
+        trend=list(trend.charts(run, earlier, colours)),
         gates=layout.gate_grid(run) if run.manifest["tables"].get("gates") else None,
         league=layout.league_grid(run, wide=True),
         ratios=layout.ratio_grid(run) if asks_for_papers_bidder(run.manifest["config"]) else None,
         differences=layout.difference_grid(run),
         timings=layout.timing_grid(run),
-        pictures=list(figures.pictures(run, colours)),
+        charts=list(figures.charts(run, colours)),
     )
 
 
@@ -87,9 +86,9 @@ def _experiment_page(run: Run, verdict: ExperimentVerdict) -> str:
         run,
         verdict,
         tiles=[] if verdict.decision == "invalid" else list(experiment_figures.tiles(run)),
-        audit_pictures=[],
+        audit_charts=[],
         tables=[experiment.lift_grid(run), experiment.arm_grid(run)],
-        pictures=list(experiment_figures.pictures(run)),
+        charts=list(experiment_figures.charts(run)),
     )
 
 
@@ -113,10 +112,10 @@ def _rollout_page(run: Run, verdict: RolloutVerdict) -> str:
         run,
         verdict,
         tiles=[] if verdict.decision == "invalid" else tiles,
-        audit_pictures=list(meeting.audit_pictures(run, {})),
+        audit_charts=list(meeting.audit_charts(run, {})),
         table=layout.rollout_grid(run),
         campaigns=campaign_grid(run, best),
-        pictures=list(rollout_figures.pictures(run)),
+        charts=list(rollout_figures.charts(run)),
     )
 
 
@@ -138,7 +137,6 @@ def _render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
     templates.filters |= {"prose": Prose(run), "counted": counted}
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     failures = gates.failures(run, earlier)
@@ -158,7 +156,7 @@ def _render(
         warnings=checks.other_warnings(run, verdict.checks),
         model_grids=list(models.grids(run)),
         model_findings=list(models.findings(run)),
-        model_pictures=list(models.pictures(run)),
+        model_charts=list(models.charts(run)),
         verdict=verdict,
         manifest=run.manifest,
         config=json.dumps(run.manifest["config"], indent=2, ensure_ascii=False),

@@ -1,45 +1,38 @@
 """Figures of a rollout: value and revenue as more campaigns switch."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import pandas as pd
-from matplotlib.axes import Axes
 
-from bidreplay.report.canvas import COLOURS, GREY, Picture, percent, render
+from bidreplay.report.charts import COLOURS, Axis, Chart, Mark, dotted_line, interval_band, level
 from bidreplay.results.runs import Run
 
+_AXES = (
+    Axis("campaigns that have switched", low=0, high=1.03, format="percent"),
+    Axis("change", format="percent"),
+)
 
-def pictures(run: Run) -> Iterator[Picture]:
+
+def charts(run: Run) -> Iterator[Chart]:
     for strategy, points in run.rollout.groupby("strategy", sort=False):
+        values = [level(0)]
+        for group, colour in zip(("adopters", "others", "all"), COLOURS, strict=False):
+            values += _curve(points[points["group"] == group], "lift", colour, group)
+        if pd.notna(replay_lift := points["replay_lift"].iloc[0]):
+            values.append(level(replay_lift, name="replay", dashed=True))
         caption = "Against the same campaigns with nobody switched. Bands are intervals."
-        yield Picture(f"Value with {strategy}", caption, render(partial(_values, points)))
+        yield Chart(f"Value with {strategy}", caption, *_AXES, values)
+        revenue = [level(0), *_curve(points[points["group"] == "all"], "spend_lift", COLOURS[2])]
         caption = "What the log's campaigns pay in all."
-        yield Picture(
-            f"The platform's revenue with {strategy}", caption, render(partial(_revenue, points))
-        )
+        yield Chart(f"The platform's revenue with {strategy}", caption, *_AXES, revenue)
 
 
-def _curve(axes: Axes, points: pd.DataFrame, column: str, colour: str, label: str | None) -> None:
-    axes.plot(points["share"], points[column], "o-", markersize=4, color=colour, label=label)
+def _curve(points: pd.DataFrame, column: str, colour: str, name: str = "") -> list[Mark]:
     low, high = (
         points[f"{column}_{end}"].astype(float).where(~points["too_few_campaigns"])
         for end in ("low", "high")
     )
-    axes.fill_between(points["share"], low, high, color=colour, alpha=0.15, linewidth=0)
-    axes.vlines(points["share"], low, high, color=colour, linewidth=1)
-    axes.axhline(0, color=GREY, linewidth=1)
-    axes.set(xlim=(0, 1.03), xlabel="campaigns that have switched", ylabel="change")
-    axes.xaxis.set_major_formatter(percent())
-    axes.yaxis.set_major_formatter(percent())
-
-
-def _values(table: pd.DataFrame, axes: Axes) -> None:
-    for group, colour in zip(("adopters", "others", "all"), COLOURS, strict=False):
-        _curve(axes, table[table["group"] == group], "lift", colour, group)
-    if pd.notna(replay_lift := table["replay_lift"].iloc[0]):
-        axes.axhline(replay_lift, color=GREY, linestyle="--", label="replay")
-
-
-def _revenue(table: pd.DataFrame, axes: Axes) -> None:
-    _curve(axes, table[table["group"] == "all"], "spend_lift", COLOURS[2], None)
+    return [
+        *interval_band(points["share"], low, high, colour),
+        *dotted_line(points["share"], points[column], colour, name),
+    ]

@@ -1,18 +1,16 @@
 """The figure of the lift, night by night."""
 
 from collections.abc import Iterator
-from functools import partial
 
-import pandas as pd
-from matplotlib.axes import Axes
+import numpy as np
 
 from bidreplay.analysis.checks import checks_of, has_failed
-from bidreplay.report.canvas import GREY, MOST_PERIODS, Picture, label_positions, percent, render
-from bidreplay.report.figures import draw_marks
+from bidreplay.report.charts import GREY, MOST_PERIODS, Axis, Chart, bars, level
+from bidreplay.report.figures import with_intervals
 from bidreplay.results.runs import Run, across
 
 
-def pictures(run: Run, earlier: list[Run], colours: dict[str, str]) -> Iterator[Picture]:
+def charts(run: Run, earlier: list[Run], colours: dict[str, str]) -> Iterator[Chart]:
     """Yield the lifts over the nights that had tonight's incumbent."""
     if "lifts" not in run.tables or not earlier:
         return
@@ -30,19 +28,11 @@ def pictures(run: Run, earlier: list[Run], colours: dict[str, str]) -> Iterator[
     ]
     caption = f"Each night's lift in value over {incumbent}, and its interval."
     if invalid:
-        caption += f" An invalid night is hatched, and has no lift: {', '.join(invalid)}."
+        caption += f" An invalid night is shaded, and has no lift: {', '.join(invalid)}."
     rivals = {name: colour for name, colour in colours.items() if name != incumbent}
-    drawing = partial(_lifts, lifts, invalid, rivals)
-    yield Picture("The lift, night by night", caption, render(drawing))
-
-
-def _lifts(lifts: pd.DataFrame, invalid: list[str], colours: dict[str, str], axes: Axes) -> None:
     is_valid = ~lifts["date"].isin(invalid)
     valid = {name: lifts[name].where(is_valid) for name in ("lift", "lift_low", "lift_high")}
-    dates = draw_marks(axes, lifts.assign(**valid), "lift", lifts["date"], colours)
-    for at in map(dates.index, invalid):
-        label = "invalid" if dates[at] == invalid[0] else None
-        axes.axvspan(at - 0.4, at + 0.4, fill=False, hatch="//", color=GREY, lw=0, label=label)
-    label_positions(axes, dates, "night")
-    axes.axhline(0, color=GREY, linewidth=1)
-    axes.yaxis.set_major_formatter(percent())
+    shown, marks = with_intervals(lifts.assign(**valid), "lift", lifts["date"], rivals)
+    shading = bars(list(map(shown.index, invalid)), np.inf, GREY, bottom=-np.inf, opacity=0.25)
+    axes = Axis("night", names=shown), Axis("lift", format="percent")
+    yield Chart("The lift, night by night", caption, *axes, [shading, level(0), *marks])

@@ -48,12 +48,11 @@ function drawChart(figure, chart) {
   const spansDays = chart.is_time && chart.x.at(-1) - chart.x[0] > DAY;
   const position = spansDays ? dayAndClock : chart.is_time ? clock : amount;
   const orBlank = text => (_, x) => x === null ? "" : text(x);
-  const axis = text => ({ stroke: "#59636e", grid: { stroke: "#e6e9ec", width: 1 }, values: (_, ticks) => ticks.map(text) });
-  const across = { ...axis(position), label: chart.x_label, labelSize: 16, size: spansDays ? 48 : 30, labelFont: "12px sans-serif" };
+  const across = { ...axisStyle(position), label: chart.x_label, size: spansDays ? 48 : 30 };
   const plot = new uPlot({
     width: figure.clientWidth, height: 210,
     scales: { x: { time: false }, y: { range: (_, low, high) => [Math.min(low, 0), high * 1.06 || 1] } },
-    axes: [chart.is_time ? { ...across, incrs: MINUTE_STEPS } : across, { ...axis(amount), size: 56 }],
+    axes: [chart.is_time ? { ...across, incrs: MINUTE_STEPS } : across, { ...axisStyle(amount), size: 56 }],
     series: [{ label: chart.x_label, value: orBlank(position) }, ...chart.lines.map(line => ({
       label: line.name, stroke: line.colour, dash: line.dashed ? [5, 4] : [], width: 1.6, value: orBlank(amount), spanGaps: true,
       points: { show: chart.x.length < 12 },
