@@ -1,7 +1,10 @@
 """How evenly a ledger spent, and when its budget ran out."""
 
+import math
+
 import numpy as np
 
+from bidreplay.compiling.kernels import kernel
 from bidreplay.episodes.episode import Row
 from bidreplay.episodes.sample import EpisodeSample
 from bidreplay.method.auctions import auction_numbers
@@ -10,6 +13,7 @@ from bidreplay.simulation.ledger import Ledger
 EXHAUSTED_SHARE = 0.99  # of the budget; the last cents may never be spent, since they buy nothing
 
 
+@kernel
 def pacing_error(spend_shares: np.ndarray, traffic_shares: np.ndarray) -> float:
     """Return the RMS gap between the shares of spend and of traffic so far, given at each win.
 
@@ -18,9 +22,12 @@ def pacing_error(spend_shares: np.ndarray, traffic_shares: np.ndarray) -> float:
     >>> round(pacing_error(np.array([1.0]), np.array([0.5])) ** 2 * 12, 9)
     1.0
     """
-    spent, starts = np.append(0, spend_shares), np.append(0, traffic_shares)
-    cubes = (np.append(traffic_shares, 1) - spent) ** 3 - (starts - spent) ** 3
-    return float(np.sqrt(max(cubes.sum(), 0) / 3))
+    integral = spent = traffic = 0.0
+    for win in range(len(spend_shares)):
+        integral += (traffic_shares[win] - spent) ** 3 - (traffic - spent) ** 3
+        spent, traffic = spend_shares[win], traffic_shares[win]
+    integral += (1 - spent) ** 3 - (traffic - spent) ** 3
+    return math.sqrt(max(integral, 0.0) / 3)
 
 
 def pacing_columns(sample: EpisodeSample, ledger: Ledger) -> Row:
