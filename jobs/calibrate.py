@@ -2,7 +2,7 @@
 
 import sys
 
-from bidreplay.cli import main
+from bidreplay.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main(["calibrate", *sys.argv[1:]]))
+    run(["calibrate", *sys.argv[1:]])

@@ -1,6 +1,4 @@
-import sys
-
-from bidreplay.cli import main
+from bidreplay.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -1,15 +1,17 @@
 """The command line. It imports nothing heavy, so `--help` answers at once."""
 
 import argparse
+import gc
 import io
 import logging
 import sys
 import traceback
 from collections.abc import Sequence
 from datetime import date
-from typing import Any
+from typing import Any, NoReturn
 
 from bidreplay import __version__
+from bidreplay.engines.allocator import collect_less_often
 from bidreplay.errors import BidreplayError
 from bidreplay.redaction import printable, redact
 
@@ -226,3 +228,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+def run(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run a command as a whole process, and exit with its status."""
+    collect_less_often()
+    status = main(arguments)
+    gc.freeze()  # or Python would search all objects for garbage once more, as it exits
+    sys.exit(status)

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import loky
 from threadpoolctl import threadpool_limits
 
+from bidreplay.engines.allocator import collect_less_often, keep_freed_memory
 from bidreplay.errors import BidreplayError
 
 Task = TypeVar("Task")
@@ -25,9 +26,6 @@ _LEAST_PARALLEL_ROWS = 1_000_000
 _STANDARD_OUTPUT, _STANDARD_ERROR = 1, 2
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",  # each worker has one core, as on Spark
-    # glibc would hand each freed array back to the system, and fault its pages in again.
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # a large episode is no leak, so restart no worker for it
 }
 
@@ -103,6 +101,8 @@ class Pool:
 
 
 def _start_worker(driver: int) -> None:
+    keep_freed_memory()
+    collect_less_often()
     # Standard output is for results, so what a bidder prints goes to standard error.
     os.dup2(_STANDARD_ERROR, _STANDARD_OUTPUT)
     threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()

@@ -223,7 +223,7 @@ def draw_scenario(spark: SparkSession, scenario: Scenario) -> DataFrame:
 def _make_blocks(
     maker: BlockMaker, scratch: Scratch | None, sources: ingest.SourceChunks
 ) -> Iterator[pa.RecordBatch]:
-    return workers.with_marked_errors(_stored(maker.from_chunks(sources), scratch))
+    return workers.on_worker(_stored(maker.from_chunks(sources), scratch))
 
 
 def _stored(batches: Iterable[pa.RecordBatch], scratch: Scratch | None) -> Iterator[pa.RecordBatch]:
@@ -249,7 +249,7 @@ def _join_buckets(
         else:
             buckets = map(payloads_of, chain([run], (later for _, later in runs)))
             joined = maker.from_buckets(buckets, file_names)
-            yield from workers.with_marked_errors(_stored(joined, scratch))
+            yield from workers.on_worker(_stored(joined, scratch))
 
 
 def _complete_slices(batches: Iterable[pa.RecordBatch], plan: ReadPlan) -> Iterator[pa.RecordBatch]:

@@ -18,7 +18,7 @@ from pyspark.sql import types as T
 from bidreplay.bidders.registry import import_object
 from bidreplay.engines.spark.blocks import SCHEMA, SparkBlocks, cache_on_disk
 from bidreplay.engines.spark.scan import quoted
-from bidreplay.engines.spark.workers import with_marked_errors
+from bidreplay.engines.spark.workers import on_worker
 from bidreplay.errors import InputError
 from bidreplay.logs.columns import FEATURE
 from bidreplay.logs.read_plan import ReadPlan
@@ -75,7 +75,7 @@ def predict_rates(
     )
     predicted = scored.select("_campaign", "_period", "_record", rate.cast("double").alias("pcvr"))
     repack = partial(_repack, plan=plan, block_bytes=block_bytes)
-    repacked = predicted.mapInArrow(lambda batches: with_marked_errors(repack(batches)), SCHEMA)
+    repacked = predicted.mapInArrow(lambda batches: on_worker(repack(batches)), SCHEMA)
     return SparkBlocks(repacked, cleanup), size
 
 

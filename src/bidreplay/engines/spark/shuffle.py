@@ -17,7 +17,7 @@ from bidreplay.engines import tasks
 from bidreplay.engines.base import Groups, Member, TaskFunction, in_batches
 from bidreplay.engines.scratch import Scratch
 from bidreplay.engines.spark import properties
-from bidreplay.engines.spark.workers import with_marked_errors
+from bidreplay.engines.spark.workers import on_worker
 from bidreplay.logs.rows.blocks import Kind
 from bidreplay.logs.statistics import EPISODE_KEYS
 
@@ -67,7 +67,7 @@ def _run_task(
             )
             for (position, kind), same in groupby(blocks, itemgetter(0, 1))
         )
-        for outputs in with_marked_errors(in_batches(function(members))):
+        for outputs in on_worker(in_batches(function(members))):
             yield pd.DataFrame(outputs, columns=["kind", "campaign", "payload"])
 
 

@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from bidreplay import __version__
+from bidreplay.engines.allocator import keep_freed_memory
 from bidreplay.engines.spark import properties
 from bidreplay.errors import BidderError, BidreplayError, InputError
 from bidreplay.logs.read_errors import REMOVED_OR_LOCAL
@@ -66,8 +67,9 @@ def check_workers(spark: SparkSession, packed_lineup: bytes | None = None) -> No
         )
 
 
-def with_marked_errors(results: Iterable[Any]) -> Iterator[Any]:
-    """Mark our errors on a worker, so that the driver can find them in Spark's stack trace."""
+def on_worker(results: Iterable[Any]) -> Iterator[Any]:
+    """Run a task, and mark our errors so that the driver can find them in Spark's stack trace."""
+    keep_freed_memory()
     try:
         yield from results
     except BidreplayError as error:
