@@ -18,7 +18,7 @@ from pyspark.sql import types as T
 from bidreplay.engines.spark import scan
 from bidreplay.engines.spark.ingest import SourceChunks
 from bidreplay.engines.spark.shuffle import small_frame
-from bidreplay.engines.spark.workers import with_marked_errors
+from bidreplay.engines.spark.workers import on_worker
 from bidreplay.errors import InputError
 from bidreplay.identifiers import DATABASE_NULLS, NULL_WORDS, identifier
 from bidreplay.logs.columns import plain_name
@@ -193,7 +193,7 @@ def _as_text(sources: SourceChunks, names: Mapping[str, str]) -> Iterator[pa.Rec
             }
             yield pa.RecordBatch.from_pydict(columns | {"file": pa.repeat(source.rank, len(cells))})
 
-    return with_marked_errors(chain.from_iterable(starmap(batches, sources)))
+    return on_worker(chain.from_iterable(starmap(batches, sources)))
 
 
 def _with_dicts(value: Any, kind: pa.DataType) -> Any:

@@ -20,7 +20,7 @@ from bidreplay.engines.spark import ingest, properties
 from bidreplay.engines.spark.hadoop import as_spark_reports, escape_glob
 from bidreplay.engines.spark.ingest import SourcesByFile
 from bidreplay.engines.spark.layouts import Layouts
-from bidreplay.engines.spark.pushdown import keep_periods
+from bidreplay.engines.spark.pushdown import keep_periods, may_skip_rows
 from bidreplay.engines.spark.shuffle import partition_keys, small_frame, task_count
 from bidreplay.engines.tasks import assign_parts, work_of
 from bidreplay.errors import InputError
@@ -35,6 +35,7 @@ _WITHOUT_CHECKSUMS = {
 _MOST_OF_ONE_SIZE = 4
 _FEW_FILES = 1_000
 _SMALL_FILE_BYTES = 4 << 20  # what Spark reckons that opening a file costs
+_MOST_BYTES_FOR_A_CELL = 16  # beyond that, most of a file is columns that are not wanted
 _SIGNED = {
     "uint8": T.ShortType(),
     "uint16": T.IntegerType(),
@@ -111,7 +112,16 @@ def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> Da
     if is_direct(sources):
         return _scan_row_groups(spark, sources, sink)
     small_bytes = _SMALL_FILE_BYTES if len(sources) > _FEW_FILES else 0
-    groups, file_key = group_files(spark, sources, small_bytes)
+    split_bytes = properties.split_bytes(spark)
+
+    def reader(source: Source) -> tuple[object, ...]:
+        if source.size <= small_bytes:
+            return ("small",)
+        if is_quicker_whole(source, sink.periods, split_bytes):
+            return ("whole",)
+        return _kind(source, split_bytes)
+
+    groups, file_key = group_files(spark, sources, reader)
     return union(
         scans[str(kind[0])](spark, files, file_key, sink) for kind, files in groups.items()
     )
@@ -120,6 +130,22 @@ def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> Da
 def is_direct(sources: Sequence[Source]) -> bool:
     """Return whether workers can open the files themselves, which spares the JVM every row."""
     return all(source.stored == "parquet" and source.path.startswith("file:") for source in sources)
+
+
+def is_quicker_whole(source: Source, periods: frozenset[str] | None, split_bytes: int) -> bool:
+    """Return whether the JVM should pass on a parquet file's bytes, for Arrow to decode.
+
+    Spark's own reader converts every cell twice, which takes several times as long. It still
+    pays where it can leave out most columns or some periods, and it alone can decrypt. The JVM
+    holds a few copies of a whole file, so one may fill only half a split.
+    """
+    wanted_cells = (source.rows or 0) * len(source.positions)
+    return (
+        source.stored == "parquet"
+        and source.size <= min(split_bytes // 2, _MOST_BYTES_FOR_A_CELL * wanted_cells)
+        and not source.has_encrypted_columns
+        and not may_skip_rows(source, periods)
+    )
 
 
 def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
@@ -134,10 +160,12 @@ def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink)
 
 
 def group_files(
-    spark: SparkSession, sources: Sequence[Source], small_bytes: int = 0
+    spark: SparkSession,
+    sources: Sequence[Source],
+    reader: Callable[[Source], tuple[object, ...]] | None = None,
 ) -> tuple[dict[tuple[object, ...], SourcesByFile], Column]:
     """Group the files that one scan can read. Also returns the column that tells them apart."""
-    split_bytes = properties.split_bytes(spark)
+    reader = reader or partial(_kind, split_bytes=properties.split_bytes(spark))
     by_path = {
         path: list(members) for path, members in groupby(sources, lambda source: source.path)
     }
@@ -153,7 +181,7 @@ def group_files(
     groups: dict[tuple[object, ...], SourcesByFile] = defaultdict(dict)
     for path, members in by_path.items():
         key = members[0].size if by_size else zlib.crc32(as_spark_reports(path).encode())
-        kind = ("small",) if members[0].size <= small_bytes else _kind(members[0], split_bytes)
+        kind = reader(members[0])
         while key in groups[kind]:
             kind = (*kind, "clash")
         groups[kind][key] = members

@@ -27,7 +27,7 @@ def merge_small_blocks(
     for batch in batches:
         if blocks.holds(batch, Kind.NOTES):
             notes.append(batch)
-        elif blocks.holds(batch, Kind.ROWS) and pc.mean(batch.column("rows")).as_py() < _SMALL_ROWS:
+        elif blocks.holds(batch, Kind.ROWS) and _has_small_blocks(batch, block_bytes):
             held.append(batch)
             size += batch.nbytes
         else:
@@ -41,6 +41,11 @@ def merge_small_blocks(
         yield _take_all(notes)
     if held:
         yield _join(_take_all(held), block_bytes, slice_bits)
+
+
+def _has_small_blocks(batch: pa.RecordBatch, block_bytes: int) -> bool:
+    has_room = batch.column("payload").nbytes < len(batch) * block_bytes // 2
+    return has_room and pc.mean(batch.column("rows")).as_py() < _SMALL_ROWS
 
 
 def _take_all(held: list[pa.RecordBatch]) -> pa.RecordBatch:
