@@ -117,6 +117,20 @@ def test_the_tutorial(command):
     assert re.search(r"mainly from 0\d:00.* to (19|2\d):00", report)
 
 
+def test_the_example_on_real_data_prints_what_the_page_shows(shared, command):
+    page = ROOT / "docs/ipinyou.md"
+    shutil.copytree(ROOT / "conf", "conf")
+    Path("data").mkdir()
+    Path("data/ipinyou").symlink_to(shared.resolve() / "ipinyou")
+    run_page(page.name)
+    lines = [line.replace("\\\n", "") for line in blocks(page, "sh")]
+    statuses, outputs, _ = zip(*(command(*shlex.split(line)[1:]) for line in lines), strict=True)
+    assert set(statuses) == {0}
+    printed = " ".join("".join(outputs).split())
+    for shown in "".join(blocks(page, "text")).splitlines():
+        assert " ".join(shown.split()) in printed
+
+
 def test_a_night_is_sent_to_a_webhook_and_to_mlflow(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     released = ROOT / "tests/results/released/format-1/nightly"
