@@ -9,6 +9,8 @@ The plan is solved on several simulated paths of those levels, and the paths' du
 averaged. That keeps the bidder from running so far over its target CPA that only a cheap evening
 could bring it back. How far the paths spread is learnt from the differences between calibration
 periods, and updated as the day goes. How they move comes from `history.level_model`.
+
+The kernels use loops, since each expression on whole arrays adds much to their compile time.
 """
 
 import math
@@ -26,6 +28,7 @@ from bidreplay.method.auctions import slot_steps
 from bidreplay.method.history import levels
 from bidreplay.method.history.level_model import NORMAL_SCORES, USUAL_PERSISTENCE
 from bidreplay.method.history.levels import REPEATS, SLICE_WEIGHT, SLICES, SPREADS
+from bidreplay.method.interpolation import interpolated
 from bidreplay.method.objective import ZETA
 
 BUCKETS = 160  # of log(price / value), along a curve
@@ -239,30 +242,63 @@ def _start_slice(state: Any, number: int, tick: int) -> None:
     state.next_slice_tick = -(-(state.slice + 1) * state.ticks // SLICES)
     for kind in (VALUE, PRICE):
         # What was seen lately counts as far as it carries into this slice.
-        carried = state.persistence[kind, last + 1 : state.slice + 1].prod() ** 2
-        state.lately[kind] *= carried
+        kept = 1.0
+        for time_slice in range(last + 1, state.slice + 1):
+            kept *= state.persistence[kind, time_slice]
+        state.lately[kind, TOTAL] *= kept**2
+        state.lately[kind, COUNT] *= kept**2
 
 
 @kernel
 def _learn_from_slice(state: Any) -> None:
     """Reweight each repeat and spread by how well it would have forecast the slice just ended."""
     for kind in (VALUE, PRICE):
-        hours, odds = state.usual[kind], state.odds[kind]
-        mean = hours.mean()
-        if state.in_slice[kind, COUNT]:
-            state.today[kind, state.slice] = level = _level(
-                kind, state.in_slice[kind, TOTAL], state.in_slice[kind, COUNT]
-            )
-            for repeat in range(len(REPEATS)):
-                miss = level - mean - REPEATS[repeat] * (hours[state.slice] - mean)
-                odds[repeat] -= SLICE_WEIGHT * (0.5 * (miss / SPREADS) ** 2 + np.log(SPREADS))
-        chances = np.exp(odds - odds.max())
-        chances /= chances.sum()
-        state.spreads[kind] = (chances * SPREADS).sum()
-        usual = mean + (chances.sum(axis=1) * REPEATS).sum() * (hours - mean)
-        misses = state.today[kind] - usual
-        state.forecast[kind] = usual + np.nansum(misses) / (np.isfinite(misses).sum() + _SETTLING)
+        hours, odds, today = state.usual[kind], state.odds[kind], state.today[kind]
+        mean, count = hours.mean(), state.in_slice[kind, COUNT]
+        if count:
+            today[state.slice] = _level(kind, state.in_slice[kind, TOTAL], count)
+            _reweight(odds, today[state.slice] - mean, hours[state.slice] - mean)
+        repeat, state.spreads[kind] = _expected_repeat_and_spread(odds)
+        misses, seen = 0.0, 0
+        for time_slice in range(SLICES):
+            state.forecast[kind, time_slice] = usual = mean + repeat * (hours[time_slice] - mean)
+            if not math.isnan(today[time_slice]):
+                misses, seen = misses + today[time_slice] - usual, seen + 1
+        for time_slice in range(SLICES):
+            state.forecast[kind, time_slice] += misses / (seen + _SETTLING)
     state.in_slice[:] = 0
+
+
+@kernel
+def _reweight(odds: np.ndarray, departure: float, usual_departure: float) -> None:
+    """Update log odds by a slice's departure from the mean level, and that of its usual hour."""
+    for row, repeat in enumerate(REPEATS):
+        for column, spread in enumerate(SPREADS):
+            miss = (departure - repeat * usual_departure) / spread
+            odds[row, column] -= SLICE_WEIGHT * (0.5 * miss**2 + math.log(spread))
+
+
+@kernel
+def _expected_repeat_and_spread(odds: np.ndarray) -> tuple[float, float]:
+    best, total, repeats, spreads = odds.max(), 0.0, 0.0, 0.0
+    for row, repeat in enumerate(REPEATS):
+        for column, spread in enumerate(SPREADS):
+            chance = math.exp(odds[row, column] - best)
+            total += chance
+            repeats, spreads = repeats + chance * repeat, spreads + chance * spread
+    return repeats / total, spreads / total
+
+
+@kernel
+def _todays_price_level(state: Any) -> tuple[float, float]:
+    """Return the log of today's price for value over the usual, and the share of the day seen."""
+    misses, seen = 0.0, 0
+    for time_slice in range(SLICES):
+        today, usual = state.today[:, time_slice], state.hours[:, time_slice]
+        miss = (today[PRICE] - usual[PRICE]) - (today[VALUE] - usual[VALUE])
+        if not math.isnan(miss):
+            misses, seen = misses + miss, seen + 1
+    return misses / max(seen, 1), seen / SLICES
 
 
 @kernel
@@ -278,15 +314,10 @@ def _plan(state: Any, number: int, remaining: float) -> float:
                 state.curves[SLICES, bucket - 1, kind] + state.seen[bucket, kind]
             )
     if state.later_auctions:
-        misses = (state.today[PRICE] - state.hours[PRICE]) - (
-            state.today[VALUE] - state.hours[VALUE]
-        )
-        seen = np.isfinite(misses).sum()
-        forecast_later_days(state, np.nansum(misses) / max(seen, 1), seen / SLICES)
-    values, prices = (
-        _level_paths(state, VALUE, number > state.slice_start),
-        _level_paths(state, PRICE, number > state.slice_start),
-    )
+        forecast_later_days(state, *_todays_price_level(state))
+    # As plain integers, or numba would compile the function for each constant.
+    values = _level_paths(state, np.int64(VALUE), number > state.slice_start)
+    prices = _level_paths(state, np.int64(PRICE), number > state.slice_start)
     path = np.zeros((SLICES + 1, 3))
     path[SLICES, :SHIFT] = to_come[SLICES]
     worth = cost = 0.0
@@ -317,14 +348,17 @@ def _auctions_to_come(state: Any, number: int) -> np.ndarray:
     Those whose outcomes are not in yet count too, since what they spent is not known.
     """
     now, left = state.slice, max(state.auctions - number, 1)
-    to_come = np.append(state.traffic, 0.0)
-    to_come[:now] = 0
+    to_come = np.zeros(SLICES + 1)
+    for time_slice in range(now, SLICES):
+        to_come[time_slice] = state.traffic[time_slice]
     usual = state.traffic[now] * state.auctions
     to_come[now] *= max(1 - (number - state.slice_start) / usual, 0.25) if usual else 0.0
     today_weight = 1.0
-    if state.calibrated and to_come.any():
+    if state.calibrated and to_come.sum() > 0:
         today_weight = TODAY_WEIGHT * number / (number + left)
-    to_come *= (1 - today_weight) * left / max(to_come.sum(), 1e-300)
+    scale = (1 - today_weight) * left / max(to_come.sum(), 1e-300)
+    for time_slice in range(now, SLICES):
+        to_come[time_slice] *= scale
     unreported = number - state.reported
     to_come[now] += (1 - today_weight) * unreported
     to_come[SLICES] = today_weight * (left + unreported) / max(state.recorded, 1)
@@ -332,12 +366,12 @@ def _auctions_to_come(state: Any, number: int) -> np.ndarray:
 
 
 @kernel
-def _level_paths(state: Any, kind: int, slice_has_begun: bool) -> np.ndarray:
+def _level_paths(state: Any, kind: Any, slice_has_begun: bool) -> np.ndarray:
     """Return how far a level is from that of the curves, by slice and path."""
     spread, quantiles, count = state.spreads[kind], state.quantiles[kind], state.lately[kind, COUNT]
     departure = _level(kind, state.lately[kind, TOTAL], count) if count > 1e-9 else 0.0
     departure *= spread**2 / (spread**2 + _ROW_VARIANCE / max(count, 1e-9))
-    mean, variance = np.interp(departure / spread, quantiles, NORMAL_SCORES), 0.0
+    mean, variance = interpolated(departure / spread, quantiles, NORMAL_SCORES), 0.0
     paths, scores = np.empty((SLICES, PATHS)), np.zeros(PATHS)
     last, step = len(quantiles) - 1, NORMAL_SCORES[1] - NORMAL_SCORES[0]
     for time_slice in range(state.slice, SLICES):

@@ -11,6 +11,7 @@ import numpy as np
 
 from bidreplay.bidders.base import Episode, Window
 from bidreplay.compiling.kernels import inlined, kernel
+from bidreplay.method.interpolation import interpolated
 
 VALUE, COST = 0, 1  # of a curve
 
@@ -51,13 +52,15 @@ def forecast_later_days(state: Any, todays_level: float, share_seen: float) -> N
         level = (state.known_levels + share_seen * todays_level) / (state.known_days + share_seen)
     else:
         curve, scale = state.curves[-1], scale / max(state.recorded, 1)
-    buckets = np.arange(len(curve), dtype=np.float64)
-    costs = scale * math.exp(level) * curve[:, COST]
-    positions = buckets - level / state.width
-    if costs[-1] > state.later_caps:
-        positions = np.minimum(positions, np.interp(state.later_caps, costs, buckets))
-    state.later_curve[:, VALUE] = scale * np.interp(positions, buckets, curve[:, VALUE])
-    state.later_curve[:, COST] = np.interp(positions, buckets, costs)
+    buckets, values, costs = np.empty(len(curve)), np.empty(len(curve)), np.empty(len(curve))
+    for bucket in range(len(curve)):
+        buckets[bucket], values[bucket] = bucket, curve[bucket, VALUE]
+        costs[bucket] = scale * math.exp(level) * curve[bucket, COST]
+    at_caps = interpolated(state.later_caps, costs, buckets)
+    for bucket in range(len(curve)):
+        position = min(bucket - level / state.width, at_caps)
+        state.later_curve[bucket, VALUE] = scale * interpolated(position, buckets, values)
+        state.later_curve[bucket, COST] = interpolated(position, buckets, costs)
 
 
 @inlined

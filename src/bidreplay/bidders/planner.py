@@ -12,6 +12,7 @@ from bidreplay.bidders import forecast, shading, volume
 from bidreplay.bidders.base import Auction, AuctionBidder, Episode, Outcome, WithKernels, keeping
 from bidreplay.compiling.kernels import kernel
 from bidreplay.compiling.registers import tuple_setitem
+from bidreplay.method.interpolation import interpolated
 
 _auctions_to_come = kernel(volume.auctions_to_come)
 _SLICE_STARTS = np.linspace(0, 1, forecast.SLICES + 1)
@@ -82,7 +83,7 @@ def _parts(state: Any) -> tuple[Any, ...]:
 def _willingness_to_pay(plan: Any, auction: Auction) -> float:
     if auction.number >= plan.next_plan or auction.tick >= plan.next_slice_tick:
         if plan.corrects_volume:
-            expected = np.interp(auction.clock, _SLICE_STARTS, plan.expected_by_slice)
+            expected = interpolated(auction.clock, _SLICE_STARTS, plan.expected_by_slice)
             to_come = _auctions_to_come(auction.number, expected, plan.expected_by_slice[-1])
             plan.auctions = auction.number + round(to_come)
         forecast.replan(plan, auction.number, auction.tick, auction.remaining)
