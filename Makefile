@@ -5,6 +5,9 @@ CONDA ?= micromamba
 WORKERS ?= 2
 BENCHMARKS ?= kernels live job missing
 
+# Without bytecode, each process that a test starts would first compile the whole package.
+unexport PYTHONDONTWRITEBYTECODE
+
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q
 OLD_PYTEST := .venv-old/bin/pytest -q -W ignore::DeprecationWarning

@@ -6,9 +6,11 @@ from hypothesis import settings
 
 import bidreplay
 from bidreplay.cli import main
+from bidreplay.engines.allocator import collect_less_often
 from tests.support import runs, samples
 from tests.support.shared import SHARED
 
+collect_less_often()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 # On logs this small, Java's optimising compiler costs as much as the work.
