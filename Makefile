@@ -3,7 +3,7 @@ PYTHON ?= python3
 OLD_PYTHON ?= $(PYTHON)
 CONDA ?= micromamba
 WORKERS ?= 2
-BENCHMARKS ?= kernels live job missing
+BENCHMARKS ?= results performance
 
 # Without bytecode, each process that a test starts would first compile the whole package.
 unexport PYTHONDONTWRITEBYTECODE

@@ -1,128 +1,85 @@
 """Whole jobs, against other ways of doing the same work."""
 
-from itertools import product
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 from benchmarks import logs
-from benchmarks.processes import (
-    FULL_AUCTIONS,
-    evaluate,
-    generated,
-    round_count,
-    run,
-    stage_seconds,
-    two_periods,
-)
-from bidreplay import open_run
+from benchmarks.pages import Table
+from benchmarks.processes import FULL_AUCTIONS, Measured, run, two_periods
+
+Job = Callable[[], Measured]
 
 
-def against_floor(folder: Path, scale: float) -> None:
-    log = logs.market(folder, int(FULL_AUCTIONS * scale))
-    rounds = []
-    for _ in range(round_count(scale)):
-        floor, peer = (
-            run("benchmarks.floor", log, 7, 8).seconds,
-            run("benchmarks.peer", log).seconds,
+def compared(jobs: Mapping[str, tuple[Job, float | None]], reference: Job, rounds: int) -> Table:
+    """Return each job's time over the reference's, beside its target. They take turns."""
+    times = [
+        (reference().seconds, {name: job().seconds for name, (job, _) in jobs.items()})
+        for _ in range(rounds)
+    ]
+    table = []
+    for name, (_, target) in jobs.items():
+        ratios = [ours[name] / theirs for theirs, ours in times]
+        status = "none" if target is None else "met" if median(ratios) <= target else "**missed**"
+        table.append(
+            {
+                "job": name,
+                "seconds": f"{median(ours[name] for _, ours in times):.1f}",
+                "reference": f"{median(theirs for theirs, _ in times):.1f}",
+                "ratio": f"**{median(ratios):.2f}** ({min(ratios):.2f} to {max(ratios):.2f})",
+                "target": f"{target}: {status}" if target else status,
+            }
         )
-        ours = two_periods(log).seconds
-        rounds.append((ours / floor, ours / peer))
-        print(
-            f"  floor {floor:.1f} s, one process {peer:.1f} s, job {ours:.1f} s "
-            f"({stage_seconds(folder)})",
-            flush=True,
-        )
-    print(
-        "  job over floor: {:.2f}; over one process: {:.2f}".format(
-            *map(median, zip(*rounds, strict=True))
-        )
-    )
+    return table
 
 
-def small_log(folder: Path, scale: float) -> None:
-    """Whole processes on 2,000 rows, where starting up is most of the time."""
-    log, ratios = logs.campaigns(folder / "small", [100] * 10), []
-    for _ in range(1 + 3 * round_count(scale)):
-        peer = run("benchmarks.peer", log).seconds
-        evaluated = two_periods(log, "engine=auto").seconds
-        checked = run("bidreplay", "check", log).seconds
-        ratios.append((evaluated / peer, checked / peer))
-        print(f"  one process {peer:.2f} s, evaluate {evaluated:.2f} s, check {checked:.2f} s")
-    evaluate_ratio, check_ratio = map(median, zip(*ratios[1:], strict=True))  # the first compiles
-    print(f"  over one process: evaluate {evaluate_ratio:.2f}, check {check_ratio:.2f}")
+def on_cluster(folder: Path, scale: float) -> Table:
+    remote = partial(run, "benchmarks.on_cluster", _large_log(folder, scale))
+    jobs = {
+        "files that Arrow decodes": (partial(remote, "job"), 0.8),
+        "files that Spark decodes": (partial(remote, "job-decoded-by-spark"), 0.8),
+    }
+    return compared(jobs, partial(remote, "floor"), rounds=3)
 
 
-def against_reading(folder: Path, scale: float) -> None:
-    log, ratios = logs.market(folder, int(FULL_AUCTIONS * scale)), []
-    for _ in range(2 * round_count(scale) - 1):
+def local_master(folder: Path, scale: float) -> Table:
+    log = _large_log(folder, scale)
+    jobs = {"a local master": (partial(two_periods, log), 0.6)}
+    return compared(jobs, partial(run, "benchmarks.floor", log, 7, 8), rounds=3)
+
+
+def local_engine(folder: Path, scale: float) -> Table:
+    log = _large_log(folder, scale)
+
+    def reading() -> Measured:
         # A virtual machine is slow to hand out memory that it has not used lately.
-        reading = min(run("benchmarks.reading", log).seconds for _ in range(3))
-        ours = two_periods(log, "engine=auto").seconds
-        ratios.append(ours / reading)
-        print(f"  pyarrow {reading:.1f} s, job {ours:.1f} s ({stage_seconds(folder)})", flush=True)
-    print(f"  job over pyarrow: {median(ratios):.1f}, from {min(ratios):.1f} to {max(ratios):.1f}")
+        return min((run("benchmarks.reading", log) for _ in range(3)), key=lambda one: one.seconds)
+
+    jobs = {"the local engine": (partial(two_periods, log, "engine=local"), 8)}
+    return compared(jobs, reading, rounds=5)
 
 
-def on_cluster(folder: Path, scale: float) -> None:
-    """Every row passes through the JVM and its shuffle, as it does on a cluster or from S3."""
-    log = logs.market(folder, int(FULL_AUCTIONS * scale))
-    local_master = two_periods(log).seconds
-    floor = run("benchmarks.on_cluster", "floor", log, "--remote").seconds
-    ours = run("benchmarks.on_cluster", "job", log, "--remote").seconds
-    print(f"  floor {floor:.1f} s, job {ours:.1f} s ({stage_seconds(folder)}): {ours / floor:.2f}")
-    print(f"  over the job with a local master, {local_master:.1f} s: {ours / local_master:.2f}")
+def small_log(folder: Path, scale: float) -> Table:
+    log = logs.campaigns(folder / "small", [100] * 10)
+    evaluate, peer = partial(two_periods, log, "engine=auto"), partial(run, "benchmarks.peer", log)
+    evaluate(), peer()  # these compile
+    jobs = {
+        "`evaluate`": (evaluate, 1.5),
+        "`check`": (partial(run, "bidreplay", "check", log), None),
+    }
+    return compared(jobs, peer, rounds=9)
 
 
-def against_plain(folder: Path, scale: float) -> None:
-    log = logs.market(folder, int(FULL_AUCTIONS * scale))
-    plain = run("benchmarks.plain", log, folder / "plain").seconds
-    ours = two_periods(log, 'evaluation.strategies=["pred", "adjust"]').seconds
-    print(f"  plain {plain:.1f} s, ours {ours:.1f} s, both without UCB: {plain / ours:.1f} times")
+def many_campaigns(folder: Path, scale: float) -> Table:
+    rows = int(4_000_000 * scale)
+    few, many = (
+        logs.campaigns(folder / f"campaigns-{len(sizes)}-{rows}", sizes)
+        for sizes in ([rows // 40] * 40, [200] * (rows // 200))
+    )
+    jobs = {f"{rows // 200:,} campaigns": (partial(two_periods, many), 2)}
+    return compared(jobs, partial(two_periods, few), rounds=3)
 
 
-def missing_prices(folder: Path, scale: float) -> None:
-    log = logs.market(folder, int(FULL_AUCTIONS * scale))
-    both, ratios = (log, logs.half_priced(log)), []
-    for _ in range(round_count(scale)):
-        whole, half = (two_periods(path).seconds for path in both)
-        ratios.append(half / whole)
-        print(
-            f"  all prices {whole:.1f} s, half {half:.1f} s ({stage_seconds(folder)})", flush=True
-        )
-    print(f"  half over all: {median(ratios):.2f}")
-
-
-def outcome_model(folder: Path, scale: float) -> None:
-    """The same job on a bidder's log, scored by the outcome model and by shaped rates."""
-    shapes = [(40, int(20_000_000 * scale)), (int(2000 * scale), int(2_000_000 * scale))]
-    for (campaigns, rows), engine in product(shapes, ("spark", "local")):
-        sizes = f"campaigns={campaigns}", f"rows={rows}"
-        log = generated(folder / f"bidder-{campaigns}-{rows}", rows, "bidder", *sizes)
-        ratios = []
-        for _ in range(round_count(scale)):
-            shaped, modelled = (
-                evaluate(
-                    log, f"engine={engine}", f"evaluation.truth={truth}", config="conf/bidder.toml"
-                ).seconds
-                for truth in ("shaped", "modelled")
-            )
-            ratios.append(modelled / shaped)
-            print(f"  shaped {shaped:.1f} s, modelled {modelled:.1f} s ({stage_seconds(folder)})")
-        print(
-            f"  {campaigns:,} campaigns, {rows:,} rows, {engine}: "
-            f"modelled over shaped {median(ratios):.2f}",
-            flush=True,
-        )
-
-
-def sampled_design(folder: Path, scale: float) -> None:
-    rows = int(23_000_000 * scale)
-    log = generated(folder / f"ecommerce-{rows}", rows, "ecommerce", f"rows={rows}")
-    for budget, target in (("scaled", 1), ("whole", 2)):
-        settings = f"design.budget={budget}", f"log.scale.target_cpa={target}"
-        seconds = evaluate(log, *settings, config="conf/ecommerce.toml").seconds
-        league = open_run(folder / "results").league[
-            ["strategy", "ratio", "ratio_low", "ratio_high"]
-        ]
-        print(f"  {rows:,} rows, {budget} budget, targets times {target}: {seconds:.0f} s")
-        print(league.round(3).to_string(index=False), flush=True)
+def _large_log(folder: Path, scale: float) -> Path:
+    return logs.market(folder, int(FULL_AUCTIONS * scale))

@@ -51,25 +51,6 @@ def _ticks(scenario: AuctionNetScenario, first: int, count: int) -> Iterator[dic
             }
 
 
-def half_priced(log: Path) -> Path:
-    """The same market as a bidder that won half of its auctions would have logged it."""
-
-    def chunks(file: Path) -> Iterator[dict[str, np.ndarray]]:
-        table, random = pq.read_table(file), np.random.default_rng(0)
-        price = table["price"].to_numpy()
-        bid = np.median(price) * random.lognormal(0, 0.5, len(price))
-        columns = {name: table[name].to_numpy() for name in table.column_names}
-        yield columns | {
-            "bid": bid,
-            "won": bid >= price,
-            "price": np.where(bid >= price, price, np.nan),
-        }
-
-    files = sorted(log.glob("*.parquet"))
-    rows = sum(pq.read_metadata(file).num_rows for file in files)
-    return _write(log.with_name(f"{log.name}-half"), rows, list(map(chunks, files)))
-
-
 def campaigns(path: Path, sizes: list[int], unused_columns: int = 0) -> Path:
     """Two periods in which each campaign has its number of rows, interleaved at random."""
 

@@ -1,6 +1,6 @@
 """The job or the floor, with executors in processes of their own and Spark's default driver heap.
 
-With --remote, the log is reached through Hadoop's ViewFs: it is then not a local path, and yet no
+The log is reached through Hadoop's ViewFs: it is then not a local path, and yet no
 network is timed.
 """
 
@@ -14,7 +14,7 @@ import bidreplay
 from benchmarks import floor
 
 if __name__ == "__main__":
-    work, log = sys.argv[1], Path(sys.argv[2])
+    log, work = Path(sys.argv[1]), sys.argv[2]
     os.environ.setdefault("SPARK_HOME", os.path.dirname(pyspark.__file__))
     os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
     cluster = {
@@ -23,10 +23,14 @@ if __name__ == "__main__":
         "spark.driver.memory": "1g",
         "spark.hadoop.fs.viewfs.mounttable.logs.link./all": log.parent.as_uri(),
     }
-    path = f"viewfs://logs/all/{log.name}" if "--remote" in sys.argv else str(log)
+    path = f"viewfs://logs/all/{log.name}"
     if work == "floor":
         floor.hand_over(path, [7, 8], cluster)
     else:
+        if work == "job-decoded-by-spark":  # as a large or a wide file is
+            from bidreplay.engines.spark import scan
+
+            vars(scan)["is_quicker_whole"] = lambda *_: False
         overrides = {"log.paths": path, "log.format": "auto", "periods.test": [8]}
         bidreplay.evaluate(
             config=bidreplay.load_config("conf/auctionnet.toml", overrides),

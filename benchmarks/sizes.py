@@ -1,102 +1,76 @@
-"""How time and memory follow a log's rows, campaigns and files."""
+"""How time and memory follow a log's rows, episodes and files."""
 
+from collections.abc import Callable
+from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 from benchmarks import logs
-from benchmarks.processes import FULL_AUCTIONS, evaluate, generated, run, stage_seconds, two_periods
+from benchmarks.pages import Table
+from benchmarks.processes import FULL_AUCTIONS, Measured, evaluate, generated, two_periods
+
+_FIRST_DAY = date(2026, 3, 30)  # two days before a month of 30
+_REQUESTS_PER_USER = 3.15  # as the scenario `flights` draws them
 
 
-def hard_shapes(folder: Path, scale: float) -> None:
-    rows = int(10_000_000 * scale)
-    shapes = {
-        "even": ([rows // 48] * 48, 0),
-        "one-holds-half": ([rows // 2] + [rows // 94] * 47, 0),
-        "tiny": ([100] * 10, 0),
-        "narrow": ([rows // 480] * 48, 0),
-        "wide": ([rows // 480] * 48, 200),
-    }
-    for name, (sizes, unused) in shapes.items():
-        log = logs.campaigns(folder / f"{name}-{rows}", sizes, unused)
-        rounds = [
-            (run("benchmarks.floor", log, 7, 8).seconds, two_periods(log).seconds)
-            for _ in range(5 if name == "tiny" else 1)  # a short job is the noisiest
-        ]
-        floor, job = map(median, zip(*rounds, strict=True))
-        print(
-            f"  {name:15} floor {floor:.1f} s, job {job:.1f} s: "
-            f"{job / floor:.2f} ({stage_seconds(folder)})",
-            flush=True,
-        )
-
-
-def many_campaigns(folder: Path, scale: float) -> None:
-    """Campaigns of 200 rows a period, over a few large ones with as many rows."""
-    for few, rows in ((40, int(4_000_000 * scale)), (48, int(10_000_000 * scale))):
-        shapes = [rows // few] * few, [200] * (rows // 200)
-        both = [
-            logs.campaigns(folder / f"campaigns-{len(sizes)}-{rows}", sizes) for sizes in shapes
-        ]
-        for engine in ("spark", "local"):
-            large, small = (two_periods(log, f"engine={engine}", watch=True) for log in both)
-            print(
-                f"  {engine}, {2 * rows:,} rows: {few} campaigns {large.seconds:.1f} s, "
-                f"{rows // 200:,} campaigns {small.seconds:.1f} s ({stage_seconds(folder)}): "
-                f"{small.seconds / large.seconds:.2f}; {small.memory}",
-                flush=True,
-            )
-
-
-def many_files(folder: Path, scale: float) -> None:
-    count = int(100_000 * scale)
-    log, fewer = logs.small_files(folder, count), logs.small_files(folder, count // 20)
-    jobs = {
-        "Spark": partial(run, "benchmarks.on_cluster", "job", log),
-        "local": partial(two_periods, log, "engine=local"),
-        "Spark, a twentieth of them, remote": partial(
-            run, "benchmarks.on_cluster", "job", fewer, "--remote"
+def ten_times(folder: Path, scale: float) -> Table:
+    cases: dict[str, tuple[Callable[[Path, int], Measured], int]] = {
+        "AuctionNet's layout, on Spark": (_auctionnet, 8 * 48 * FULL_AUCTIONS),
+        "a 30-day flight with carried state": (partial(_flights, 32, 20), 16_000_000),
+        "a million users a day in one campaign, under a frequency cap": (
+            partial(_flights, 3, 1),
+            int(3 * 1_000_000 * _REQUESTS_PER_USER),
         ),
     }
-    for name, job in jobs.items():
-        measured = job(watch=True)
-        print(f"  {name}: {measured.seconds:.0f} s ({stage_seconds(folder)})")
-        print(f"    {measured.memory}", flush=True)
+    table = []
+    for name, (job, rows) in cases.items():
+        small, large = (job(folder, int(rows * scale) // divisor) for divisor in (10, 1))
+        table.append(
+            {
+                "log": name,
+                "million rows": f"{rows * scale / 1e6:.0f}",
+                "seconds": f"{large.seconds:.0f}",
+                "times a tenth's": f"{large.seconds / small.seconds:.1f}",
+                "largest Python process, MB": f"{large.python_bytes / 1e6:,.0f}",
+                "a tenth's, MB": f"{small.python_bytes / 1e6:,.0f}",
+            }
+        )
+    return table
 
 
-def memory(folder: Path, scale: float) -> None:
-    """Spark has executors of its own, so that its driver holds only what it would on a cluster."""
-    size = int(500_000 * scale)
+def _auctionnet(folder: Path, rows: int) -> Measured:
+    settings = f"auctions={rows // (8 * 48)}", f"periods={list(range(7, 15))}"
+    return evaluate(generated(folder / f"auctionnet-{rows}", rows, "auctionnet", *settings))
+
+
+def _flights(day_count: int, campaigns: int, folder: Path, rows: int) -> Measured:
+    """Every campaign has one budget for the month, and a frequency cap. Two days calibrate."""
+    sizes = f"rows={rows}", f"days={day_count}", f"campaigns={campaigns}"
+    settings = *sizes, f"start={_FIRST_DAY}", "flights=0"
+    log = generated(folder / f"flights-{day_count}-{rows}", rows, "flights", *settings)
+    days = [str(_FIRST_DAY + timedelta(day)) for day in range(day_count)]
+    periods = f"periods.calibrate={days[:2]}", f"periods.test={days[2:]}"
+    return evaluate(
+        log, *periods, "campaigns.window=month", "engine=local", config="conf/flights.toml"
+    )
+
+
+def memory(folder: Path, scale: float) -> Table:
+    size, campaigns, files = (int(count * scale) for count in (500_000, 10_000, 10_000))
     shapes = {
-        "base": [size] * 8,
-        "more-episodes": [size] * 32,
-        "one-long": [20 * size] + [size] * 7,
+        f"16 episodes of {size:,} rows": [size] * 8,
+        "four times as many episodes": [size] * 32,
+        f"episodes of {20 * size:,} rows": [20 * size] + [size] * 7,
+        f"{campaigns:,} campaigns of 400 rows": [200] * campaigns,
     }
-    for name, sizes in shapes.items():
-        log = logs.campaigns(folder / f"{name}-{size}", sizes)
-        cluster = run("benchmarks.on_cluster", "job", log, watch=True)
-        local = two_periods(log, "engine=local", watch=True)
-        print(f"  {2 * sum(sizes):,} rows, {sizes[0]:,} in the largest episode")
-        print(f"    Spark: {cluster.memory}\n    local: {local.memory}", flush=True)
-
-
-def scaling(folder: Path, scale: float) -> None:
-    """The paper's first experiment, in AuctionNet's own layout."""
-    per_row = []
-    for auctions in (int(FULL_AUCTIONS * scale) // 10, int(FULL_AUCTIONS * scale)):
-        rows = auctions * 48 * 8
-        log = generated(
-            folder / f"auctionnet-{auctions}",
-            rows,
-            "auctionnet",
-            f"auctions={auctions}",
-            f"periods={list(range(7, 15))}",
-        )
-        measured = evaluate(log, "log.origin=synthetic", watch=True)
-        per_row.append(measured.seconds / rows)
-        print(
-            f"  {rows:,} rows: {measured.seconds:.0f} s ({stage_seconds(folder)}); worker "
-            f"{measured.peak_bytes['worker'] / 1e6:,.0f} MB",
-            flush=True,
-        )
-    print(f"  seconds a row, large over small: {per_row[1] / per_row[0]:.2f}")
+    cases = {
+        name: logs.campaigns(folder / f"campaigns-{len(sizes)}-{sum(sizes)}", sizes)
+        for name, sizes in shapes.items()
+    }
+    cases[f"{files:,} files of 8 rows and 208 columns"] = logs.small_files(folder, files)
+    table = []
+    for name, log in cases.items():
+        measured = two_periods(log, "engine=local")
+        peaks = {f"{kind}, MB": f"{peak / 1e6:,.0f}" for kind, peak in measured.peak_bytes.items()}
+        table.append({"log": name, "seconds": f"{measured.seconds:.0f}", **peaks})
+    return table

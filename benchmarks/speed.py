@@ -1,23 +1,15 @@
 """The benchmarks of docs/performance.md, by name."""
 
-from benchmarks import jobs, kernels, live, models, production, sizes, weights
+from benchmarks import jobs, serving, sizes
+from benchmarks.pages import Benchmark
 
-BENCHMARKS = {
-    "kernels": kernels.compare,
-    "job": jobs.against_floor,
-    "small": jobs.small_log,
-    "reading": jobs.against_reading,
+BENCHMARKS: dict[str, Benchmark] = {
     "cluster": jobs.on_cluster,
-    "plain": jobs.against_plain,
-    "missing": jobs.missing_prices,
-    "outcomes": jobs.outcome_model,
-    "live": live.against_replays,
-    "shapes": sizes.hard_shapes,
-    "many-campaigns": sizes.many_campaigns,
-    "many-files": sizes.many_files,
+    "local-master": jobs.local_master,
+    "local-engine": jobs.local_engine,
+    "small": jobs.small_log,
+    "many-campaigns": jobs.many_campaigns,
+    "scaling": sizes.ten_times,
     "memory": sizes.memory,
-    "scale": sizes.scaling,
-    "serving": production.serving,
-    "model-cost": models.cost,
-    "weights": weights.cost,
+    "serving": serving.latency,
 }
