@@ -6,7 +6,7 @@ import numpy as np
 _SHARE, _LEAST_FACTOR, _GREATEST_FACTOR = 0.01, 2.0, 8.0
 HOW_TO_EXPLORE = (
     f"multiply a random {_SHARE:.0%} of bids by {_LEAST_FACTOR:g} to {_GREATEST_FACTOR:g}, and log "
-    "the factor as exploration. On real auctions that cost under 2% of the clicks"
+    "the factor as exploration"
 )
 
 
