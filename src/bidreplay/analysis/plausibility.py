@@ -45,7 +45,8 @@ class Plausibility:
         )
         self.budget = stated * shares_of_budget(judged)
         is_total = judged[FLIGHT].map(lambda flight: flight.is_total).astype(bool)
-        daily_cap = 1 if config.campaigns.window == "day" else config.campaigns.daily_cap or 1
+        settings = config.campaigns
+        daily_cap = 1 if settings.window == "day" else settings.cap_on_a_day(is_total=False)
         self._most_spend = stated.where(is_total, daily_cap * self.budget)
         order = column_or_null(judged, "mean_order").fillna(column_or_null(judged, "median_order"))
         order = order.fillna(column_or_null(judged, "mean_predicted_value"))

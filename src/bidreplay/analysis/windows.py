@@ -56,7 +56,7 @@ def window_warnings(
     """Yield the settings that could not do what they were set for."""
     tested, settings = episodes[episodes["role"] == "test"], config.campaigns
     days = column_or_null(tested, "window_days").dropna()
-    if days.empty and ((settings.daily_cap or 1) != 1 or settings.pace != 1):
+    if days.empty and (settings.cap_on_a_day(is_total=False) != 1 or settings.pace != 1):
         yield (
             "campaigns.daily_cap and campaigns.pace change nothing, since no budget spans days. "
             'Set campaigns.window, or budget_type = "total"'

@@ -153,7 +153,7 @@ def plan_window(days: Sequence[LoggedDay], settings: Campaigns) -> Iterator[DayO
     last, finals = days[-1].place, [day.budgets[-1] for day in days]
     # A share of each day's prices is a daily budget, also in a flight.
     is_total = last.is_total and settings.budget_share is None
-    daily_cap = settings.daily_cap or (math.inf if last.is_total else 1.0)
+    daily_cap = settings.cap_on_a_day(last.is_total)
     stated = finals[-1] * last.days if is_total else sum(finals)
     factor = 1.0
     if stated and settings.budget_share is None:

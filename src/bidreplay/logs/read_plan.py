@@ -59,12 +59,12 @@ class ReadPlan:
         """`labels.as_of`, in nanoseconds."""
         if (moment := self.config.labels.as_of) is None:
             return None
-        return nanoseconds(moment, self.config.log.time_zone or "UTC")
+        return nanoseconds(moment, self.config.log.zone)
 
     @property
     def hours_zone(self) -> str:
         """The time zone of the hours in the price and outcome models."""
-        return self.request.hours_zone or self.config.log.time_zone or "UTC"
+        return self.request.hours_zone or self.config.log.zone
 
     @property
     def ordered_by_file(self) -> bool:

@@ -4,6 +4,7 @@ To reuse a calibration, a setting must be as it was, unless it is `MayDiffer` or
 """
 
 import codecs
+import math
 import re
 from datetime import date, datetime, time
 from itertools import pairwise, product
@@ -218,6 +219,11 @@ class Log(Section):
         return {name: export for name in EXPORT_COLUMNS if (export := getattr(self, name)).paths}
 
     @property
+    def zone(self) -> str:
+        """The zone of the log's days, and of times that name none."""
+        return self.time_zone or "UTC"
+
+    @property
     def engine_time_zone(self) -> str | None:
         """The zone that the engine must use. A query never depends on the session's."""
         return self.time_zone or ("UTC" if self.query else None)
@@ -294,7 +300,7 @@ class Campaigns(Section):
     flight_end: FlightDay | None = None
     window: Literal["day", "week", "month"] = "day"
     week_start: Weekday = "monday"
-    daily_cap: Annotated[float, Field(ge=1)] | None = None  # by default 1, and none in a flight
+    daily_cap: Annotated[float, Field(ge=1)] | None = None
     pace: Positive = 1.0
 
     @model_validator(mode="after")
@@ -309,6 +315,10 @@ class Campaigns(Section):
         if column in TARGETS:
             return bool(self._given(_TARGET_KEYS))
         return bool(self._given(_BUDGET_KEYS if column == "budget" else (column,)))
+
+    def cap_on_a_day(self, is_total: bool) -> float:
+        """Return the most that a day of a window may spend, as a multiple of its even part."""
+        return self.daily_cap or (math.inf if is_total else 1.0)
 
     @property
     def caps(self) -> dict[str, float]:

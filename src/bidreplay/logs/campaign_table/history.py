@@ -115,7 +115,7 @@ def warn_of_later_edits(
 
 def seconds(texts: pd.Series, name: str, config: Config, remarks: Remarks) -> np.ndarray:
     """Return times in seconds since 1970, or NaN. A number may be a spreadsheet's serial date."""
-    zone, stored = config.log.time_zone or "UTC", pa.array(list(texts), pa.string())
+    zone, stored = config.log.zone, pa.array(list(texts), pa.string())
     keys, faults = cells.times(stored, cells.NumberFormat(), config.log.date_order, zone)
     finder = NullFinder(LOG_COLUMNS["time"], (), may_be_empty=True)
     nulls = finder.among_times(stored, keys, faults, None)

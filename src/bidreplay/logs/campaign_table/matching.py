@@ -139,7 +139,7 @@ def _by_period(
 
 
 def _spans(statistics: ScanStatistics, plan: ReadPlan) -> dict[tuple[str, str], Span]:
-    episodes, zone = statistics.episodes, plan.config.log.time_zone or "UTC"
+    episodes, zone = statistics.episodes, plan.config.log.zone
     periods = list(episodes["period"].unique())
     timed = period_spans(statistics.notes, periods, zone)
     timed = timed if any(span.shows_time_of_day for span in timed.values()) else {}

@@ -117,7 +117,7 @@ class _ChunkReader:
         if role == "budget_type":
             return spell_budget_type(value)
         value = re.sub(r"^(\d{5})\.\d+$", r"\1", str(value))  # a serial date with its time of day
-        day = spell_flight(value, role, settings.date_order, settings.time_zone or "UTC")
+        day = spell_flight(value, role, settings.date_order, settings.zone)
         self._doubt_day(role, value, day)
         return day
 

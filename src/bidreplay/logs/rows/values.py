@@ -43,7 +43,7 @@ class ValueReader:
     def __init__(self, chunk: Chunk, source: Source, plan: ReadPlan, notes: ScanNotes) -> None:
         self.chunk, self._source, self._plan, self._notes = chunk, source, plan, notes
         self._settings = plan.config.log
-        self.zone = self._settings.time_zone or "UTC"
+        self.zone = self._settings.zone
         self.faults: list[tuple[str, Fault]] = list(chunk.faults)
 
     def keep(self, rows: np.ndarray) -> None:

@@ -141,7 +141,7 @@ def open_log(
 def first_folder_filter(request: LogRequest) -> FolderFilter:
     """Return the folders to open, until the log's own rows show that more are needed."""
     settings = request.config.log
-    margin = 0 if settings.time_zone in (None, "UTC") else 1  # its days span two UTC days
+    margin = 0 if settings.zone == "UTC" else 1  # its days span two UTC days
     return FolderFilter(request.periods, _period_folder(request), margin, settings.date_order)
 
 

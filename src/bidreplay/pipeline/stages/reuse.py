@@ -73,7 +73,7 @@ class StoredCalibration:
         )
 
     def _warnings(self, scanned: ScannedLog) -> Iterator[str]:
-        zone = scanned.config.log.time_zone or "UTC"
+        zone = scanned.config.log.zone
         if scanned.plan.time_field and self.hours_zone != zone:
             yield (
                 f"calibration.reuse: run {self.run.id} has its hours in {self.hours_zone}, so the "

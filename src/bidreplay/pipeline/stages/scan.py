@@ -72,7 +72,7 @@ class ScannedLog:
     @property
     def spans(self) -> dict[str, Span]:
         periods = list(self.statistics.episodes["period"].unique())
-        return period_spans(self.statistics.notes, periods, self.config.log.time_zone or "UTC")
+        return period_spans(self.statistics.notes, periods, self.config.log.zone)
 
     def with_parameters(self, **changes: Any) -> "ScannedLog":
         return replace(self, parameters=replace(self.parameters, **changes))
@@ -139,7 +139,7 @@ def scan_log(engine: Engine, log: OpenedLog) -> ScannedLog:
     spans = scanned.spans if plan.time_field else {}
     if any(span.shows_time_of_day for span in spans.values()):
         starts, length = {name: spans[name].start for name in spans}, spans[min(spans)].length
-        calendar = Calendar(starts, length, plan.config.log.time_zone or "UTC")
+        calendar = Calendar(starts, length, plan.config.log.zone)
         scanned = scanned.with_parameters(calendar=calendar)
     return _with_maturity(scanned) if plan.has_delayed_feedback and not problems else scanned
 
