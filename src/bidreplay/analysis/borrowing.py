@@ -7,9 +7,9 @@ an interval takes the borrowing as a control variate, before it measures how day
 import numpy as np
 import pandas as pd
 
-from bidreplay.analysis.measures import BUDGET_BINDS_FROM, allowed_spend, window_codes
+from bidreplay.analysis.measures import allowed_spend, budget_binds, window_codes
 
-_NEAR_TARGET = 0.05
+_NEAR_TARGET = 0.05  # on both sides, since a window that ends far over it made up for nothing
 
 
 def borrowed(rows: pd.DataFrame, amounts: pd.Series, codes: np.ndarray) -> np.ndarray | None:
@@ -24,8 +24,8 @@ def borrowed(rows: pd.DataFrame, amounts: pd.Series, codes: np.ndarray) -> np.nd
     days = days.astype(float).reset_index(drop=True)
     totals = days.groupby(windows).transform("sum")
     shares = (days / totals.where(totals > 0)).fillna(0)
-    budget_binds = totals["spend"] >= BUDGET_BINDS_FROM * totals["budget"]
-    target_binds = ~budget_binds & (abs(totals["spend"] / totals["allowed"] - 1) <= _NEAR_TARGET)
-    money = (shares["spend"] - shares["budget"]).where(budget_binds)
-    slack = (shares["spend"] - shares["allowed"]).where(target_binds)
+    by_budget = budget_binds(totals["spend"], totals["budget"])
+    by_target = ~by_budget & (abs(totals["spend"] / totals["allowed"] - 1) <= _NEAR_TARGET)
+    money = (shares["spend"] - shares["budget"]).where(by_budget)
+    slack = (shares["spend"] - shares["allowed"]).where(by_target)
     return np.column_stack([np.bincount(codes, one * totals["amount"]) for one in (money, slack)])

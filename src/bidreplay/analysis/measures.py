@@ -5,11 +5,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from bidreplay.episodes.constraints import ALL_SPENT
 from bidreplay.method.calibration.design import Trial
 from bidreplay.settings.columns import PCVR
 
 FAR_OVER_TARGET = 0.05
-BUDGET_BINDS_FROM = 0.97  # spend, as a share of the budget
 _STANDARD_ERRORS = 2  # that a campaign's result must be off by, to count as beyond its noise
 _AMOUNTS = ("score", "ceiling", "budget", "spend", "worth", "conversions", "revenue")
 _AMOUNTS_AND_ERRORS = (*_AMOUNTS, "conversions_error", "revenue_error")
@@ -66,6 +66,10 @@ def evenly_over_windows(scores: pd.DataFrame) -> pd.DataFrame:
         return scores
     amounts = scores[[name for name in _AMOUNTS_AND_ERRORS if name in scores]].astype(float)
     return scores.assign(**amounts.groupby(windows).transform("mean"))
+
+
+def budget_binds(spend: Any, budget: Any) -> Any:
+    return spend >= ALL_SPENT * budget
 
 
 def allowed_spend(scores: pd.DataFrame, with_noise: bool = False) -> pd.Series:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bidreplay.analysis.borrowing import borrowed
 from bidreplay.analysis.lifts import lift_columns
-from bidreplay.analysis.measures import BUDGET_BINDS_FROM, allowed_spend, buys_revenue
+from bidreplay.analysis.measures import allowed_spend, budget_binds, buys_revenue
 from bidreplay.analysis.wording import amount, ratio
 from bidreplay.method.inference.draws import total_draws
 from bidreplay.method.inference.lift import Lift, Values, backtest_lift
@@ -75,7 +75,7 @@ def _lift(changed: pd.DataFrame, today: pd.DataFrame, amount: str, confidence: f
 
 
 def binding_constraint(today: pd.Series, allowed: float) -> str | None:
-    if today["spend"] >= BUDGET_BINDS_FROM * today["budget"]:
+    if budget_binds(today["spend"], today["budget"]):
         return "budget"
     if today["spend"] >= _TARGET_BINDS_FROM * allowed:
         return "target"

@@ -15,6 +15,7 @@ from bidreplay.method.objective import Objective
 from bidreplay.settings.config import Campaigns
 from bidreplay.settings.flights import DAILY, Flight
 
+ALL_SPENT = 0.97  # the share of a budget from which it counts as spent
 _LOOSE_TARGET = 2  # times the CPA of winning everything
 
 

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.episodes.caps import highest_bids
-from bidreplay.episodes.constraints import Constraints
+from bidreplay.episodes.constraints import ALL_SPENT, Constraints
 from bidreplay.episodes.logged_wins import LoggedWins
 from bidreplay.method.auctions import AuctionRule, Auctions
 from bidreplay.method.users import earlier_of_users
 
-_SPENT = 0.97  # of the budget; after that, a missing bid needs no other cause
 _STANDARD_ERRORS = 3  # of the logged spend, where weights or clicks make it an estimate
 _ROUNDING = 1e-3  # of a cap; logs round their bids
 _LEAST_AT_CAP, _LEAST_SHARE_AT_CAP = 5, 0.01  # of the bids
@@ -141,5 +140,5 @@ class LoggedBidding:
         error = np.sqrt(np.nansum(costs[wins.rows] * steps * (1 - chances).clip(0)))
         budgets = self._constraints.budgets_of(auctions)
         dearest_win = np.nanmax(steps / weights, initial=0.0)
-        least_left = np.maximum((1 - _SPENT) * budgets, dearest_win) + _STANDARD_ERRORS * error
+        least_left = np.maximum((1 - ALL_SPENT) * budgets, dearest_win) + _STANDARD_ERRORS * error
         return budgets - costs.cumsum() > least_left

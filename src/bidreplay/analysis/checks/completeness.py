@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bidreplay.analysis.checks.base import Check, Status, untestable
-from bidreplay.analysis.measures import column_or_null
+from bidreplay.analysis.measures import budget_binds, column_or_null
 from bidreplay.analysis.wording import counted
 from bidreplay.errors import abridge
 from bidreplay.logs.flights import FLIGHT, shares_of_budget
@@ -14,7 +14,7 @@ from bidreplay.logs.spans import Span
 from bidreplay.logs.statistics import EPISODE_KEYS
 from bidreplay.settings.config import Config
 
-_SPENT, _EARLY = 0.97, 0.9  # shares of the budget, and of the period
+_EARLY = 0.9  # of the period
 _SILENT_GAPS = 7  # the mean gaps between rows that a thin episode may end with by chance
 _SAME_END_GAPS, _SAME_END_SECONDS = 30, 1800
 _MAX_TRUNCATED_SHARE = 0.05  # of the tested budgets; below it the check only warns
@@ -85,7 +85,7 @@ def _is_truncated(episodes: pd.DataFrame, spans: Mapping[str, Span]) -> pd.Serie
     end = episodes["last_time"] - start
     gap = end / episodes["rows"]
     ends_early = (end < _EARLY * length) & (length - end > _SILENT_GAPS * gap)
-    spent = episodes["logged_spend"] >= _SPENT * episodes["budget"]
+    spent = budget_binds(episodes["logged_spend"], episodes["budget"])
     return spent & ends_early & ~_has_schedule(episodes["campaign"], end, gap, spent)
 
 
