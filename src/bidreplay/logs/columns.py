@@ -32,15 +32,22 @@ def is_of_a_model(role: str) -> bool:
     return role.startswith(tuple(model_role(column, "") for column in MODEL_COLUMNS))
 
 
+def split_role(role: str) -> tuple[str, str]:
+    """Return the column and the model of a `model_role`. Any other role has "" for a model."""
+    column, _, model = role.partition("@")
+    return (column, model) if is_of_a_model(role) else (role, "")
+
+
 def is_conversion_rate(role: str) -> bool:
-    return role in ("pcvr", "sigma", "true_cvr") or role.startswith(model_role("pcvr", ""))
+    return split_role(role)[0] in ("pcvr", "sigma", "true_cvr")
 
 
 def column_of(role: str) -> LogColumn | None:
     """Return how a role's cells are read, unless they are categories."""
     if role.startswith((FEATURE, BIDDER_FEATURE)):
         return FEATURE_COLUMN
-    return MODEL_COLUMNS[role.partition("@")[0]] if is_of_a_model(role) else LOG_COLUMNS.get(role)
+    column, model = split_role(role)
+    return MODEL_COLUMNS[column] if model else LOG_COLUMNS.get(column)
 
 
 @lru_cache(maxsize=4096)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 
 from bidreplay.errors import abridge, counted
 from bidreplay.faults import FaultKind
-from bidreplay.logs.columns import SPARE_TIME, way_out
+from bidreplay.logs.columns import SPARE_TIME, split_role, way_out
 from bidreplay.logs.conventions import SOME_WINS, pcvr_fits_clicks, share_at_bid, usual_share_of_bid
 from bidreplay.logs.joins import findings, gaps
 from bidreplay.logs.read_plan import ReadPlan
@@ -182,7 +182,7 @@ def notices(notes: ScanNotes, plan: ReadPlan, source: Source) -> Iterator[str]:
         yield (
             f"{counted(count, 'cell')} of column {source.column_name(role)}, such as "
             f"{notes.null_examples[role][:40]!r}, {'was' if count == 1 else 'were'} read as empty. "
-            f"To confirm it, list such values in log.nulls.{role.partition('@')[0]}"
+            f"To confirm it, list such values in log.nulls.{split_role(role)[0]}"
         )
     if lost := counts["zero_for_lost"]:
         yield f"the price of 0 on {counted(lost, 'lost auction')} was read as unknown"

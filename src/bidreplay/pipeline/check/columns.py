@@ -7,7 +7,7 @@ from typing import NamedTuple
 from bidreplay.faults import FaultKind
 from bidreplay.identifiers import as_day
 from bidreplay.logs import guesses, quality
-from bidreplay.logs.columns import WATCHED, loose_name
+from bidreplay.logs.columns import WATCHED, loose_name, split_role
 from bidreplay.logs.rows import leaks
 from bidreplay.logs.schema.inspection import LogSchema
 from bidreplay.logs.schema.roles import unread_names
@@ -111,7 +111,7 @@ class ColumnGuesser:
         if scanned.plan.conventions.price_is_payment and not self._is_given("price"):
             self._try_unread("price", scanned, among=guesses.is_least_bid_to_win)
         for column in scanned.plan.request.bidders_columns:
-            key = f"log.predictions.{column.role.partition('@')[2]}"
+            key = f"log.predictions.{split_role(column.role)[1]}"
             has_faults = any(cause.role == column.role for cause in notes.bad_rows)
             if has_faults or any(leaks.problems(notes.counts, [column])):
                 self._proposal.withdraw(key)  # if it was a guess
