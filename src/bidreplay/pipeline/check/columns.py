@@ -15,13 +15,13 @@ from bidreplay.logs.schema.unread import KINDS, lookalikes
 from bidreplay.logs.units import FAR_APART
 from bidreplay.pipeline.check.proposal import Proposal
 from bidreplay.pipeline.stages.scan import ScannedLog
-from bidreplay.settings.columns import LOG_COLUMNS, PCVR, WEIGHTS
+from bidreplay.settings.columns import LOG_COLUMNS, PCVR, REQUEST_ID, WEIGHTS
 from bidreplay.settings.toml_text import as_toml
 
 _BUDGET_SHARE = 0.25
 _OF_A_WIN = ("price", "bid", "won")
 _OUTCOME_ROLES = {"conversion", "conversion_time", "conversion_value", "true_cvr"}
-_JOIN_KEYS = ("requestid", "bidrequestid", "auctionid", "impressionid", "bidid", "eventid", "id")
+_JOIN_KEYS = (REQUEST_ID, *LOG_COLUMNS[REQUEST_ID].also_read_as, "event_id", "id")
 # What a column that does not fit its role may be instead.
 _OR_ELSE = {"weight": "sample_rate", "sample_rate": "weight", "won": "eligible"}
 _LIKELY_YEARS = range(2000, date.today().year + 2)
@@ -91,7 +91,9 @@ class ColumnGuesser:
         )
         if "conversion" in schema.missing and not has_labels:
             ids = {loose_name(name): name.strip() for name in source.header}
-            key = next((ids[name] for name in _JOIN_KEYS if name in ids), "REQUEST_ID")
+            key = next(
+                (ids[name] for name in map(loose_name, _JOIN_KEYS) if name in ids), "REQUEST_ID"
+            )
             proposal.footnote = _JOIN.format(key=as_toml(key))
 
     def _guess_models(self, unread: list[str]) -> None:
