@@ -6,14 +6,12 @@ from functools import partial
 
 import pyarrow as pa
 
-from bidreplay.errors import InputError
 from bidreplay.logs import readers
 from bidreplay.logs.campaign_table.columns import assign_table_roles, likely_names
 from bidreplay.logs.campaign_table.remarks import KEY
 from bidreplay.logs.campaign_table.table import CampaignTable, read_table
 from bidreplay.logs.schema.files import FolderFilter
 from bidreplay.logs.schema.headers import typed_source
-from bidreplay.logs.schema.inspection import inspect_files
 from bidreplay.logs.sources import Source
 from bidreplay.logs.text.parse import Chunk
 from bidreplay.pipeline.inputs.record import Inputs
@@ -37,10 +35,6 @@ def _opened(
             source = assign(typed_source(path, table.schema, "memory"), None)
             yield source, readers.table_chunks(table.to_batches(), source)
             continue
-        files = inputs.list_files(KEY, [path], replace(folders, column="period", margin=None)).files
-        schema = inspect_files(files, settings, likely_names(config), assign, storage)
-        if schema.problems or not schema.sources:
-            problems = schema.problems or ["it has no rows"]
-            raise InputError(*(f"{KEY}: {problem}" for problem in problems))
-        for source in schema.sources:
+        listing = inputs.list_files(KEY, [path], replace(folders, column="period", margin=None))
+        for source in inputs.inspect(listing, settings, assign, likely_names(config)):
             yield source, readers.file_chunks(pa.BufferReader(storage.read(source.path)), source)

@@ -36,9 +36,8 @@ def open_exports(
         listing = inputs.list_files(f"log.{export}.paths", given.paths, days)
         wanted = exports.wanted_columns(export, settings, keyed)
         assign = _assigner(export, wanted, inputs.side_settings, None if log_is_whole else folders)
-        opened[export] = inputs.inspect(
-            listing, inputs.side_settings, assign, [one.name for one in wanted]
-        )
+        names = [*(one.name for one in wanted), *inputs.mentioned_names]
+        opened[export] = inputs.inspect(listing, inputs.side_settings, assign, names)
         if problems := list(exports.missing_columns(export, opened[export], wanted)):
             raise InputError(*problems)
     return opened

@@ -1,9 +1,11 @@
 """Opening a log: its files and columns become known, and no row is read."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any, TypeAlias
+from itertools import chain
+from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
@@ -71,11 +73,45 @@ class OpenedLog:
         return Scan(self.schema.sources, self.plan, tables, periods, self.exports)
 
 
+class _Found(NamedTuple):
+    """The log's own sources, and what it took to find them."""
+
+    inputs: Inputs
+    folders: FolderFilter
+    listing: Listing | None
+    tables: Tables
+    schema: LogSchema
+
+
 def open_log(
     engine: Engine, request: LogRequest, given: GivenLog, folders: FolderFilter | None = None
 ) -> OpenedLog:
-    """Find the log's sources, and infer how to read them."""
-    config, folders = request.config, folders or first_folder_filter(request)
+    """Find the log's sources, open the inputs beside it, and infer how to read them all."""
+    found = _find_sources(engine, request, given, folders or first_folder_filter(request))
+    inputs, folders, listing, tables, schema = found
+    joined = _join_exports(found, request)
+    constraints = load_table(inputs, request.config, replace(folders, later_days=False))
+    if uncommitted := inputs.uncommitted_files():
+        schema.warnings.append(f"passed over uncommitted files: {abridge(uncommitted, 3)}")
+    if any(source.has_engine_timestamps for source in schema.sources):
+        zone = engine.time_zone()
+        schema.sources = [replace(source, zone=zone) for source in schema.sources]
+    of_log = replace(request, named_for_table=constraints.named_by_log) if constraints else request
+    schema, plan = infer_read_plan(schema, of_log, given_columns(constraints))
+    if constraints:
+        schema.problems += constraints.remarks.problems
+        schema.oddities += constraints.remarks.warnings
+    ranked = _exports_to_scan(joined, schema, plan, engine.time_zone()) if joined else []
+    return OpenedLog(
+        request, inputs, folders, listing, tables, schema, plan, constraints, given, ranked
+    )
+
+
+def _find_sources(
+    engine: Engine, request: LogRequest, given: GivenLog, folders: FolderFilter
+) -> _Found:
+    """Start again with more folders, if the columns show that these are too few."""
+    config = request.config
     inputs, listing, tables = Inputs(engine, config), None, Tables()
     if given is not None:
         tables = {"the DataFrame": given if isinstance(given, pa.Table) else inputs.sql.wrap(given)}
@@ -97,45 +133,42 @@ def open_log(
         has_period = any("period" in source.positions for source in schema.sources)
         if listing.skipped_by_date and (has_period or not listing.files):
             # The folders' dates are then not the periods: they may be an export's, say.
-            return open_log(engine, request, given, replace(folders, margin=None))
+            return _find_sources(engine, request, given, replace(folders, margin=None))
+    skipped = listing.other_periods if listing else set()
     if not schema.sources:
-        absent = missing_periods(request.periods or (), listing.other_periods if listing else set())
+        absent = missing_periods(request.periods or (), skipped)
         raise InputError(*(schema.problems or absent or ["the log has no rows"]))
-
-    skips_folders = bool(listing and listing.other_periods)
     has_events = EVENT in with_join_columns(schema.sources, config.log).roles
-    if has_events and skips_folders and not folders.later_days:
-        return open_log(engine, request, given, replace(folders, later_days=True))
-    is_whole = not skips_folders and config.log.format != "table" and not _has_placeholder(request)
-    joined = open_exports(inputs, config.log, schema.sources, folders, is_whole)
-    if joined or config.log.events:
-        own = schema.sources
-        schema.sources = sharing(exports.with_joined_roles(one, joined, config.log) for one in own)
-        schema.warnings += replaced_columns(own[0], schema.sources[0])
+    if has_events and skipped and not folders.later_days:
+        return _find_sources(engine, request, given, replace(folders, later_days=True))
+    return _Found(inputs, folders, listing, tables, schema)
 
-    constraints = load_table(inputs, config, replace(folders, later_days=False))
-    if uncommitted := inputs.uncommitted_files():
-        schema.warnings.append(f"passed over uncommitted files: {abridge(uncommitted, 3)}")
-    if any(source.has_engine_timestamps for source in schema.sources):
-        zone = engine.time_zone()
-        schema.sources = [replace(source, zone=zone) for source in schema.sources]
-    of_log = replace(request, named_for_table=constraints.named_by_log) if constraints else request
-    schema, plan = infer_read_plan(schema, of_log, given_columns(constraints))
-    if constraints:
-        schema.problems += constraints.remarks.problems
-        schema.oddities += constraints.remarks.warnings
+
+def _join_exports(found: _Found, request: LogRequest) -> dict[str, Sequence[Source]]:
+    """Return each export's sources, and give the log's own the roles that joins fill."""
+    settings, schema, own = request.config.log, found.schema, found.schema.sources
+    skips_folders = bool(found.listing and found.listing.other_periods)
+    has_placeholder = any(PLACEHOLDER in path for path in settings.paths)
+    is_whole = not (skips_folders or has_placeholder or settings.format == "table")
+    joined = open_exports(found.inputs, settings, own, found.folders, is_whole)
+    if joined or settings.events:
+        schema.sources = sharing(exports.with_joined_roles(one, joined, settings) for one in own)
+        schema.warnings += replaced_columns(own[0], schema.sources[0])
+    return joined
+
+
+def _exports_to_scan(
+    joined: dict[str, Sequence[Source]], schema: LogSchema, plan: ReadPlan, zone: str
+) -> list[Source]:
+    """Return their sources with the columns that the plan reads. `schema` takes their faults."""
     for name, sources in joined.items():
-        schema.oddities += exports.unread_values(name, sources[0], config.log, plan.roles)
-    of_exports = (source for sources in joined.values() for source in sources)
+        schema.oddities += exports.unread_values(name, sources[0], plan.config.log, plan.roles)
     ranked = sharing(
-        replace(exports.reading_only(source, plan.roles), rank=rank, zone=engine.time_zone())
-        for rank, source in enumerate(of_exports, len(schema.sources))
+        replace(exports.reading_only(source, plan.roles), rank=rank, zone=zone)
+        for rank, source in enumerate(chain(*joined.values()), len(schema.sources))
     )
-    if joined:
-        schema.problems += exports.mixed_units([*schema.sources, *ranked])
-    return OpenedLog(
-        request, inputs, folders, listing, tables, schema, plan, constraints, given, ranked
-    )
+    schema.problems += exports.mixed_units([*schema.sources, *ranked])
+    return ranked
 
 
 def first_folder_filter(request: LogRequest) -> FolderFilter:
@@ -143,10 +176,6 @@ def first_folder_filter(request: LogRequest) -> FolderFilter:
     settings = request.config.log
     margin = 0 if settings.zone == "UTC" else 1  # its days span two UTC days
     return FolderFilter(request.periods, _period_folder(request), margin, settings.date_order)
-
-
-def _has_placeholder(request: LogRequest) -> bool:
-    return any(PLACEHOLDER in path for path in request.config.log.paths)
 
 
 def _with_later_days(periods: frozenset[str] | None) -> frozenset[str] | None:

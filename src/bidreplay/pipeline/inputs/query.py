@@ -22,7 +22,8 @@ def run_query(
     assert settings.query is not None
 
     def sources_of(listing: Listing, how: Log) -> list[Source]:
-        return inputs.inspect(listing, how, partial(assign_every_column, settings=how))
+        assign = partial(assign_every_column, settings=how)
+        return inputs.inspect(listing, how, assign, inputs.mentioned_names)
 
     named = {"log": sources_of(log, settings) if isinstance(log, Listing) else log}
     for name, paths in settings.views.items():

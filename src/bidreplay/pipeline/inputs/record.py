@@ -32,17 +32,21 @@ class Inputs:
         layout: dict[str, Any] = {"format": "auto", "header": [], "delimiter": None}
         return self._config.log.model_copy(update=layout)
 
+    @property
+    def mentioned_names(self) -> list[str]:
+        """The words of `log.columns` and `log.query`, which an input's header is likely to have."""
+        log = self._config.log
+        return [*log.columns.values(), *re.findall(r"\w+", log.query or "")]
+
     def list_files(self, key: str, paths: Sequence[str], folders: FolderFilter) -> Listing:
         """List the files at these paths. `key` names the setting that gave them, for messages."""
         self._listings.append(Listing(key, paths, folders, self.engine.storage))
         return self._listings[-1]
 
     def inspect(
-        self, listing: Listing, settings: Log, assign: RoleAssigner, names: Sequence[str] = ()
+        self, listing: Listing, settings: Log, assign: RoleAssigner, likely_names: list[str]
     ) -> list[Source]:
         """Return the sources of an input other than the log itself. Any problem stops the run."""
-        log = self._config.log
-        likely_names = [*names, *log.columns.values(), *re.findall(r"\w+", log.query or "")]
         schema = inspect_files(listing.files, settings, likely_names, assign, self.engine.storage)
         if schema.problems or not schema.sources:
             problems = schema.problems or ["it has no rows"]
