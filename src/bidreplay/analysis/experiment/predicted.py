@@ -35,8 +35,7 @@ def predicted_lift(backtest: Run, split: Split, arm: str, strategy: str, metric:
     variance = control["predicted_squares"].sum() / (control["predicted"].sum() ** 2 or 1)
     variance *= 1 + split.shares[split.control] / split.shares[arm]
     widths = np.hypot(log_widths(lift), ndtri((1 + totals.confidence) / 2) * np.sqrt(variance))
-    low, high = np.expm1(np.log1p(lift.lift) + widths * [-1, 1]).tolist()
-    return lift._replace(low=low, high=high)
+    return lift.with_log_widths(widths)
 
 
 def agrees(observed: Lift, predicted: Lift) -> bool | None:

@@ -104,7 +104,7 @@ class Listing:
         found: dict[str, LogFile] = {}
         for location in paths:
             for file in self._files_at(location):
-                found.setdefault(storage.canonical(file.entry.path), file)
+                found.setdefault(self._surroundings.canonical(file.entry.path), file)
         self.files = sorted(
             found.values(),
             key=lambda file: [natural_key(part) for part in file.entry.path.split("/")],

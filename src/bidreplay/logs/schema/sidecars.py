@@ -3,6 +3,7 @@
 import json
 import re
 from contextlib import suppress
+from functools import cache
 from urllib.parse import unquote
 
 from bidreplay.errors import InputError
@@ -76,6 +77,7 @@ class Surroundings:
         self._committed: dict[str, frozenset[str] | None] = {}
         self._commits: dict[str, DatabricksCommits] = {}
         self.has_delta_table = False  # which keeps its removed files as a matter of course
+        self.canonical = cache(storage.canonical)  # a listing asks for each file's again
 
     def refuse_unfinished(self, entries: list[Entry]) -> None:
         done = any(entry.name == "_SUCCESS" for entry in entries)
@@ -97,7 +99,7 @@ class Surroundings:
             self._commits[folder] = DatabricksCommits(children, self._storage)
 
     def is_committed(self, file: Entry) -> bool:
-        real = self._storage.canonical(file.path)
+        real = self.canonical(file.path)
         for path in dict.fromkeys([file.path, real]):
             folder, _, name = path.rpartition("/")
             if (committed := self._committed_above(folder)) is not None:

@@ -35,6 +35,11 @@ class Lift(NamedTuple):
         """Return this lift, with an interval that also covers the other's."""
         return self._replace(low=min(self.low, other.low), high=max(self.high, other.high))
 
+    def with_log_widths(self, widths: np.ndarray) -> "Lift":
+        """Return this lift, with an interval that has these `log_widths`."""
+        low, high = np.expm1(np.log1p(self.lift) + widths * [-1, 1]).tolist()
+        return self._replace(low=low, high=high)
+
 
 class Values(NamedTuple):
     """What one strategy is worth in each episode."""
@@ -129,18 +134,18 @@ def backtest_lift(
     are combined by two-way clustering. `campaigns` and `periods` hold each episode's code.
     """
 
-    def clustered_by(codes: np.ndarray, slope_factor: float = 1.0) -> Lift:
-        sides = without_borrowing(ours, theirs, slope_factor)
-        totals = (np.bincount(codes, side) for side in sides)
-        return paired_lift(next(totals), next(totals), confidence)
+    def clustered_by(codes: np.ndarray, sides: tuple[np.ndarray, np.ndarray]) -> Lift:
+        return paired_lift(np.bincount(codes, sides[0]), np.bincount(codes, sides[1]), confidence)
 
-    lift = clustered_by(campaigns)
+    as_fitted = without_borrowing(ours, theirs)
+    lift = clustered_by(campaigns, as_fitted)
     if np.isnan(lift.low) or not -1 < lift.lift < np.inf:
         return lift
     widths = campaign_widths = log_widths(lift)
     if np.count_nonzero(np.bincount(periods, ours.by_episode + theirs.by_episode)) >= LEAST_PERIODS:
-        day_widths = np.fmax(*(log_widths(clustered_by(periods, x)) for x in _SLOPE_FACTORS))
-        episode_widths = log_widths(clustered_by(np.arange(len(periods))))
+        if_off = (without_borrowing(ours, theirs, factor) for factor in _SLOPE_FACTORS)
+        day_widths = np.fmax(*(log_widths(clustered_by(periods, sides)) for sides in if_off))
+        episode_widths = log_widths(clustered_by(np.arange(len(periods)), as_fitted))
         widths = two_way_widths(campaign_widths, day_widths, episode_widths)
     if ours.draws is not None and theirs.draws is not None:
         errors = np.log(ours.draws / theirs.draws) - np.log1p(lift.lift)
@@ -150,8 +155,7 @@ def backtest_lift(
         widths = np.hypot(widths, margin) + abs(errors.mean())
     if widths is campaign_widths or not widths.any():
         return lift
-    low, high = np.expm1(np.log1p(lift.lift) + widths * [-1, 1]).tolist()
-    return lift._replace(low=low, high=high)
+    return lift.with_log_widths(widths)
 
 
 def log_widths(lift: Lift) -> np.ndarray:
