@@ -38,7 +38,7 @@ from bidreplay.pipeline.stages.calibrate import (
     level_columns,
     with_summaries,
 )
-from bidreplay.pipeline.stages.outcome_model import evidence_for, fit_models
+from bidreplay.pipeline.stages.outcome_model import earlier_evidence, fit_models
 from bidreplay.pipeline.stages.replay import EpisodePreparer
 from bidreplay.results import tables
 from bidreplay.results.calibrations import Payload, level_model_of
@@ -331,10 +331,9 @@ def _episode(
     if calibration:
         calibration._refuse_other_columns(config)
         # The arrays give the summaries of their own period anew.
-        earlier = {one.period for one in calibration._labels} | {
-            one.period for one in calibration._orders
-        }
-        evidence = set(evidence_for([], sorted(earlier), config)) - {period}
+        earlier = [one.period for one in calibration._labels]
+        earlier += [one.period for one in calibration._orders]
+        evidence = set(earlier_evidence(earlier, config)) - {period}
         payload = Payload(calibration._model, calibration._labels, calibration._orders)
         campaign, payload = calibration._campaign, payload.of_periods(evidence)
         parameters = replace(parameters, level_model=calibration._level_model)

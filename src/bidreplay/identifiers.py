@@ -21,6 +21,7 @@ _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
 _BY_NAME = re.compile(r"(?:[A-Za-z]{3}, )?(\w+[\s,./-]+\w+[\s,./-]+\d{2,4}?)" + _CLOCK)
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T ](\d\d):?(\d\d):?(\d\d)")
 _MONTH_NAMED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 EXACT_FLOATS = 2**53
 # How exports spell an empty cell, in lower case. Only a database's spellings are never real text.
 DATABASE_NULLS = ("", "null", "\\n")
@@ -77,7 +78,7 @@ def period_name(value: object, date_order: str | None = None, zone: str | None =
     if not isinstance(value, date):
         text = identifier(normalize("NFKC", value) if isinstance(value, str) else value)
         # Such rows would otherwise pass for another period's, and be left out unseen.
-        if text.lower() in NULL_WORDS or re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        if text.lower() in NULL_WORDS or SPREADSHEET_ERROR.fullmatch(text):
             raise CellError("is empty", FaultKind.EMPTY)
         value = parse_moment(text, date_order)
         if value is None:

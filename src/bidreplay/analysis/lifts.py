@@ -40,7 +40,7 @@ class Totals:
         truth: str | None = None,
     ) -> None:
         scores = in_todays_columns(scores)
-        self.scores, self.confidence, self._draws = scores, confidence, draws
+        self.scores, self.confidence, self.draws = scores, confidence, draws
         self._truth = truth
         self._strategy_codes, strategies = pd.factorize(scores["strategy"])
         self._campaign_codes, self.campaigns = pd.factorize(scores["campaign"])
@@ -65,7 +65,7 @@ class Totals:
 
     def with_scores(self, scores: pd.DataFrame) -> "Totals":
         """Return the totals of other values, which have the same relative errors as these."""
-        draws = self._draws
+        draws = self.draws
         if draws is not None:
             factors = scores.groupby("strategy")["value"].sum() / self.trials / self.value.sum()
             draws = draws.assign(value=draws["value"] * draws["strategy"].map(factors))
@@ -123,9 +123,9 @@ class Totals:
         values = self._by_episode[scenario, prefix][strategy].to_numpy()
         estimate = self._by_episode[None, prefix][strategy].sum()
         borrowing = self._borrowed.get(strategy)
-        if self._draws is None or not estimate > 0:
+        if self.draws is None or not estimate > 0:
             return Values(values, None, borrowing)
-        draws = self._draws[f"{prefix}value"][self._draws["strategy"] == strategy].to_numpy()
+        draws = self.draws[f"{prefix}value"][self.draws["strategy"] == strategy].to_numpy()
         return Values(values, draws * (values.sum() / estimate), borrowing)
 
     @cached_property

@@ -128,7 +128,7 @@ def decide_rollout(run: Run) -> RolloutVerdict:
     scores = run.table("rollout_scores")
     facts = [_facts(row) + _why_value_differs(row, scores) for row in final.itertuples()]
     for row in final.itertuples():
-        at_share = scores[(scores["strategy"] == row.strategy) & (scores["share"] == row.share)]
+        _, at_share = before_and_after(scores, row)
         facts += overspending(at_share[at_share["adopted"]], row.strategy)
     if len(failed := checks[checks["status"] == "failed"]):
         caveats = of_failed_checks(failed)

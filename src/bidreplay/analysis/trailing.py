@@ -58,7 +58,7 @@ class _Night:
     def __init__(self, run: Run) -> None:
         config, totals = run.manifest["config"], Totals.of_run(run)
         self.date, self.scores = run.manifest["date"], totals.scores.filter(_COLUMNS)
-        self.draws = run.table("draws") if "draws" in run.manifest["tables"] else None
+        self.draws = totals.draws
         evaluation, campaigns = config["evaluation"], Campaigns().model_dump() | config["campaigns"]
         across_days = [evaluation.get("carry_state", False), *map(campaigns.get, _ACROSS_DAYS)]
         models = config["log"].get("predictions", {})

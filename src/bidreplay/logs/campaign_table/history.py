@@ -17,6 +17,7 @@ from bidreplay.logs.campaign_table.remarks import Guess, Remarks, way_out
 from bidreplay.logs.columns import loose_name
 from bidreplay.logs.rows import cells, clock
 from bidreplay.logs.rows.nulls import NullFinder
+from bidreplay.method.times import DAY_SECONDS
 from bidreplay.settings.columns import (
     AD_GROUP,
     CAPS,
@@ -30,7 +31,6 @@ from bidreplay.settings.table_columns import CHANGED_AT, VALID_TO
 
 VALUES = (*FLIGHT_COLUMNS, *CONSTRAINTS, *CAPS)
 FOR_EVERY_PERIOD = "for_every_period"  # a column: a row that names its period outranks such a one
-_DAY_SECONDS = 86_400
 _STARTS = re.compile(
     r"(.* )?(valid|effective) (from|since|start|at|date|time)( .*)?|fivetran start|start at"
     r"|change (date|time|date time|timestamp)"
@@ -126,7 +126,7 @@ def seconds(texts: pd.Series, name: str, config: Config, remarks: Remarks) -> np
     times = np.where(is_empty, np.nan, keys / 1e9)
     if (is_serial := (clock.SERIAL_DAYS[0] < times) & (times < clock.SERIAL_DAYS[1])).any():
         days = times[is_serial] - (clock.EPOCH.date() - SERIAL_ORIGIN).days
-        local = np.round(days * _DAY_SECONDS).astype(np.int64) * 10**9
+        local = np.round(days * DAY_SECONDS).astype(np.int64) * 10**9
         times[is_serial] = clock.from_local(local, zone) / 1e9
     return times
 
@@ -134,7 +134,7 @@ def seconds(texts: pd.Series, name: str, config: Config, remarks: Remarks) -> np
 def ends(texts: pd.Series, name: str, config: Config) -> np.ndarray:
     """Return when rows end. A date is the last day that holds; what is no time is an open end."""
     is_date = ~texts.str.contains(r":|^\d{9}|^\d{5}\.\d*[1-9]").to_numpy(bool)
-    return seconds(texts, name, config, Remarks()) + _DAY_SECONDS * is_date
+    return seconds(texts, name, config, Remarks()) + DAY_SECONDS * is_date
 
 
 class History:

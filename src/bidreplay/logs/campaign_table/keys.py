@@ -9,7 +9,14 @@ from unicodedata import normalize
 import pandas as pd
 
 from bidreplay.errors import abridge
-from bidreplay.identifiers import as_day, campaign_name, natural_key, period_name, wanted_spelling
+from bidreplay.identifiers import (
+    SPREADSHEET_ERROR,
+    as_day,
+    campaign_name,
+    natural_key,
+    period_name,
+    wanted_spelling,
+)
 from bidreplay.logs.campaign_table.guesses import words_of
 from bidreplay.logs.campaign_table.reading import TablePart
 from bidreplay.logs.campaign_table.remarks import Remarks
@@ -91,7 +98,7 @@ def describe_mismatch(part: TablePart, campaigns: set[str], config: Config) -> s
 
 def _fault_of(values: pd.Series) -> str:
     for text in values.unique():
-        if re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        if SPREADSHEET_ERROR.fullmatch(text):
             return f", where {text} is a spreadsheet's error"
         try:
             if not is_blank(text):

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bidreplay.errors import InputError
 from bidreplay.logs.joins.ids import NO_ID, id_hashes, without_placeholders
 from bidreplay.logs.read_plan import ReadPlan
 from bidreplay.logs.rows import blocks, origins
@@ -64,7 +63,7 @@ def partition(
     size = 0
     for source, chunks in sources:
         notes = ScanNotes()
-        try:
+        with notes.if_unreadable(source.name):
             for chunk in chunks:
                 yield from _account_for(chunk, source, plan, notes)
                 if len(chunk.cells):
@@ -73,10 +72,6 @@ def partition(
                 if size >= _HELD_BYTES:
                     yield from _as_blocks(held, count, block_bytes)
                     held, size = [], 0
-        except InputError as error:
-            notes.unreadable.update(error.problems)
-        except pa.ArrowInvalid as error:
-            notes.unreadable.add(f"{source.name}: {error}")
         yield blocks.json_blocks(Kind.NOTES, [notes.to_json()], source.rank)
     yield from _as_blocks(held, count, block_bytes)
 

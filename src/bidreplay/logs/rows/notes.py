@@ -1,12 +1,16 @@
 """What workers report besides the rows: counts, problems with examples, and names."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from bidreplay import limits
+from bidreplay.errors import InputError, counted
 from bidreplay.faults import FaultKind
 
 EXAMPLES = 3
@@ -55,6 +59,16 @@ class ScanNotes:
 
     def events_in(self, export: str) -> list[str]:
         return sorted(value for where, value in self.events if where == export)
+
+    @contextmanager
+    def if_unreadable(self, source: str) -> Iterator[None]:
+        """Note why a source can't be read to its end, so that the scan goes on with the others."""
+        try:
+            yield
+        except InputError as error:
+            self.unreadable.update(error.problems)
+        except pa.ArrowInvalid as error:
+            self.unreadable.add(f"{source}: {error}")
 
     def add_histogram(self, name: str, buckets: np.ndarray) -> None:
         if len(buckets) and np.ptp(buckets) < len(buckets):  # counting is quicker than sorting
@@ -125,8 +139,5 @@ class ScanNotes:
             self.add_segment_names(role, names)
 
     def describe(self, cause: Cause) -> str:
-        count = self.bad_rows[cause]
-        return (
-            f"{cause.text}: {count:,} {'row' if count == 1 else 'rows'}, such as "
-            f"{'; '.join(self.examples[cause])}"
-        )
+        rows = counted(self.bad_rows[cause], "row")
+        return f"{cause.text}: {rows}, such as {'; '.join(self.examples[cause])}"

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from bidreplay.episodes.parameters import auction_rule
-from bidreplay.errors import InputError
 from bidreplay.faults import FaultKind
 from bidreplay.identifiers import campaign_name, period_name, wanted_spelling
 from bidreplay.logs.columns import (
@@ -57,7 +56,7 @@ def validate_to_blocks(
 ) -> Iterator[pa.RecordBatch]:
     """Yield the blocks of one source: its valid rows, its bad rows, and last its notes."""
     notes = ScanNotes()
-    try:
+    with notes.if_unreadable(source.name):
         for chunk in chunks:
             notes.position = (source.rank, chunk.split_start)
             if plan.sought_segments:
@@ -69,10 +68,6 @@ def validate_to_blocks(
                 yield blocks.json_blocks(blocks.Kind.REJECTED, rejected, source.rank)
             if len(rows.periods):
                 yield blocks.pack(rows, plan.layout, block_bytes, source.rank, plan.slice_bits)
-    except InputError as error:
-        notes.unreadable.update(error.problems)
-    except pa.ArrowInvalid as error:
-        notes.unreadable.add(f"{source.name}: {error}")
     yield blocks.json_blocks(blocks.Kind.NOTES, [notes.to_json()], source.rank)
 
 

@@ -20,7 +20,7 @@ from bidreplay.method.history.sample import History
 from bidreplay.method.landscape.censored_prices import NO_INTERVALS, CensoringIntervals
 from bidreplay.method.orders.correction import NO_CURVES
 
-_FIRST_MODEL = "pcvr"
+_FIRST_MODEL = "pcvr"  # `settings.columns.PCVR`, which method/ may not import
 
 
 @dataclass(frozen=True)

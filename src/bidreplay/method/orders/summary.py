@@ -36,7 +36,7 @@ class EpisodeOrders:
         rows, weights = thin(self.weights * importance, points)
         return replace(
             self,
-            features=Features(*(column[rows] for column in self.features)),
+            features=self.features.at(rows),
             ratios=self.ratios[rows],
             weights=weights / importance[rows],
         )

@@ -28,6 +28,9 @@ class Features(NamedTuple):
     log_price_over_models: np.ndarray
     feature_scores: np.ndarray  # a column for each of `log.features`
 
+    def at(self, rows: np.ndarray) -> "Features":
+        return Features(*(column[rows] for column in self))
+
 
 def positive_pcvr(auctions: Auctions) -> np.ndarray:
     pcvr = auctions.pcvr

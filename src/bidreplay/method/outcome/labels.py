@@ -55,7 +55,7 @@ class EpisodeLabels:
         rows, weights, case_count, variance = _sample(
             cases, self.weights[cases], controls, self.weights[controls], points
         )
-        features = Features(*(column[rows] for column in self.features))
+        features = self.features.at(rows)
         return EpisodeLabels(
             self.period, features, weights, case_count, self.sampling_variance + variance
         )

@@ -4,7 +4,7 @@ Workers summarise labels and orders, and the driver fits what campaigns share. E
 part is fitted later, by the worker that replays it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -39,23 +39,23 @@ def summaries_needed(scanned: ScannedLog) -> Extras:
     )
 
 
-def evidence_for(periods: Sequence[str], earlier: Sequence[str], config: Config) -> list[str]:
-    """Return the periods from whose outcomes these are scored.
+def earlier_evidence(earlier: Iterable[str], config: Config) -> list[str]:
+    """Return those of the earlier periods whose outcomes help to score a later one.
 
-    A new prediction model was usually trained on the earlier ones, and looks too good there.
+    A new prediction model was usually trained on them, and looks too good there.
     """
-    return list(dict.fromkeys([*(() if config.log.predictions else earlier), *periods]))
+    return [] if config.log.predictions else list(earlier)
 
 
 def with_outcome_model(
     scanned: ScannedLog, calibrated: CalibrationStage, periods: list[str]
 ) -> CalibrationStage:
-    """Fit the models that score `periods`, on the outcomes that `evidence_for` allows."""
+    """Fit the models that score `periods`, on their outcomes and the `earlier_evidence`."""
     if not any(needed := summaries_needed(scanned)):
         return calibrated
     config, episodes = scanned.config, scanned.statistics.episodes_in(periods)
     every_period = list(dict.fromkeys([*config.periods.calibrate, *periods]))
-    evidence = evidence_for(periods, config.periods.calibrate, config)
+    evidence = list(dict.fromkeys([*earlier_evidence(config.periods.calibrate, config), *periods]))
     episodes = episodes.assign(
         periods=episodes.groupby("campaign")["period"].transform("size"),
         label_points=_driver_points(episodes, needed.labels, len(evidence)),
