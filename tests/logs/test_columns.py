@@ -44,3 +44,10 @@ def test_it_is_optional_and_checked(tmp_path):
 
 def test_it_is_guessed_by_its_other_names():
     assert guess_columns([], ["bidFloor"], [*LOG, "bidFloor"]) == {"floor": "bidFloor"}
+
+
+@pytest.mark.parametrize("stored_as", [object, "category"])
+def test_a_null_word_is_an_unknown_user_however_it_is_stored(stored_as, tmp_path):
+    log = LOG.assign(user=["a", "NULL", "none"]).astype({"user": stored_as})
+    log.to_parquet(tmp_path / "log.parquet")
+    assert list(read(tmp_path / "log.parquet")["user"]) == [0, -1, -1]

@@ -180,12 +180,13 @@ def hashed_ids(column: pa.Array) -> tuple[np.ndarray, list[Fault]]:
     if pa.types.is_string(column.type) or pa.types.is_integer(column.type):
         encoded = pc.dictionary_encode(column, null_encoding="encode")
         spelled = encoded.dictionary.cast(pa.string()).fill_null("")
-        codes = encoded.indices.to_numpy(zero_copy_only=False)
-        faults = [Fault.empty(_mask(pc.is_in(pc.ascii_lower(spelled), _NULL_WORDS))[codes])]
+        codes, faults = encoded.indices.to_numpy(zero_copy_only=False), list[Fault]()
     else:
-        codes, spelled, faults = names(column, identifier)
+        codes, texts, faults = names(column, identifier)
+        spelled = pa.array(texts, pa.string())
+    is_empty = _mask(pc.is_in(pc.ascii_lower(spelled), _NULL_WORDS))
     hashes = pd.util.hash_array(np.array(spelled, object), categorize=False).view(np.int64)
-    return hashes[codes], faults
+    return hashes[codes], [*faults, Fault.empty(is_empty[codes])]
 
 
 class Order(NamedTuple):
