@@ -221,6 +221,17 @@ def test_a_change_within_a_day_needs_times_and_consent(rows):
     assert budgets(rows(HISTORY, {"campaigns.when_changed": "last"}, by_day)) == [20, 60, 30, 30]
 
 
+@pytest.mark.parametrize(
+    ("others", "warns"),
+    [("22,80", True), ("2,80 / 22,80", False), ("Total,70", False)],
+)
+def test_a_run_warns_of_an_id_that_may_be_mistyped(others, warns, table):
+    run = of_days(FULL, {"campaigns.paths": table(f"campaign,budget / 1,70 / {others}")})
+    told = [warning for warning in run.warnings if "match no campaign" in warning]
+    assert len(told) == warns
+    assert all("no row for campaign 2, and its rows for 22 " in warning for warning in told)
+
+
 def test_a_run_warns_of_what_may_mislead(table):
     text = "campaign,budget,monthly_budget,modified / 1,70,900,2026-02-01 / 2,0,900,2025-01-01"
     told = " ".join(of_days(LOG, {"campaigns.paths": table(text)}).warnings)

@@ -143,6 +143,17 @@ def refuse_near_misses(ids: pd.Series, campaigns: set[str], remarks: Remarks) ->
             return
 
 
+def warn_of_unmatched(ids: pd.Series, campaigns: set[str], remarks: Remarks) -> None:
+    """A table may list more campaigns than the log, or fewer. Both at once may be a wrong id."""
+    listed = {name for name in ids if not re.match(_TOTALS, name)}
+    if (unmatched := listed - campaigns) and (unlisted := campaigns - listed):
+        theirs, ours = (abridge(sorted(one, key=natural_key), 3) for one in (unmatched, unlisted))
+        remarks.warn(
+            f"it has no row for campaign {ours}, and its rows for {theirs} match no campaign of "
+            "the log. If an id is mistyped, correct it, or the log's own values stay in force"
+        )
+
+
 def _loosely(name: str) -> str:
     return normalize("NFKC", name).lstrip("'0").casefold()
 

@@ -46,11 +46,13 @@ def match_table(
     config, episodes, matched = plan.config, statistics.episodes, MatchedTable()
     remarks = matched.remarks
     periods = {*episodes["period"], *config.periods.calibrate, *config.periods.test}
-    keyed = list(_keyed_parts(table, set(episodes["campaign"]), periods, config, matched))
+    campaigns = set(episodes["campaign"])
+    keyed = list(_keyed_parts(table, campaigns, periods, config, matched))
     if remarks.problems:
         return matched
     rows, others = (pd.concat(frames, ignore_index=True) for frames in zip(*keyed, strict=True))
-    keys.refuse_near_misses(rows["campaign"], set(episodes["campaign"]), remarks)
+    keys.refuse_near_misses(rows["campaign"], campaigns, remarks)
+    keys.warn_of_unmatched(rows["campaign"], campaigns, remarks)
     is_logged = rows["campaign"].isin(episodes["campaign"])
     rows, others = rows[is_logged].copy(), others[is_logged].fillna("")
     _refuse_other_periods(rows, {*periods, *statistics.notes.other_periods, *skipped}, remarks)
