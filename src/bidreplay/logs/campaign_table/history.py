@@ -85,7 +85,7 @@ def find_change_times(
 
 def _has_versions(rows: pd.DataFrame, others: pd.DataFrame) -> bool:
     """Return whether rows repeat a campaign, and are not those of its days or its ad sets."""
-    keys = rows.reindex(columns=["campaign", "period", AD_GROUP, "flight_start"]).fillna("")
+    keys = rows.filter(["campaign", "period", AD_GROUP, "flight_start"]).fillna("")
     parts = [
         name
         for name in others
