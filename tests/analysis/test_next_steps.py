@@ -149,6 +149,15 @@ def test_the_campaigns_to_hold_back_are_named():
     assert "A/B test" in answers["How do we confirm it live?"]
 
 
+@pytest.mark.parametrize(("period", "unit"), [("2026-01-05", "day"), ("test", "period")])
+def test_an_ab_test_is_in_days_only_if_the_log_has_days(period, unit):
+    values = {"logged": [100.0] * 12, "new": [150.0] * 11 + [140.0]}
+    run = runs.of_values(values, penalty=1.0, spend=50.0, period=period)
+    answer = NextSteps.of(run, decide(run)).answers()["How do we confirm it live?"]
+    assert f"1 {unit} gives" in answer
+    assert ("weekday" in answer) == (unit == "day")
+
+
 @pytest.mark.parametrize("name", PLATFORMS)
 def test_the_advised_ab_test_has_its_power(name):
     found = pd.concat(powers(name, seed) for seed in range(3)).groupby("split")[

@@ -18,6 +18,7 @@ from bidreplay.analysis.wording import (
     more_or_less,
     segment_label,
 )
+from bidreplay.identifiers import as_day
 from bidreplay.settings.columns import HOUR, PART_OF_PERIOD
 
 _LEAST_SHIFT = 0.01  # of the spend; a segment that moves less is not worth naming
@@ -116,6 +117,11 @@ class NextSteps:
         """Whether to plan a live test, which takes a lead in a valid run."""
         return bool(self._decision != "invalid" and self.lift["lift"] > 0 and self.tests)
 
+    @property
+    def counts_days(self) -> bool:
+        """Whether a test's `days` are days. With no dates or times in the log, they are periods."""
+        return HOUR in self.shifts or all(as_day(str(period)) for period in self._totals.periods)
+
     def metric(self, test: dict[str, Any]) -> str:
         bought = "conversions and revenue" if self.targets == "CPA or ROAS" else self.bought
         per_spend = " per unit of spend" if test["metric"] == ab_tests.RESULTS_PER_SPEND else ""
@@ -191,15 +197,24 @@ class NextSteps:
         test = next(test for test in self.tests if test["split"] == "budgets")
         goal = f"the expected {change(test['lift'])} in {self.metric(test)}"
         if pd.isna(test["days"]):
+            longest, shorter = "a year", "Two weeks"
+            if not self.counts_days:
+                longest, shorter = (
+                    f"{ab_tests.LONGEST_TEST} periods",
+                    f"{ab_tests.TWO_WEEKS} periods",
+                )
             return (
-                f"Even a year of an A/B test is unlikely to show {goal}. Two weeks would detect "
-                f"{change(test['smallest_lift'])}."
+                f"Even {longest} of an A/B test would be unlikely to show {goal}. {shorter} would "
+                f"detect {change(test['smallest_lift'])}."
             )
-        days = counted(int(test["days"]), "day gives", "days give")
+        unit = "day" if self.counts_days else "period"
+        length = counted(int(test["days"]), f"{unit} gives", f"{unit}s give")
         answer = (
-            f"Run an A/B test that splits each campaign's traffic and budget in half. {days} an "
+            f"Run an A/B test that splits each campaign's traffic and budget in half. {length} an "
             f"80% chance to detect {goal}."
         )
-        if test["days"] < _WEEK:
+        if not self.counts_days:
+            answer += " The log does not say how long a period is."
+        elif test["days"] < _WEEK:
             answer += " Run it for a week all the same, to cover every weekday."
         return answer
