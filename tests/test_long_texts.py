@@ -1,6 +1,7 @@
 """Users' text may be long. In quadratic time, each text here would take hours."""
 
 import re
+import signal
 
 import pytest
 from hypothesis import given, settings
@@ -11,9 +12,19 @@ from bidreplay.logs.text.dialect import looks_numeric
 from bidreplay.logs.text.extra_rows import is_footer
 from bidreplay.redaction import redact
 
-LONG = 1_000_000
+LONG, MOST_SECONDS = 1_000_000, 30
 SECRET_NAME = r"secret|passw(?:or)?d|credential|token|signature|(?:access|api|account)[._-]?key"
 PIECES = ["://", "s3a://", "https://", "u:", "80/", "?k=", "token", "API_key", "a", *":/@?=&.'\n "]
+
+
+@pytest.fixture(autouse=True)
+def time_limit():
+    """Fail a test that would hang. The limit is on CPU time, so a busy machine fails none."""
+    earlier = signal.signal(signal.SIGVTALRM, lambda *_: pytest.fail("it takes quadratic time"))
+    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
+    yield
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    signal.signal(signal.SIGVTALRM, earlier)
 
 
 def plain_redact(text):
