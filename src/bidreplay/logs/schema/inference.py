@@ -68,8 +68,8 @@ def infer_read_plan(
     expected = _expected_columns(wanted, sources, config, campaign_columns)
     roles = {column.role for column in expected}
     sources = sharing(_reading_only(source, roles) for source in sources)
-    watched = watched_columns(sources, roles, config.log) if sources else []
-    if sources and request.format.has_users_columns:
+    watched = watched_columns(sources, roles, config.log)
+    if request.format.has_users_columns:
         watched += join_columns(sources, config.log)
 
     schema = LogSchema(problems=list(found.problems), warnings=list(found.warnings))
@@ -86,11 +86,10 @@ def infer_read_plan(
             with_positions(source, positions), constants=source.constants | placeholders
         )
         schema.sources.append(source.sharing_with(schema.sources))
-    if sources and not schema.problems and roles.isdisjoint(TARGETS):
+    if not schema.problems and roles.isdisjoint(TARGETS):
         schema.problems += missed_target(sources[0], config)
-    if sources:
-        schema.problems += _outcomes_shown_to_bidders(request)
-        schema.problems += _sampling_problems(sources[0], {*roles, *campaign_columns}, request)
+    schema.problems += _outcomes_shown_to_bidders(request)
+    schema.problems += _sampling_problems(sources[0], {*roles, *campaign_columns}, request)
     if request.format.has_users_columns:
         schema.oddities += overruled_targets(sources, config)
         schema.oddities += describe_lookalikes(sources, config)
@@ -101,12 +100,8 @@ def infer_read_plan(
         for role in roles
         if role.startswith(FEATURE) and any(role not in source.numeric for source in sources)
     }
-    has_ids = bool(sources) and all(REQUEST_ID in source.positions for source in schema.sources)
-    if (
-        declared_for_log(config.log)
-        and sources
-        and not (has_ids and EVENT in schema.sources[0].roles)
-    ):
+    has_ids = all(REQUEST_ID in source.positions for source in schema.sources)
+    if declared_for_log(config.log) and not (has_ids and EVENT in schema.sources[0].roles):
         schema.problems.append(
             "log.events needs the columns request_id and event; name them in log.columns"
         )

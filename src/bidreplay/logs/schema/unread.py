@@ -78,7 +78,7 @@ def missed_target(source: Source, config: Config) -> list[str]:
 
 def overruled_targets(sources: Sequence[Source], config: Config) -> Iterator[str]:
     """Warn if the config gives every campaign one kind of target, and the log has the other."""
-    if not (sources and config.campaigns.sets("target_cpa")):
+    if not config.campaigns.sets("target_cpa"):
         return
     role, buys = "target_roas", "conversions"
     if config.campaigns.target_roas:
