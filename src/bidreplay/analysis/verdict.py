@@ -46,9 +46,7 @@ class Verdict:
     leader: str | None = None
     winner: str | None = None
     better: list[str] = field(default_factory=list)  # than the incumbent, beyond chance
-    caveats: list[Caveat] = field(
-        default_factory=list
-    )  # why there is no winner, or what to beware of
+    caveats: list[Caveat] = field(default_factory=list)  # why none wins, or what to beware of
 
     @property
     def text(self) -> str:
@@ -139,7 +137,7 @@ def _facts(run: Run, comparison: Comparison) -> str:
 
     targets = target_words(comparison.totals.scores)
     totals, incumbent, leader = comparison.totals, comparison.incumbent, comparison.ranked[0]
-    campaigns = counted(len(totals.campaigns), "campaign", "campaigns")
+    campaigns = counted(len(totals.campaigns), "campaign")
     baseline = (
         "" if leader == incumbent else f"; {incumbent}, the incumbent, {outcome_of(incumbent)}"
     )

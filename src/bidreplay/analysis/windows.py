@@ -104,4 +104,4 @@ def _where(episodes: pd.DataFrame, holds: Callable[[Flight], bool]) -> pd.DataFr
 
 def _campaigns(episodes: pd.DataFrame) -> str:
     names = episodes["campaign"].unique()
-    return f"{counted(len(names), 'campaign', 'campaigns')} ({abridge(names, 3)})"
+    return f"{counted(len(names), 'campaign')} ({abridge(names, 3)})"

@@ -31,7 +31,7 @@ def complete_periods(spans: Mapping[str, Span], config: Config) -> Check:
         return Check(name, "passed", ["every period has rows in the hours in which the others do"])
 
     described = [
-        f"{period} has rows in {counted(spans[period].hours_with_rows, 'hour', 'hours')}, and "
+        f"{period} has rows in {counted(spans[period].hours_with_rows, 'hour')}, and "
         f"lacks {spans[period].missing_share:.0%} of the usual traffic"
         for period in short
     ]

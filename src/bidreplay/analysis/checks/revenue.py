@@ -21,7 +21,7 @@ def roas_targets(like_percentages: pd.Series) -> Check:
     if not len(suspects):
         return Check(name, "passed", ["no target ROAS looks like a percentage without its sign"])
     problem = (
-        f"the target ROAS of {counted(len(suspects), 'campaign', 'campaigns')} is out of reach, "
+        f"the target ROAS of {counted(len(suspects), 'campaign')} is out of reach, "
         f"and looks like a percentage: {abridge(suspects, 5)}. Write 400% as 4 or with its sign, "
         "or set log.scale = { target_roas = 0.01 }"
     )
@@ -43,7 +43,7 @@ def order_values(episodes: pd.DataFrame) -> Iterator[Check]:
     if len(changed):
         problems.insert(
             0,
-            f"in {counted(len(changed), 'campaign', 'campaigns')}, the median order of a test "
+            f"in {counted(len(changed), 'campaign')}, the median order of a test "
             f"period is over {_WIDEST_GAP} times above or below calibration's: "
             f"{abridge(changed, 5)}. The feed of order values may have broken, or changed unit",
         )

@@ -89,7 +89,7 @@ def _apparent_caps(tested: pd.DataFrame) -> Iterator[str]:
         if len(capped := tested.dropna(subset=[f"apparent_{cap}"])):
             first, count = capped.iloc[0], capped["campaign"].nunique()
             yield (
-                f"in {counted(count, 'campaign', 'campaigns')}, {trace}, such as "
+                f"in {counted(count, 'campaign')}, {trace}, such as "
                 f"{first[f'apparent_{cap}']:.4g} in {after_noun('campaign', first.campaign)}. "
                 "That looks like a "
                 f"cap, so the intervals cover it. To narrow them, declare it as {cap}"

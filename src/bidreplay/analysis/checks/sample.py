@@ -13,7 +13,7 @@ def campaign_count(values: np.ndarray) -> Check:
     """`values` has each campaign's value, summed over the strategies that are compared."""
     count, effective = int(np.count_nonzero(values)), lift.effective_campaigns(values)
     found = (
-        f"{counted(count, 'campaign', 'campaigns')}, with an effective sample size of "
+        f"{counted(count, 'campaign')}, with an effective sample size of "
         f"{effective:.1f} when weighted by value"
     )
     if not lift.too_few_campaigns(values):
