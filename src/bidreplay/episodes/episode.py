@@ -198,7 +198,7 @@ class LoggedEpisode:
     def stream(self, purpose: str, repetition: int = 0) -> np.random.Generator:
         return stream(self.config.seed, self.campaign, self.period, purpose, repetition)
 
-    def auctions_in(self, repetition: int, runs: Runs | None = None) -> tuple[Auctions, Outcomes]:
+    def auctions_in(self, repetition: int, runs: Runs | None) -> tuple[Auctions, Outcomes]:
         """Return the auctions or their runs, with their outcomes.
 
         Each repetition and each run has its own imputed prices, and the models follow those.

@@ -62,8 +62,8 @@ def rates_of(
     calibration: Calibration,
     rows: Auctions | History,
     true_gains: np.ndarray,
-    bins: np.ndarray | None = None,
-    bounds_index: int = 0,
+    bins: np.ndarray | None,
+    bounds_index: int,
 ) -> np.ndarray:
     if kind == "adjusted":
         return calibration.adjusted(rows.predicted_gains, bins, rows.field, bounds_index)

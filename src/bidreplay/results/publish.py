@@ -121,7 +121,7 @@ def confirm_latest(results: Results, run_id: str) -> None:
 
 
 def prune(
-    results: Results, keep: int | None, abandoned_after: timedelta | None, dry_run: bool = False
+    results: Results, keep: int | None, abandoned_after: timedelta | None, dry_run: bool
 ) -> Iterator[tuple[str, str]]:
     """Remove runs, and yield each one's id and why. The latest always stays."""
     run_ids = results.run_ids()

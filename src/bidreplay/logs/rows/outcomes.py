@@ -47,7 +47,7 @@ def fill_in_defaults(columns: dict[str, np.ndarray], rule: AuctionRule) -> dict[
 
 
 def resolve_wins(
-    columns: dict[str, np.ndarray], rule: AuctionRule, losses_show_price: bool = True
+    columns: dict[str, np.ndarray], rule: AuctionRule, losses_show_price: bool
 ) -> Iterator[tuple[str, Fault]]:
     """Make `won` a boolean and remove the labels of lost rows. Yield the contradictions."""
     stated, price = columns["won"], columns["price"]
