@@ -42,9 +42,9 @@ class Advice:
 
     def _campaigns(self) -> dict[str, list[str]]:
         episodes = self.episodes
-        tested = episodes[episodes["role"] == "test"]
-        calibrated = episodes[episodes["role"] == "calibrate"]
-        groups = {"calibrated": calibrated["campaign"]}
+        tested = episodes["campaign"][episodes["role"] == "test"]
+        calibrated = episodes["campaign"][episodes["role"] == "calibrate"]
+        groups = {"calibrated": calibrated}
         if self.config.calibration.truth == "observed":
             groups["without_conversions"] = self.by_campaign.query(
                 "conversions_mean == 0"
@@ -61,13 +61,9 @@ class Advice:
                 .max()
             )
             groups |= {
-                "tested": tested["campaign"],
-                "uncalibrated": tested["campaign"][
-                    ~tested["campaign"].isin(calibrated["campaign"])
-                ],
-                "only_in_calibration": calibrated["campaign"][
-                    ~calibrated["campaign"].isin(tested["campaign"])
-                ],
+                "tested": tested,
+                "uncalibrated": tested[~tested.isin(calibrated)],
+                "only_in_calibration": calibrated[~calibrated.isin(tested)],
                 "without_budget": oracle["campaign"][oracle["budget"] == 0],
                 "without_ratio": oracle["campaign"][oracle["score"] == 0],
             }
@@ -143,6 +139,7 @@ class Advice:
         settings = self.config.calibration
         scored = self.config.evaluation.truth in FROM_BINNED_LABELS
         affected = "the verdict" if scored else "the upper bound"
+        unlabelled = int(self.episodes["unlabelled_bins"].sum())
         if settings.truth == "observed":
             sparse = self.by_campaign[self.by_campaign["conversions_mean"] < _FEW_CONVERSIONS]
             if len(sparse):
@@ -157,10 +154,8 @@ class Advice:
                     f"(median {sparse['conversions_mean'].median():.1f}), so the bins' rates are "
                     f"mostly noise, and {affected} may be too. {remedy}"
                 )
-            unlabelled = pc.sum(pc.equal(self.bins["labels"], 0)).as_py() or 0
-        else:
-            unlabelled = 0
-        if unlabelled := unlabelled + int(self.episodes["unlabelled_bins"].sum()):
+            unlabelled += pc.sum(pc.equal(self.bins["labels"], 0)).as_py() or 0
+        if unlabelled:
             yield (
                 f"{counted(unlabelled, 'bin has', 'bins have')} no label, so mean pcvr stands in "
                 f"for the true rate there, and {affected} trusts it. Use fewer calibration.bins"

@@ -37,9 +37,8 @@ def find_problems(
             {*statistics.episodes["period"], *notes.other_periods, *skipped},
         )
     refuses_changes = plan.config.campaigns.when_changed == "refuse"
-    constant = (
-        ["budget"] if AD_GROUP in plan.roles else CONSTRAINTS
-    )  # groups have their own targets
+    # Ad groups have their own targets.
+    constant = ["budget"] if AD_GROUP in plan.roles else CONSTRAINTS
     return [
         *problems,
         *_without_budget(statistics, plan),

@@ -77,7 +77,7 @@ def validate(settings: dict[str, Any]) -> Config:
 
 
 def describe(error: ValidationError, prefix: str = "") -> list[str]:
-    """Yield one line for each key that is wrong."""
+    """Return one line for each key that is wrong."""
     expectations: dict[str, list[str]] = defaultdict(list)
     arrived = {}
     for detail in error.errors():

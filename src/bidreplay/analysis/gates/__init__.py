@@ -66,13 +66,8 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
     for name, floor in gates.min_ratio.items():
         yield _floor("min_ratio", name, "the ratio", ratios[name], floor)
     for name, floor in gates.min_share_of_ceiling.items():
-        yield _floor(
-            "min_share_of_ceiling",
-            name,
-            "the share of the ceiling",
-            campaign_shares(scores)[name],
-            floor,
-        )
+        shares = campaign_shares(scores)[name]
+        yield _floor("min_share_of_ceiling", name, "the share of the ceiling", shares, floor)
     for name in gates.no_drop:
         yield drops.no_drop(name, ratios[name], drops.baseline(name, earlier, gates))
     if gates.max_conversion_gap is not None:
@@ -103,37 +98,23 @@ def judge(run: Run, earlier: Sequence[Run], gates: Gates) -> Iterator[Row]:
 
 def _floor(gate: str, strategy: str | None, what: str, values: pd.Series, floor: float) -> Row:
     mean = values.mean()
-    return judged(
-        gate,
-        strategy,
-        mean >= floor,
-        mean,
-        floor,
-        f"{what} is {mean:.3f}, and its floor is {floor:.3f}",
-        floor - values,
-    )
+    detail = f"{what} is {mean:.3f}, and its floor is {floor:.3f}"
+    return judged(gate, strategy, mean >= floor, mean, floor, detail, floor - values)
 
 
 def _over_target(strategy: str, scores: pd.DataFrame, limit: float, tolerance: float) -> Row:
     scores = evenly_over_windows(scores)
     over = clearly_over_target(scores, tolerance)
+    share = over.mean()
     limit_words = "their target CPA"
     if buys_revenue(scores).any():
         limit_words = f"the spend that their target {target_words(scores)} allows,"
-    excess = (scores["spend"] - allowed_spend(scores)) * over
+    excess = ((scores["spend"] - allowed_spend(scores)) * over).groupby(scores["campaign"]).sum()
     detail = (
-        f"{over.mean():.0%} of campaigns are more than {tolerance:.0%} over {limit_words} "
+        f"{share:.0%} of campaigns are more than {tolerance:.0%} over {limit_words} "
         f"beyond their own noise; the limit is {limit:.0%}"
     )
-    return judged(
-        "max_over_target",
-        strategy,
-        over.mean() <= limit,
-        over.mean(),
-        limit,
-        detail,
-        excess.groupby(scores["campaign"]).sum(),
-    )
+    return judged("max_over_target", strategy, share <= limit, share, limit, detail, excess)
 
 
 def _row_change(episodes: pd.DataFrame, limit: float) -> Row:
@@ -145,15 +126,8 @@ def _row_change(episodes: pd.DataFrame, limit: float) -> Row:
         f"{tonight:,.0f} rows is {change(gap, decimals=0)} against {usual:,.0f} on a "
         f"calibration day, and the limit is ±{limit:.0%}"
     )
-    return judged(
-        "max_row_change",
-        None,
-        abs(gap) <= limit,
-        gap,
-        limit,
-        detail,
-        np.sign(gap) * (rows["test"] - rows["calibrate"]),
-    )
+    moved = np.sign(gap) * (rows["test"] - rows["calibrate"])
+    return judged("max_row_change", None, abs(gap) <= limit, gap, limit, detail, moved)
 
 
 def _pcvr_shift(episodes: pd.DataFrame, limit: float) -> Row:

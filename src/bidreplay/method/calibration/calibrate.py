@@ -65,26 +65,20 @@ def calibrate_campaign(
     `horizon` is the campaign's longest test episode, and `next_maturity` the mean maturity of its
     youngest test period's labels.
     """
-    newest_first = list(reversed(parameters.periods))
-    names = [name for name in reversed(newest_first) if name in periods]
+    names = [name for name in parameters.periods if name in periods]
     logged = {name: parameters.with_ticks(periods[name], name) for name in names}
     logged, mean_order = _with_order_sizes(logged)
-    period_weights = parameters.decay ** np.array(
-        [newest_first.index(name) for name in names], float
-    )
+    ages = np.array([parameters.periods[::-1].index(name) for name in names], float)
+    observations = [
+        truth.observe_rates(periods[name], parameters.truth, parameters.seed, campaign, name)
+        for name in names
+    ]
     rows = _Rows(
         campaign,
         Auctions.concatenate(list(logged.values())),
-        np.concatenate(
-            [
-                truth.observe_rates(
-                    periods[name], parameters.truth, parameters.seed, campaign, name
-                )
-                for name in names
-            ]
-        ),
+        np.concatenate(observations),
         np.arange(len(names)).repeat([len(part) for part in logged.values()]),
-        period_weights,
+        parameters.decay**ages,
         mean_order,
         horizon if parameters.simultaneous else 1,
         next_maturity,
