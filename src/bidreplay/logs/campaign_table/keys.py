@@ -9,7 +9,14 @@ from unicodedata import normalize
 import pandas as pd
 
 from bidreplay.errors import abridge
-from bidreplay.identifiers import as_day, campaign_name, natural_key, period_name, wanted_spelling
+from bidreplay.identifiers import (
+    SPREADSHEET_ERROR,
+    as_day,
+    campaign_name,
+    natural_key,
+    period_name,
+    wanted_spelling,
+)
 from bidreplay.logs.campaign_table.guesses import words_of
 from bidreplay.logs.campaign_table.reading import TablePart
 from bidreplay.logs.campaign_table.remarks import Remarks
@@ -91,7 +98,7 @@ def describe_mismatch(part: TablePart, campaigns: set[str], config: Config) -> s
 
 def _fault_of(values: pd.Series) -> str:
     for text in values.unique():
-        if re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        if SPREADSHEET_ERROR.fullmatch(text):
             return f", where {text} is a spreadsheet's error"
         try:
             if not is_blank(text):
@@ -134,6 +141,17 @@ def refuse_near_misses(ids: pd.Series, campaigns: set[str], remarks: Remarks) ->
         if ours := plain if plain in campaigns else unlisted.get(_loosely(name)):
             remarks.refuse(f"it has campaign {name}, where the log has {ours}; spell them alike")
             return
+
+
+def warn_of_unmatched(ids: pd.Series, campaigns: set[str], remarks: Remarks) -> None:
+    """A table may list more campaigns than the log, or fewer. Both at once may be a wrong id."""
+    listed = {name for name in ids if not re.match(_TOTALS, name)}
+    if (unmatched := listed - campaigns) and (unlisted := campaigns - listed):
+        theirs, ours = (abridge(sorted(one, key=natural_key), 3) for one in (unmatched, unlisted))
+        remarks.warn(
+            f"it has no row for campaign {ours}, and its rows for {theirs} match no campaign of "
+            "the log. If an id is mistyped, correct it, or the log's own values stay in force"
+        )
 
 
 def _loosely(name: str) -> str:
