@@ -3,6 +3,7 @@ from functools import partial
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import bidreplay
 from bidreplay.cli import main
@@ -11,6 +12,9 @@ from tests.support import runs, samples
 from tests.support.shared import SHARED
 
 collect_less_often()
+# Tests run side by side, so each keeps to one core unless it takes the fixture `all_cores`.
+os.environ["LOKY_MAX_CPU_COUNT"] = os.environ["OMP_NUM_THREADS"] = "1"
+threadpool_limits(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 # On logs this small, Java's optimising compiler costs as much as the work.
@@ -22,6 +26,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "evaluate_on_spark" in getattr(item, "fixturenames", ()):
             item.add_marker("on_spark")
+
+
+@pytest.fixture
+def all_cores(monkeypatch):
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Bidders in another process."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -8,7 +9,6 @@ from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 
-import loky
 import numpy as np
 import pandas as pd
 import psutil
@@ -156,7 +156,8 @@ def test_an_interrupt_leaves_no_process(program):
         replay({"command": program}, python=Interrupted)
 
 
-@pytest.mark.skipif(loky.cpu_count() < 2, reason="two tasks must run at once")
+@pytest.mark.usefixtures("all_cores")
+@pytest.mark.skipif(os.cpu_count() < 2, reason="two tasks must run at once")
 def test_another_tasks_failure_leaves_no_process(program, evaluate):
     settings = {"bidders.prod.command": [*program, "one of two"], "evaluation.strategies": ["prod"]}
     with pytest.raises(BidderError, match=r"(?s)prod failed in campaign b.*out of ideas"):

@@ -6,6 +6,7 @@ import bidreplay
 from bidreplay.engines.local import pool
 from tests.support import runs, samples
 
+pytestmark = pytest.mark.usefixtures("all_cores")
 DAYS = [f"2026-01-0{day}" for day in range(1, 6)]
 
 

@@ -20,6 +20,8 @@ from bidreplay.logs.rows.blocks import Kind
 from bidreplay.pipeline import steps
 from tests.support import processes, runs, samples
 
+pytestmark = pytest.mark.usefixtures("all_cores")
+
 # As a notebook would: it defines a bidder, runs it, changes a global, and runs it again.
 WITHOUT_MAIN_GUARD = """
 import sys

@@ -4,10 +4,13 @@ import os
 import venv
 from pathlib import Path
 
+import pytest
+
 import bidreplay
 from tests.support import processes, samples
 from tests.support.shared import ROOT
 
+pytestmark = pytest.mark.usefixtures("all_cores")
 ON_SPARK = ("--set", "engine=spark")
 
 
