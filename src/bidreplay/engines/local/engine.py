@@ -42,6 +42,7 @@ from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.parquet import open_parquet
 
 Batches = list[pa.RecordBatch]
+_PASSES_LIKE_A_SCAN = 10  # so many replays of a row take about as long as reading it
 _CALIBRATIONS_AT_ONCE = 64  # each may take a few megabytes
 
 
@@ -78,7 +79,8 @@ class LocalEngine(Engine):
             list(zip(task["position"].tolist(), task["payload"], strict=True))
             for _, task in in_order.groupby("task")
         ]
-        work = (sum(groups.rows) + tasks.GROUP_OVERHEAD_ROWS * len(groups.rows)) * groups.passes
+        rows = sum(groups.rows) + tasks.GROUP_OVERHEAD_ROWS * len(groups.rows)
+        work = rows * groups.passes // _PASSES_LIKE_A_SCAN
         run = partial(_run_function, function, self._scratch)
         return self._blocks(self._pool.map(run, blocks_by_task, work, groups.runs_user_code))
 

@@ -21,7 +21,7 @@ from bidreplay.errors import BidreplayError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Starting the workers takes about as long as one pass over this many rows.
+# Starting the workers takes about as long as reading this many rows.
 _LEAST_PARALLEL_ROWS = 1_000_000
 _STANDARD_OUTPUT, _STANDARD_ERROR = 1, 2
 _WORKER_ENVIRONMENT = {
