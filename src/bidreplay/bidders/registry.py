@@ -3,7 +3,8 @@
 import importlib
 import os
 import sys
-from importlib.metadata import entry_points
+from functools import lru_cache
+from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
 from bidreplay.bidders.linear import Linear
@@ -33,18 +34,29 @@ BUILT_IN = {
 
 
 def known_names() -> list[str]:
-    return [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names - set(BUILT_IN))]
+    return [*BUILT_IN, *sorted(_installed().names - set(BUILT_IN))]
 
 
 def installed_path(name: str) -> str | None:
     """Return the import path of the installed bidder of that name, or None."""
-    paths = {entry.value for entry in entry_points(group=ENTRY_POINT_GROUP, name=name)}
+    paths = {entry.value for entry in _installed().select(name=name)}
     if len(paths) + (name in BUILT_IN) > 1:
         raise InputError(
             f"more than one bidder is called {name!r}, among them {min(paths)}; "
             f'give one a name of its own with [bidders.NAME] use = "module:Class"'
         )
     return paths.pop() if paths else None
+
+
+def _installed() -> EntryPoints:
+    """Finding them reads every package's metadata, so it is repeated only after an install."""
+    folders = filter(os.path.exists, map(os.path.abspath, sys.path))
+    return _entry_points(tuple((folder, os.stat(folder).st_mtime_ns) for folder in folders))
+
+
+@lru_cache(maxsize=1)
+def _entry_points(folders_and_times: object) -> EntryPoints:
+    return entry_points(group=ENTRY_POINT_GROUP)
 
 
 def split_path(path: str) -> tuple[str, str]:

@@ -6,6 +6,7 @@ before the account.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,6 +116,7 @@ class Hooks(NamedTuple):
     on_report: Callable[..., None]
 
     @classmethod
+    @cache  # so that bidders share what is compiled
     def of(cls, control: type[Control]) -> "Hooks":
         return cls(*(inlined(getattr(control, name)) for name in cls._fields))
 
