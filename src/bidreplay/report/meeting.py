@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bidreplay.analysis.ab_tests import LONGEST_TEST, TWO_WEEKS
 from bidreplay.analysis.audit import is_too_small, revenue_audit
 from bidreplay.analysis.next_steps import NextSteps, segment_label
 from bidreplay.analysis.wording import amount, change, change_span
@@ -161,10 +162,14 @@ def ab_test_grid(steps: NextSteps) -> Grid | None:
     if not steps.is_worth_testing:
         return None
 
+    unit, two_weeks, too_long = "periods", f"{TWO_WEEKS} periods", f"over {LONGEST_TEST}"
+    if steps.counts_days:
+        unit, two_weeks, too_long = "days", "2 weeks", "over a year"
+
     def days(test: dict[str, Any]) -> str:
         if pd.isna(test["smallest_lift"]):
             return "too few campaigns"
-        return "over a year" if pd.isna(test["days"]) else f"{test['days']:.0f}"
+        return too_long if pd.isna(test["days"]) else f"{test['days']:.0f}"
 
     rows = [
         [
@@ -176,4 +181,4 @@ def ab_test_grid(steps: NextSteps) -> Grid | None:
     ]
     test = steps.tests[0]
     title = f"To detect {change(test['lift'])} in {steps.metric(test)} with {steps.strategy}"
-    return Grid(title, ["A/B test", "days for 80% power", "smallest lift in 2 weeks"], rows)
+    return Grid(title, ["A/B test", f"{unit} for 80% power", f"smallest lift in {two_weeks}"], rows)
