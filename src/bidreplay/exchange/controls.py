@@ -115,10 +115,13 @@ class Hooks(NamedTuple):
     on_clearing: Callable[..., None]
     on_report: Callable[..., None]
 
-    @classmethod
-    @cache  # so that bidders share what is compiled
-    def of(cls, control: type[Control]) -> "Hooks":
-        return cls(*(inlined(getattr(control, name)) for name in cls._fields))
+
+def _compiled_hooks(control: type[Control]) -> Hooks:
+    return Hooks(*(inlined(getattr(control, name)) for name in Hooks._fields))
+
+
+# Cached, so that bidders share what is compiled.
+hooks_of: Callable[[type[Control]], Hooks] = cache(_compiled_hooks)
 
 
 def start_controls(episode: Episode, setting: Setting) -> dict[type[Control], Any]:
@@ -135,8 +138,8 @@ def chained_states(states: Sequence[Any]) -> Any:
 def chained(controls: Sequence[type[Control]]) -> Hooks:
     """Return hooks that run these controls in order."""
     if not controls:
-        return Hooks.of(Control)
-    first, rest = Hooks.of(controls[0]), chained(controls[1:])
+        return hooks_of(Control)
+    first, rest = hooks_of(controls[0]), chained(controls[1:])
     limit_first, limit_rest = first.limit, rest.limit
 
     @inlined

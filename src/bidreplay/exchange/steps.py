@@ -8,7 +8,7 @@ from bidreplay.bidders.base import Auction
 from bidreplay.compiling.kernels import inlined, lasting_key
 from bidreplay.exchange.account import Account
 from bidreplay.exchange.clearing import Bid, Report
-from bidreplay.exchange.controls import Control, Hooks, chained
+from bidreplay.exchange.controls import Control, chained, hooks_of
 from bidreplay.exchange.feedback import feedback_filter
 from bidreplay.exchange.kernels import Kernels
 from bidreplay.exchange.reports import ReportQueue, deliverer, hold
@@ -47,7 +47,7 @@ def steps_of(
     make_offer, observe = kernels.bid, kernels.observe
     outcome_of = feedback_filter(kernels.feedback, slots)
     limit, controls_on_bid, controls_on_clearing, controls_on_report = chained(controls)
-    _, account_on_bid, account_on_clearing, account_on_report = Hooks.of(account)
+    _, account_on_bid, account_on_clearing, account_on_report = hooks_of(account)
     available = inlined(account.available)
 
     @inlined
