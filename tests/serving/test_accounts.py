@@ -204,21 +204,21 @@ def test_only_a_users_bidder_needs_a_pickle(start):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"),
-    [
-        (int(file.parent.name.removeprefix("version-")), file.stem)
-        for file in sorted(RELEASED.glob("*/*.gz"))
-    ],
+    "file", sorted(RELEASED.glob("*/*.gz")), ids=lambda file: f"{file.parent.name}-{file.stem}"
 )
-def test_a_bidder_saved_by_a_release_carries_on(version, name):
-    folder = RELEASED / f"version-{version}"
+def test_a_bidder_saved_by_a_release_carries_on(file):
+    folder, name = file.parent, file.stem
     expected = json.loads((folder / "expected.json").read_text())[name]
-    saved = gzip.decompress((folder / f"{name}.gz").read_bytes())
+    saved = gzip.decompress(file.read_bytes())
     bidder = restore_bidder(saved, allow_pickle=name == "pickled")
     assert (bidder.spend, bidder.in_flight) == (expected["spend"], ["open"])
     bidder.observe(False, 0, 99.0)
     bids = service.play(bidder, AUCTIONS, range(60), first_price=name in ("learnt", "factor"))
     assert bids.sum() == pytest.approx(expected["next_bids"])
+
+
+def test_the_current_version_has_saved_bidders():
+    assert (RELEASED / f"release-{bidreplay.__version__}/expected.json").exists()
 
 
 def test_only_a_users_bidder_needs_the_segments(start):
