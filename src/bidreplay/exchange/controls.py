@@ -121,7 +121,7 @@ def _compiled_hooks(control: type[Control]) -> Hooks:
 
 
 # Cached, so that bidders share what is compiled.
-hooks_of: Callable[[type[Control]], Hooks] = cache(_compiled_hooks)
+hooks_of: Callable[[Any], Hooks] = cache(_compiled_hooks)
 
 
 def start_controls(episode: Episode, setting: Setting) -> dict[type[Control], Any]:
