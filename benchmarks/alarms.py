@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from benchmarks.pages import Table
+from benchmarks.tables import scaled
 from bidreplay.analysis.gates import drops
 
-FALLS = (0, 0.1, 0.2, 0.4)
+_FALLS = (0.1, 0.2, 0.4)
+_STEADY_NIGHTS, _FALLEN_NIGHTS = 100, 20  # of each kind of noise
 
 
 class Nights(NamedTuple):
@@ -36,14 +39,16 @@ def alarm_share(nights: Nights, fall: float, runs: int) -> float:
     return alarms / runs
 
 
-def no_drop(folder: Path, scale: float) -> None:
-    table = {
-        case: {
-            f"fall of {fall:.0%}": alarm_share(
-                Nights(*case), fall, max(int((100 if fall else 1000) * scale), 10)
-            )
-            for fall in FALLS
-        }
-        for case in product((5, 20, 200), (0.0, 0.03), (0.02, 0.15), (False, True))
-    }
-    print(pd.DataFrame(table).T.rename_axis(Nights._fields).round(3).to_string())
+def no_drop(folder: Path, scale: float) -> Table:
+    steady, fallen = scaled(_STEADY_NIGHTS, scale), scaled(_FALLEN_NIGHTS, scale)
+    table = []
+    for campaigns in (5, 20, 200):
+        noises = product((0.0, 0.03), (0.02, 0.15), (False, True))
+        kinds = [Nights(campaigns, *noise) for noise in noises]
+        false_alarms = round(steady * sum(alarm_share(kind, 0, steady) for kind in kinds))
+        row = {"campaigns": campaigns, "false alarms": f"{false_alarms}/{steady * len(kinds)}"}
+        for fall in _FALLS:
+            caught = [100 * alarm_share(kind, fall, fallen) for kind in kinds]
+            row[f"{fall:.0%} fall"] = f"{min(caught):.0f}–{max(caught):.0f}%"
+        table.append(row)
+    return table

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.censoring import DATA, ipinyou
+from benchmarks.pages import Table
 from bidreplay import calibrate_arrays, load_config, replay_arrays
 from bidreplay.analysis.audit import z_score
 from bidreplay.episodes.parameters import calibration_parameters
@@ -24,7 +25,12 @@ STRATEGIES = ["pred", "pid", "planner", "linear"]
 BUDGET_SHARES = [1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2]
 # With one fold, the fit sees no label of the scored file.
 _FOLDS = {"cross-fitted": 10, "other file only": 1}
-ESTIMATES = ["shaped", "modelled", *_FOLDS]
+_ESTIMATES = {
+    "modelled": "The outcome model (default)",
+    "cross-fitted": "Scored rows left out (ten folds)",
+    "other file only": "Scored file left out",
+    "shaped": "`pcvr` alone",
+}
 
 
 def cross_fitted_rates(logs: dict[str, pd.DataFrame], period: str, count: int) -> np.ndarray:
@@ -86,14 +92,18 @@ def rms_z(table: pd.DataFrame, estimate: str) -> float:
     return float(np.sqrt(np.mean(np.square(list(map(z_score, table["real"], table[estimate]))))))
 
 
-def real_logs(folder: Path, scale: float) -> None:
+def against_real(table: pd.DataFrame, estimate: str, campaign: str) -> dict[str, str]:
+    ratios = table[estimate] / table["real"]
+    return {
+        f"{campaign}: RMS z": f"{rms_z(table, estimate):.2f}",
+        f"{campaign}: credited/real": f"{ratios.min():.2f}–{ratios.max():.2f}",
+    }
+
+
+def real_logs(folder: Path, scale: float) -> Table:
+    rows = {estimate: {"rates": label} for estimate, label in _ESTIMATES.items()}
     for campaign in CAMPAIGNS:
         table = credited(campaign)
-        print(f"  campaign {campaign}\n{table.round(1).to_string()}")
-        for estimate in ESTIMATES:
-            ratios = table[estimate] / table["real"]
-            print(
-                f"  {estimate}: RMS z {rms_z(table, estimate):.2f}; credited over real "
-                f"{ratios.min():.2f} to {ratios.max():.2f}",
-                flush=True,
-            )
+        for estimate, row in rows.items():
+            row |= against_real(table, estimate, campaign)
+    return list(rows.values())

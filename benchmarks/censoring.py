@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.pages import Table
 from bidreplay import calibrate_arrays, replay_arrays
 
 DATA = Path(os.environ.get("BIDREPLAY_DATA", "data")) / "ipinyou"
@@ -63,19 +64,12 @@ def errors(past: pd.DataFrame, today: pd.DataFrame, policy: str, rule: str) -> p
     return pd.concat(rows)
 
 
-def missing_prices(folder: Path, scale: float) -> None:
-    for rule, policy in product(("second_price", "first_price"), POLICIES):
-        found = pd.concat(
-            errors(ipinyou(campaign, "train"), ipinyou(campaign, "test"), policy, rule)
-            for campaign in ("1458", "2997")
-        )
-        within, outside = (
-            found["ratio"][found["beyond"] < 0.1],
-            found["ratio"][found["beyond"] >= 0.1],
-        )
-        print(
-            f"  {rule}, {policy}: {len(within)} supported, {within.min():.3f} to "
-            f"{within.max():.3f}, {((within - 1).abs() > 0.02).sum()} off by over 2%; "
-            f"{len(outside)} unsupported, {outside.min():.3f} to {outside.max():.3f}",
-            flush=True,
-        )
+def missing_prices(folder: Path, scale: float) -> Table:
+    logs = [(ipinyou(name, "train"), ipinyou(name, "test")) for name in ("1458", "2997")]
+    rows = {policy: {"logged bids": policy} for policy in POLICIES}
+    for rule, (policy, row) in product(("second_price", "first_price"), rows.items()):
+        found = pd.concat(errors(past, today, policy, rule) for past, today in logs)
+        ratios = found["ratio"][found["beyond"] < 0.1]
+        spread = f"{ratios.min():.2f}–{ratios.max():.2f} " if len(ratios) else ""
+        row[rule.replace("_", " ")] = f"{spread}({len(ratios)})"
+    return list(rows.values())

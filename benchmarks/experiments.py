@@ -13,13 +13,16 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.known_answers import in_parallel
+from benchmarks.pages import Table
 from benchmarks.simulator import Linear, Market, Pid
+from benchmarks.tables import out_of, scaled, signed
 from benchmarks.worlds import Random
 from bidreplay import experiment, load_config
 from bidreplay.analysis.experiment.observed import Look
 from bidreplay.analysis.experiment.split import Split, find_split
 
 DAYS_BEFORE = 7
+_EQUAL_RUNS, _SEEDS = 60, 4
 
 
 class Test(NamedTuple):
@@ -122,19 +125,22 @@ def looks(test: Test, lift: float, days: int, runs: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _summary(key: tuple[str, str], runs: int) -> pd.DataFrame:
-    equal, better = looks(TESTS[key], 0, 42, runs), looks(TESTS[key], 0.15, 28, runs // 4)
-    row = {
-        "equal arms ever decided": equal["missed"].mean(),
-        "+15% ever missed": better["missed"].mean(),
-        "+15% decided by day 14": (better["decided_on"] <= 14).mean(),
+def _shares(key: tuple[str, str], runs: int) -> pd.DataFrame:
+    equal, better = looks(TESTS[key], 0, 42, runs), looks(TESTS[key], 0.15, 14, scaled(runs, 1 / 4))
+    shares = {
+        "equal arms decided": f"{equal['missed'].mean():.1%}",
+        "gain found": f"{(better['decided_on'] <= 14).mean():.0%}",
     }
-    return pd.DataFrame([row], pd.MultiIndex.from_tuples([key]))
+    return pd.DataFrame([shares], pd.MultiIndex.from_tuples([key], names=["split", "test"]))
 
 
-def daily_looks(folder: Path, scale: float) -> None:
-    runs = max(int(1000 * scale), 8)
-    print((100 * in_parallel(_summary, TESTS, [runs] * len(TESTS))).round(1).to_string())
+def daily_looks(folder: Path, scale: float) -> Table:
+    """A cell has the split of budgets, and then that of campaigns."""
+    found = in_parallel(_shares, TESTS, [scaled(_EQUAL_RUNS, scale)] * len(TESTS))
+    return [
+        {"test": test, **splits.agg(", ".join)}
+        for test, splits in found.groupby("test", sort=False)
+    ]
 
 
 class World(NamedTuple):
@@ -181,11 +187,23 @@ def _read(seed: int, treatment: str, floor_share: float) -> pd.DataFrame:
         "predicted holds": row.predicted_low <= right <= row.predicted_high,
         "agrees": row.agrees,
     }
-    return pd.DataFrame([read], [f"{treatment}, floors at {floor_share:.0%} of the bids"])
+    return pd.DataFrame([read])
 
 
-def whole_logs(folder: Path, scale: float) -> None:
-    worlds = [("pid", 0.0), ("linear", 0.0), ("pid", 0.9)]
-    cases = [(seed, *world) for world in worlds for seed in range(max(int(20 * scale), 1))]
-    table = in_parallel(_read, *zip(*cases, strict=True)).astype(float)
-    print((100 * table.groupby(level=0, sort=False).mean()).round(1).to_string())
+def whole_logs(folder: Path, scale: float) -> Table:
+    arms = {
+        "`pid`": ("pid", 0.0),
+        "the same bidder": ("linear", 0.0),
+        "`pid`, floors follow bids": ("pid", 0.9),
+    }
+    table = []
+    for label, arm in arms.items():
+        cases = [(seed, *arm) for seed in range(scaled(_SEEDS, scale))]
+        rows = in_parallel(_read, *zip(*cases, strict=True))
+        lifts = {
+            f"{kind} (holds)": f"{signed(rows[kind].mean())} ({out_of(rows[f'{kind} holds'])})"
+            for kind in ("observed", "predicted")
+        }
+        true_lift, agrees = signed(rows["right"].mean()), out_of(rows["agrees"])
+        table.append({"treatment": label, "true lift": true_lift, **lifts, "`agrees`": agrees})
+    return table

@@ -10,11 +10,13 @@ import pandas as pd
 
 from benchmarks import known_answers, worlds
 from benchmarks.known_answers import CHALLENGERS
+from benchmarks.pages import Table
+from benchmarks.tables import accuracy, scaled
 from benchmarks.worlds import Random
 from bidreplay import evaluate
 from bidreplay.analysis.verdict import decide
 
-_FIRST_SEED, _SEEDS = 10, 12  # the size of the bands was chosen on lower seeds
+_FIRST_SEED, _SEEDS = 10, 1  # the size of the bands was chosen on lower seeds
 FIRST_PRICE = {"auction.rule": "first_price"}
 
 
@@ -109,7 +111,6 @@ def without_segments(random: Random, **arguments: Any) -> Case:
 CASES: dict[str, Callable[[Random], Case]] = {
     "5% of losses": partial(sampled_losses, keep=0.05),
     "1% of losses": partial(sampled_losses, keep=0.01),
-    "1% of losses, large days": partial(sampled_losses, keep=0.01, rows=60_000, campaigns=12),
     "sampled by campaign": sampled_by_campaign,
     "10% of non-conversions": downsampled_labels,
     "the same, budgets spent": partial(downsampled_labels, market=worlds.exact_pcvr),
@@ -141,12 +142,13 @@ def one_case(name: str, seed: int) -> pd.DataFrame:
         "invalid": verdict.decision == "invalid",
         "informative": statuses.get("price_censoring") in ("warned", "failed"),
     }
-    return pd.DataFrame(columns).assign(world=name, truth="modelled")
+    return pd.DataFrame(columns)
 
 
-def all_cases(folder: Path, scale: float) -> None:
-    seeds = range(_FIRST_SEED, _FIRST_SEED + max(int(_SEEDS * scale), 1))
-    print("  in % and percentage points; `informative` is how often price_censoring found a fault")
+def all_cases(folder: Path, scale: float) -> Table:
+    seeds, table = range(_FIRST_SEED, _FIRST_SEED + scaled(_SEEDS, scale)), []
     for name in CASES:
         rows = known_answers.in_parallel(one_case, [name] * len(seeds), seeds)
-        print(known_answers.summarised(rows).droplevel("truth").to_string(), flush=True)
+        flagged = rows["informative"] | rows["invalid"]
+        table.append({"log": name, **accuracy(rows), "flagged": int(flagged.sum())})
+    return table

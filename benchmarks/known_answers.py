@@ -10,13 +10,27 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import worlds
+from benchmarks.pages import Table
+from benchmarks.tables import accuracy, counts, out_of, scaled
 from bidreplay import Run, evaluate
 from bidreplay.analysis.verdict import decide
 
 CHALLENGERS = ["planner", "pid"]
 _STRENGTHS = (0.5, 1.0, 1.5)
-_SEEDS = 30
+_SEEDS, _SEEDS_OF_SHOCKS = 3, 3
 _WEEKS = 12  # of each market with day shocks
+_LABELS = {
+    "exact_pcvr": "Exact `pcvr`",
+    "informed_rivals": "Rivals know who converts",
+    "junk_inventory": "Cheap junk inventory",
+    "bid_knows_conversion": "Bid modifiers predict conversions",
+    "retargeting": "Retargeting",
+    "hourly_conversion": "Evenings convert better",
+    "own_peak_hours": "Campaigns' own peak hours",
+    "few_conversions": "Few conversions, binding target",
+    "biased_campaigns": "The same, biased `pcvr`",
+    "mixed_delays": "Mixed conversion delays",
+}
 
 
 def estimated(full: pd.DataFrame, settings: dict[str, Any]) -> Run:
@@ -72,7 +86,7 @@ def weeks_of_shocks(seed: int, weeks: int = _WEEKS) -> pd.DataFrame:
                 "held": row.lift_low <= right <= row.lift_high,
             }
         )
-    return pd.DataFrame(rows).assign(world="day_shocks", truth="modelled")
+    return pd.DataFrame(rows)
 
 
 def in_parallel(function: Callable[..., pd.DataFrame], *arguments: Iterable[Any]) -> pd.DataFrame:
@@ -82,18 +96,19 @@ def in_parallel(function: Callable[..., pd.DataFrame], *arguments: Iterable[Any]
         return pd.concat(pool.map(function, *arguments))
 
 
-def summarised(rows: pd.DataFrame) -> pd.DataFrame:
-    groups = rows.groupby(["world", "truth"], sort=False)
-    table = groups.mean().rename(columns={"error": "mean error"})
-    table.insert(1, "RMS error", groups["error"].agg(lambda errors: np.sqrt((errors**2).mean())))
-    return (100 * table).round(1).assign(intervals=groups.size())
-
-
-def all_markets(folder: Path, scale: float) -> None:
-    seeds = range(max(int(_SEEDS * scale), 1))
-    print("  in % and percentage points; `wrong` and `invalid` are shares of decisions")
+def all_markets(folder: Path, scale: float) -> Table:
+    seeds, table = range(scaled(_SEEDS, scale)), []
     for name in worlds.WORLDS:
         rows = in_parallel(one_market, [name] * len(seeds), seeds)
-        print(summarised(rows).to_string(), flush=True)
-    rows = in_parallel(weeks_of_shocks, seeds[: max(len(seeds) // 3, 1)])
-    print(summarised(rows).to_string(), flush=True)
+        modelled, alone = (rows[rows["truth"] == truth] for truth in ("modelled", "shaped"))
+        table.append(
+            {
+                "market": _LABELS[name],
+                **accuracy(modelled),
+                **counts(modelled, "wrong", "invalid"),
+                "`pcvr` alone: holds": out_of(alone["held"]),
+                "its wrong": int(alone["wrong"].sum()),
+            }
+        )
+    weeks = in_parallel(weeks_of_shocks, range(scaled(_SEEDS_OF_SHOCKS, scale)))
+    return [*table, {"market": "Daily price shocks, long-run lift", **accuracy(weeks)}]

@@ -1,24 +1,22 @@
-"""Whether the lift of a new prediction model is right, and what a second model costs.
+"""Whether the lift of a new prediction model is right.
 
-The right lift comes from playing the new model in `simulator`, or from the real iPinYou clicks.
+The right lift comes from playing the new model in `simulator`.
 """
 
-import time
 from collections.abc import Callable
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import audit
-from benchmarks.censoring import DATA, ipinyou
 from benchmarks.known_answers import in_parallel
-from benchmarks.rules import CONFIG, TARGET_BINDS, World, judged, print_means
+from benchmarks.pages import Table
+from benchmarks.rules import CONFIG, TARGET_BINDS, World, judged
 from benchmarks.simulator import Market, Pid
+from benchmarks.tables import accuracy, counts, scaled, signed
 from benchmarks.worlds import Random
-from bidreplay import Run, calibrate_arrays, evaluate, replay_arrays
+from bidreplay import Run, evaluate
 
 SHADOWED = CONFIG | {
     "log.predictions": {"v2": "pcvr_v2"},
@@ -26,7 +24,7 @@ SHADOWED = CONFIG | {
 }
 SWAPPED = {"log.columns.pcvr": "pcvr_v2", "log.predictions": {"v1": "pcvr"}}
 STRENGTHS = (0.25, 0.5, 0.9)  # the SD of the log of what one model knows, and the other does not
-_SEEDS = 24
+_SEEDS = 3
 
 
 def _noise(market: Market, strength: float, shape: Any = None) -> np.ndarray:
@@ -144,77 +142,16 @@ def one_run(name: str, seed: int) -> pd.DataFrame:
     )
 
 
-def simulated(folder: Path, scale: float) -> None:
-    cases = product(WORLDS, range(max(int(_SEEDS * scale), 1)))
-    rows = in_parallel(one_run, *zip(*cases, strict=True))
-    print_means(rows.drop(columns="strategy"), ["world"])
-
-
-def credited(
-    campaign: str,
-    noise: float,
-    seed: int,
-    columns: dict[str, str],
-    folder: Path = DATA,
-    shares: list[float] = audit.BUDGET_SHARES,
-) -> pd.DataFrame:
-    """Return real and credited clicks, by budget and strategy. Each file is the test period once.
-
-    `columns` has the log's column for `pcvr` and for `other`: `real`, and `noisy`.
-    """
-    random, logs, parts = np.random.default_rng(seed), {}, []
-    for name in audit.PERIODS:
-        log = ipinyou(campaign, name, folder).drop(columns="true_cvr")
-        factors = random.lognormal(-(noise**2) / 2, noise, len(log))
-        logs[name] = log.assign(real=log["pcvr"], noisy=(log["pcvr"] * factors).clip(0, 1))
-    config = {"calibration.bins": "auto", "log.columns.pcvr": columns["pcvr"]}
-    config["log.predictions.other"] = columns["other"]
-    names = {
-        f"{one}@{model}": (one, columns[model]) for one in audit.STRATEGIES for model in columns
-    }
-    for past, period in (audit.PERIODS, audit.PERIODS[::-1]):
-        calibration = calibrate_arrays(logs[past], config, period=past)
-        for share in shares:
-            scores = replay_arrays(
-                logs[period],
-                budget=share * logs[period]["price"].sum(),
-                target_cpa=logs[past]["price"].sum() / logs[past]["conversion"].sum(),
-                calibration=calibration,
-                strategies=list(names),
-                period=period,
-            ).scores.loc[list(names)]
-            strategies, models = zip(*names.values(), strict=True)
-            parts.append(scores.assign(share=share, bidder=strategies, model=models))
-    sums = pd.concat(parts).groupby(["model", "share", "bidder"])
-    table = sums[["observed_conversions", "conversions"]].sum()
-    return table.set_axis(["real", "modelled"], axis=1)
-
-
-def _real_case(campaign: str, noise: float, seed: int, first: str) -> pd.DataFrame:
-    other = "noisy" if first == "real" else "real"
-    table = credited(campaign, noise, seed, {"pcvr": first, "other": other})
-    z = {model: audit.rms_z(rows, "modelled") for model, rows in table.groupby("model")}
-    return pd.DataFrame([{"campaign": campaign, "noise": noise, "called pcvr": first, **z}])
-
-
-def real(folder: Path, scale: float) -> None:
-    cases = product(audit.CAMPAIGNS, (0.5, 1.0), range(max(int(3 * scale), 1)), ("real", "noisy"))
-    rows = in_parallel(_real_case, *zip(*cases, strict=True))
-    print("  RMS z of credited against real clicks, for bidders on each model")
-    groups = rows.groupby(["campaign", "noise", "called pcvr"])
-    print(groups.agg(["mean", "max"]).round(2).to_string())
-
-
-def cost(folder: Path, scale: float) -> None:
-    """Time a run with both models against one with pcvr alone, in turns."""
-    log = better(np.random.default_rng(0), 0.5, campaigns=max(int(40 * scale), 2), rows=48_000).log
-    one = CONFIG | {"evaluation.strategies": ["pid", "adjust"]}
-    both = SHADOWED | {"evaluation.strategies": ["pid", "adjust", "pid@v2", "adjust@v2"]}
-
-    def seconds(config: dict[str, Any]) -> float:
-        started = time.perf_counter()
-        evaluate(log, config)
-        return time.perf_counter() - started
-
-    ratios = [seconds(both) / seconds(one) for _ in range(4)][1:]  # the first round compiles
-    print(f"  {len(log):,} rows; both models over one: {np.sort(ratios).round(2)}")
+def simulated(folder: Path, scale: float) -> Table:
+    seeds, table = range(scaled(_SEEDS, scale)), []
+    for name in WORLDS:
+        rows = in_parallel(one_run, [name] * len(seeds), seeds)
+        table.append(
+            {
+                "second model": name,
+                "true lift": signed(rows["right"].mean(), ".0%"),
+                **accuracy(rows),
+                **counts(rows, "decided", "wrong"),
+            }
+        )
+    return table

@@ -1,4 +1,4 @@
-"""Decisions on the real iPinYou prices and clicks, and what each design of exploration costs.
+"""Decisions on the real iPinYou prices and clicks, and what exploration costs.
 
 An advertiser's auctions are dealt at random into two halves, each of several campaigns on two
 days. A simulated pacer logs one half, and sees prices and clicks only where it wins. The pacer and
@@ -15,6 +15,8 @@ import pandas as pd
 
 from benchmarks import known_answers
 from benchmarks.censoring import DATA, ipinyou
+from benchmarks.pages import Table
+from benchmarks.tables import scaled
 from benchmarks.worlds import Random
 from bidreplay import evaluate, replay_arrays
 from bidreplay.analysis.verdict import decide
@@ -38,17 +40,9 @@ _CONFIG = {
 }
 
 
-def raising(share: float, low: float, high: float) -> Design:
-    return lambda random, count: np.where(
-        random.random(count) < share, random.uniform(low, high, count), 1.0
-    )
-
-
 DESIGNS: dict[str, Design] = {
     "none": lambda random, count: np.ones(count),
     "as advised": exploration_factors,
-    "3% of bids x 2 to 8": raising(0.03, 2, 8),
-    "log-normal, SD 0.3": lambda random, count: random.lognormal(0, 0.3, count),
 }
 
 
@@ -223,16 +217,21 @@ def cost_in_clicks(day: pd.DataFrame, design: Design, budgets: int = _COST_BUDGE
     return float(1 - np.mean(exploring / plain))
 
 
-def all_designs(folder: Path, scale: float) -> None:
-    seeds = range(max(int(_SEEDS * scale), 1))
-    days = {advertiser: one_day(advertiser) for advertiser in ADVERTISERS}
+def all_designs(folder: Path, scale: float) -> Table:
+    days, table = [one_day(advertiser) for advertiser in ADVERTISERS], []
     for name, design in DESIGNS.items():
-        cases = product([name], ADVERTISERS, BUDGET_SHARES, seeds)
+        cases = product([name], ADVERTISERS, BUDGET_SHARES, range(scaled(_SEEDS, scale)))
         rows = known_answers.in_parallel(one_case, *zip(*cases, strict=True))
-        rows.to_csv(folder / f"real-decisions, {name}.csv", index=False)
-        costs = (f"{cost_in_clicks(day, design):.1%} on {key}" for key, day in days.items())
-        print(f"  {name}: clicks lost, {' and '.join(costs)}")
-        table = pd.DataFrame({key: counted(part) for key, part in rows.groupby("advertiser")})
-        print(table.assign(all=counted(rows)).T.to_string())
-        failed = rows["failed"].str.split().explode().value_counts().to_dict()
-        print(f"  failed checks: {failed}", flush=True)
+        found = counted(rows)
+        explored = days if name != "none" else []
+        costs = (cost_in_clicks(day, design, scaled(_COST_BUDGETS, scale)) for day in explored)
+        table.append(
+            {
+                "exploration": name,
+                "clicks lost": ", ".join(f"{cost:.1%}" for cost in costs),
+                **found[["right", "wrong", "undecided", "invalid"]],
+                "holds": f"{found['held']}/{len(rows)}",
+                "within noise": found["held_within_noise"],
+            }
+        )
+    return table

@@ -4,20 +4,21 @@ Orders are lognormal with an SD of 1.5 about their true mean, unless a market sa
 """
 
 from collections.abc import Callable
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import known_answers, worlds
-from bidreplay import Run, calibrate_arrays, evaluate
+from benchmarks.pages import Table
+from benchmarks.tables import accuracy, counts, scaled
+from bidreplay import Run, evaluate
 from bidreplay.analysis.verdict import decide
 
 Random = np.random.Generator
 CHALLENGERS = ["planner:predicted", "pid"]
-_SEEDS, _BOUND_SEEDS = 20, 200
-_ORDER_SD, _ROAS = 1.5, 4.0
+_SEEDS = 2
+ORDER_SD, _ROAS = 1.5, 4.0
 
 
 def mean_one(random: Random, spread: float | np.ndarray, count: int) -> np.ndarray:
@@ -41,7 +42,7 @@ def played(random: Random, full: pd.DataFrame, noise: np.ndarray | None = None) 
     values = full["pcvr"] * full["predicted_value"] / _ROAS
     bids = values / (full["pcvr"] * full["target_cpa"]) * worlds.truthful(random, full)
     full = worlds.played(random, full, np.minimum(worlds.paced(full, bids), 1.3 * bids))
-    noise = mean_one(random, _ORDER_SD, len(full)) if noise is None else noise
+    noise = mean_one(random, ORDER_SD, len(full)) if noise is None else noise
     return full.assign(conversion_value=full["conversion"] * full["true_order"] * noise).drop(
         columns="target_cpa"
     )
@@ -111,6 +112,16 @@ WORLDS: dict[str, Callable[[Random], pd.DataFrame]] = {
         *(no_prediction, few_orders, pareto_orders, unlike_shops),
     )
 }
+_LABELS = {
+    "exact_values": "Exact predictions",
+    "target_binds": "Biased predictions†",
+    "rivals_know_orders": "Rivals know orders",
+    "overconfident_values": "Noisy predictions",
+    "no_prediction": "No `predicted_value`†",
+    "few_orders": "Five orders a day†",
+    "pareto_orders": "Pareto orders†",
+    "unlike_shops": "Unlike shops†",
+}
 
 
 def as_logged(full: pd.DataFrame) -> pd.DataFrame:
@@ -142,62 +153,18 @@ def one_market(name: str, seed: int) -> pd.DataFrame:
     wrong_keep = verdict.decision == "keep" and right["lift"].max() > 0
     columns = {
         "error": lifts["lift"] - right["lift"],
-        "revenue error": lifts["revenue"] / right["revenue"] - 1,
         "width": lifts["lift_high"] - lifts["lift_low"],
         "held": right["lift"].between(lifts["lift_low"], lifts["lift_high"]),
         "wrong": wrong_keep or (right["lift"][verdict.better] <= 0).any(),
         "invalid": verdict.decision == "invalid",
         "moved": (disturbed.lifts.set_index("strategy")["lift"] - lifts["lift"]).abs()[CHALLENGERS],
     }
-    return pd.DataFrame(columns).assign(world=name, truth="modelled")
+    return pd.DataFrame(columns)
 
 
-def intervals(folder: Path, scale: float) -> None:
-    seeds = range(max(int(_SEEDS * scale), 1))
-    print("  in % and percentage points; `wrong` and `invalid` are shares of decisions")
+def intervals(folder: Path, scale: float) -> Table:
+    seeds, table = range(scaled(_SEEDS, scale)), []
     for name in WORLDS:
         rows = known_answers.in_parallel(one_market, [name] * len(seeds), seeds)
-        print(known_answers.summarised(rows).to_string(), flush=True)
-
-
-# From a predicted order, over the mean one, to its true mean.
-VALUE_ERRORS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "none": lambda sizes: sizes,
-    "a third too low": lambda sizes: 1.5 * sizes,
-    "overconfident": np.sqrt,
-    "large ones too low": lambda sizes: sizes * np.where(sizes > 1.5, 1.5, 1),
-}
-
-
-def one_campaign(error: str, orders: int, truth: str, seed: int) -> dict[str, float]:
-    """Return how often the bound holds on new auctions, and the error of each kind of value."""
-    random, rows = np.random.default_rng(seed), 10_000
-
-    def period() -> tuple[dict[str, np.ndarray], np.ndarray]:
-        pcvr = np.minimum(orders / 2 / rows * mean_one(random, 0.6, rows), 1)
-        sizes = mean_one(random, 0.7, rows)
-        true_orders, converted = 100 * VALUE_ERRORS[error](sizes), random.random(rows) < pcvr
-        log = {"pcvr": pcvr, "true_cvr": pcvr, "price": np.ones(rows), "conversion": 1 * converted}
-        log["predicted_value"] = 100 * sizes
-        log["conversion_value"] = converted * true_orders * mean_one(random, _ORDER_SD, rows)
-        return log, pcvr * true_orders
-
-    settings = {"calibration": {"bins": "auto", "truth": truth, "sampling_error": True}}
-    past = calibrate_arrays({1: period()[0], 2: period()[0]}, settings, buys_revenue=True)
-    today, true = period()
-    predictions = today["pcvr"], today["predicted_value"]
-    return {
-        "coverage": float(np.mean(past.adjusted(*predictions) >= true)),
-        "bound over true": past.adjusted(*predictions).sum() / true.sum(),
-        "predicted error": np.abs(np.log(predictions[0] * predictions[1] / true)).mean(),
-        "recalibrated error": np.abs(np.log(past.recalibrated(*predictions) / true)).mean(),
-    }
-
-
-def bounds(folder: Path, scale: float) -> None:
-    seeds, rows = range(max(int(_BOUND_SEEDS * scale), 1)), {}
-    for error, orders, truth in product(VALUE_ERRORS, (20, 200, 2000), ("column", "observed")):
-        campaigns = pd.DataFrame(one_campaign(error, orders, truth, seed) for seed in seeds)
-        rows[error, orders, truth] = campaigns.mean()
-    table = pd.DataFrame(rows).T.rename_axis(["error of predictions", "orders", "truth"])
-    print(table.round(2).to_string())
+        table.append({"market": _LABELS[name], **accuracy(rows), **counts(rows, "wrong")})
+    return table

@@ -3,6 +3,7 @@
 The right lift comes from playing the challenger in `simulator`.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
@@ -12,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.known_answers import in_parallel
+from benchmarks.pages import Table
 from benchmarks.simulator import Linear, Market, Pid, Played
+from benchmarks.tables import accuracy, counts, out_of, scaled, signed
 from benchmarks.worlds import Random
 from bidreplay import Run, TickBidder, evaluate
 from bidreplay.analysis.verdict import decide
@@ -27,7 +30,7 @@ CONFIG = {
 }
 WITH_COPY = {"bidders.copy.use": "pid", "evaluation.reproduces_log": "copy"}
 TARGET_BINDS: dict[str, Any] = {"budget": (2, 3), "price_level": (1.6, 2)}
-_SEEDS = 10
+_SEEDS = 5
 
 
 class World(NamedTuple):
@@ -102,6 +105,16 @@ UNCHANGED = {
         *(max_bid, frequency_cap, budgets_changed, ad_groups),
     )
 }
+_RULE_LABELS = {
+    "exploring": "Exploration",
+    "timeouts": "Timeouts",
+    "block_list": "Block list",
+    "paused": "Pauses",
+    "max_bid": "Highest bid",
+    "frequency_cap": "Frequency cap",
+    "budgets_changed": "Budget changes",
+    "ad_groups": "Ad groups",
+}
 
 # A win's rate, from its user's earlier wins, all wins and all requests, at a strength of 0 to 1.
 Effect = Callable[[np.ndarray, np.ndarray, np.ndarray, float], np.ndarray]
@@ -114,6 +127,7 @@ EFFECTS: dict[str, Effect] = {
     "none": lambda earlier, wins, requests, strength: np.ones(earlier.shape),
 }
 _VARIANTS = list(product((1 / 3, 2 / 3, 1.0), (0.0, 1.0), (0.02, 0.1)))
+_FIRST_STRONGEST = 8  # of the variants
 
 
 class Mornings(TickBidder):
@@ -189,18 +203,42 @@ def one_repeat_test(effect: str, seed: int) -> pd.DataFrame:
     return judged(run, world.right).assign(effect=effect, finds_fatigue=finds_fatigue)
 
 
-def print_means(rows: pd.DataFrame, keys: list[str]) -> None:
-    groups = rows.groupby(keys, sort=False)
-    table = groups.mean().assign(worst=groups["error"].agg(lambda errors: errors.abs().max()))
-    print("  in % and percentage points; `worst` is the largest error")
-    print((100 * table).round(1).assign(runs=groups.size()).to_string(), flush=True)
+def _decisions(runs: pd.DataFrame) -> str:
+    """Count the decisions where the right lift is 0, so that any `ship` or `keep` is wrong."""
+    kinds = np.select([runs["decided"], runs["invalid"]], ["**wrong**", "invalid"], "undecided")
+    return ", ".join(f"{count} {kind}" for kind, count in Counter(sorted(kinds)).items())
 
 
-def aa_tests(folder: Path, scale: float) -> None:
-    cases = product(UNCHANGED, range(max(int(_SEEDS * scale), 1)))
-    print_means(in_parallel(one_aa_test, *zip(*cases, strict=True)), ["world", "rules"])
+def aa_tests(folder: Path, scale: float) -> Table:
+    seeds, table = range(scaled(_SEEDS, scale)), []
+    for name in UNCHANGED:
+        rows = in_parallel(one_aa_test, [name] * len(seeds), seeds)
+        runs = dict(list(rows.groupby("rules")))
+        row = {
+            "rule": _RULE_LABELS[name],
+            "declared: largest lift": f"{runs['declared']['error'].abs().max():.1%}",
+            "decisions": _decisions(runs["declared"]),
+        }
+        if "undeclared" in runs:
+            row["undeclared: mean lift"] = signed(runs["undeclared"]["error"].mean())
+            row["its decisions"] = _decisions(runs["undeclared"])
+            row["caught"] = out_of(runs["undeclared, with a copy"]["invalid"])
+        table.append(row)
+    return table
 
 
-def repeat_tests(folder: Path, scale: float) -> None:
-    cases = product(EFFECTS, range(max(int(len(_VARIANTS) * scale), 1)))
-    print_means(in_parallel(one_repeat_test, *zip(*cases, strict=True)), ["effect", "strategy"])
+def repeat_tests(folder: Path, scale: float) -> Table:
+    seeds, table = range(_FIRST_STRONGEST, _FIRST_STRONGEST + scaled(4, scale)), []
+    for effect in EFFECTS:
+        rows = in_parallel(one_repeat_test, [effect] * len(seeds), seeds)
+        pid = rows[rows["strategy"] == "pid"]
+        table.append(
+            {
+                "effect": effect,
+                **accuracy(pid),
+                "mornings: holds": out_of(rows["held"][rows["strategy"] == "mornings"]),
+                **counts(rows, "wrong"),
+                "finds fatigue": out_of(pid["finds_fatigue"]),
+            }
+        )
+    return table

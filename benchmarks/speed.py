@@ -1,6 +1,6 @@
 """The benchmarks of docs/performance.md, by name."""
 
-from benchmarks import jobs, kernels, live, models, production, sizes, weights
+from benchmarks import jobs, kernels, live, sizes, weights
 
 BENCHMARKS = {
     "kernels": kernels.compare,
@@ -17,7 +17,5 @@ BENCHMARKS = {
     "many-files": sizes.many_files,
     "memory": sizes.memory,
     "scale": sizes.scaling,
-    "serving": production.serving,
-    "model-cost": models.cost,
     "weights": weights.cost,
 }

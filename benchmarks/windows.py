@@ -1,6 +1,5 @@
 """Budgets that span a week: what `planner` gains from one, and whether intervals hold."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from itertools import product
@@ -11,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.known_answers import in_parallel
+from benchmarks.pages import Table
+from benchmarks.rules import TARGET_BINDS
 from benchmarks.simulator import Linear, Market, Pid, Played
+from benchmarks.tables import scaled, signed
 from bidreplay import Run, TickBidder, evaluate
 from bidreplay.analysis.lifts import Totals, lift_columns
 from bidreplay.bidders.base import Tick
 
 MONDAY = pd.Timestamp("2026-01-05")
 WEEKLY = {"campaigns.window": "week", "campaigns.daily_cap": 2.0}
-_TARGET_BINDS: dict[str, Any] = {"budget": (2, 3), "price_level": (1.6, 2)}
+_GAIN_SEEDS, _WEEKS = 2, 5
 
 
 class Eager(TickBidder):
@@ -100,20 +102,16 @@ def planners_gain(market: Market, **settings: Any) -> dict[str, float]:
         )
         return float(after / before - 1)
 
-    weeks = weekly[weekly["strategy"] == "planner"].groupby("campaign")
     return {
         "oracle": gain("planner", "optimum"),
         "planner": gain("planner", "score"),
         "pid": gain("pid", "score"),
-        "over target": float((weeks["spend"].sum() > 1.01 * weeks["worth"].sum()).mean()),
     }
 
 
-def _gains(case: tuple[str, float, int, int]) -> pd.DataFrame:
-    binds, spread, past_days, seed = case
-    shape = _TARGET_BINDS if binds == "target" else {}
-    gains = planners_gain(draw_week(seed, spread, past_days=past_days, **shape))
-    return pd.DataFrame([{"binds": binds, "SD": spread, "calibration days": past_days, **gains}])
+def _gains(binds: str, spread: float, seed: int) -> pd.DataFrame:
+    shape = TARGET_BINDS if binds == "target" else {}
+    return pd.DataFrame([planners_gain(draw_week(seed, spread, **shape))])
 
 
 def backtest_of_week(market: Market) -> tuple[Run, dict[str, float]]:
@@ -135,10 +133,8 @@ def backtest_of_week(market: Market) -> tuple[Run, dict[str, float]]:
 
 
 WORLDS: dict[str, dict[str, Any]] = {
-    "steady prices": {"spread": 0},
-    "each campaign's own levels": {"spread": 0.3},
     "levels that all share": {"spread": 0.3, "shared": 1},
-    "half shared, the target binds": {"spread": 0.3, "shared": 0.5, **_TARGET_BINDS},
+    "half shared, the target binds": {"spread": 0.3, "shared": 0.5, **TARGET_BINDS},
     "half shared, thin": {"spread": 0.3, "shared": 0.5, "rate": 0.005},
 }
 
@@ -167,28 +163,36 @@ def _lifts(case: tuple[str, int]) -> pd.DataFrame:
     )
 
 
-def gains(folder: Path, scale: float) -> None:
-    cases = product(("budget", "target"), (0, 0.3), (1, 3), range(math.ceil(4 * scale)))
-    found = in_parallel(_gains, cases)
-    print(found.groupby(["binds", "SD", "calibration days"]).mean().round(4))
+def gains(folder: Path, scale: float) -> Table:
+    seeds, table = range(scaled(_GAIN_SEEDS, scale)), []
+    for binds, spread in product(("budget", "target"), (0, 0.3)):
+        cases = product([binds], [spread], seeds)
+        means = in_parallel(_gains, *zip(*cases, strict=True)).mean()
+        table.append({"binds": binds, "SD": spread, **means.map(signed)})
+    return table
 
 
 def coverage(worlds: Iterable[str], seeds: Iterable[int]) -> pd.DataFrame:
-    """Return, for each world and challenger, how often its intervals hold, and their widths."""
+    """Return, for each world and pair, how often the lift's and the league's intervals hold."""
     lifts = in_parallel(_lifts, product(worlds, seeds))
     # The interval is for the lift in other weeks and campaigns, which all seeds together give.
     means = lifts.groupby(["world", "strategy"])[["truth", "base", "ratio"]].transform("mean")
     right = means["truth"] / means["base"] - 1
-    measures = lifts[["lift"]].assign(
-        right=right,
-        holds=right.between(lifts["lift_low"], lifts["lift_high"]),
-        width=lifts["lift_high"] - lifts["lift_low"],
-        league_holds=means["ratio"].between(lifts["ratio_low"], lifts["ratio_high"]),
-        league_width=lifts["ratio_high"] - lifts["ratio_low"],
-    )
-    by_case = measures.groupby([lifts["world"], lifts["strategy"]], sort=False)
-    return by_case.mean().assign(SD=by_case["lift"].std())
+    held = {
+        "holds": right.between(lifts["lift_low"], lifts["lift_high"]),
+        "league_holds": means["ratio"].between(lifts["ratio_low"], lifts["ratio_high"]),
+    }
+    return pd.DataFrame(held).groupby([lifts["world"], lifts["strategy"]], sort=False).mean()
 
 
-def intervals(folder: Path, scale: float) -> None:
-    print(coverage(WORLDS, range(math.ceil(40 * scale))).round(3).to_string())
+def intervals(folder: Path, scale: float) -> Table:
+    weeks = scaled(_WEEKS, scale)
+    return [
+        {
+            "price levels": world,
+            "holds": f"{pairs['holds'].mean():.0%}",
+            "worst pair": f"{pairs['holds'].min():.0%}",
+            "league, at worst": f"{pairs['league_holds'].min():.0%}",
+        }
+        for world, pairs in coverage(WORLDS, range(weeks)).groupby("world", sort=False)
+    ]

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.meeting import PLATFORMS, powers
 from bidreplay import TickBidder
 from bidreplay.analysis.ab_tests import ab_tests
 from bidreplay.analysis.campaigns import compare_campaigns
@@ -13,6 +12,7 @@ from bidreplay.analysis.next_steps import NextSteps
 from bidreplay.analysis.verdict import decide
 from bidreplay.report.page import render_page
 from tests.support import runs, samples
+from tests.support.meeting import PLATFORMS, powers
 
 
 class OnlyTv(TickBidder):

@@ -2,13 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import verdicts
 from bidreplay import InputError, load_config
 from bidreplay.analysis.lifts import summed_draws
 from bidreplay.analysis.verdict import decide
 from bidreplay.bidders.strategies import lineup_for
 from bidreplay.method.inference.draws import DRAWS, pack_draws
-from tests.support import markets, runs, samples
+from tests.support import markets, runs, samples, verdicts
 
 BASE = np.linspace(50, 150, 20)
 WOBBLE = np.resize([1.0, -1.0], 20)

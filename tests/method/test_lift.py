@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import t
 
-from benchmarks import verdicts
 from bidreplay.method.inference.lift import Values, backtest_lift, paired_lift
+from tests.support import verdicts
 
 
 @pytest.mark.parametrize("sizes", verdicts.SIZES)

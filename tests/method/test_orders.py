@@ -13,6 +13,7 @@ from bidreplay.method.orders import tail
 from bidreplay.method.orders.model import CampaignOrderModel, fit_order_models
 from bidreplay.method.orders.sizes import mean_order, with_order_sizes
 from bidreplay.method.orders.summary import summarise_orders
+from tests.support.order_bounds import one_campaign
 
 PARAMETERS = calibration_parameters(load_config())
 
@@ -99,7 +100,7 @@ def test_the_total_is_unbiased_and_its_interval_holds_with_heavy_tails(predicted
 
 @pytest.mark.parametrize("truth", ["column", "observed"])
 def test_adjusted_and_recalibrated_values_cover_errors_of_the_order_value(truth):
-    runs = pd.DataFrame(revenue.one_campaign("a third too low", 400, truth, s) for s in range(20))
+    runs = pd.DataFrame(one_campaign("a third too low", 400, truth, s) for s in range(20))
     assert runs["coverage"].mean() >= 0.88
     assert runs["bound over true"].mean() < 1.8
     assert runs["recalibrated error"].mean() < 0.6 * runs["predicted error"].mean()

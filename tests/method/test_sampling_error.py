@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from benchmarks import bounds
 from bidreplay import calibrate_arrays, replay_arrays
 from bidreplay.method.conformal.sampling_error import quantile_of_sum
 from tests.support import samples
+from tests.support.drift import drifting_coverage
 from tests.support.shared import ipinyou
 
 
@@ -67,11 +67,11 @@ def test_it_reaches_its_target_on_real_logs(campaign, shared):
 
 @pytest.mark.parametrize(("rows", "shared"), [(2_000, False), (30_000, True)])
 def test_an_adaptive_level_keeps_the_promise_over_drifting_nights(rows, shared):
-    assert bounds.drifting_coverage(1, True, rows, campaigns=3, shared=shared) == pytest.approx(
+    assert drifting_coverage(1, True, rows, campaigns=3, shared=shared) == pytest.approx(
         0.9, abs=0.02
     )
 
 
 def test_three_periods_allow_for_the_drift_that_one_cannot_see():
-    one, three = (bounds.drifting_coverage(days, False, campaigns=3) for days in (1, 3))
+    one, three = (drifting_coverage(days, False, campaigns=3) for days in (1, 3))
     assert one < 0.87 < three

@@ -13,7 +13,7 @@ from bidreplay import InputError
 from bidreplay.analysis.verdict import decide
 from bidreplay.method.predictions import model_columns
 from bidreplay.report.models import findings
-from tests.support import runs, samples, service
+from tests.support import noisy_model, runs, samples, service
 
 V2 = {"log.predictions": {"v2": "pcvr_v2"}, "evaluation.strategies": ["pid", "pid@v2"]}
 AS_PCVR = {"log.columns.pcvr": "pcvr_v2"}
@@ -95,7 +95,9 @@ def test_a_model_is_credited_where_it_is_better(name):
 
 def test_credited_clicks_are_within_chance_of_the_real_ones(shared):
     columns = {"pcvr": "noisy", "other": "real"}
-    table = models.credited("2997", 1.0, 0, columns, shared / "ipinyou", [1 / 32, 1 / 8, 1 / 2])
+    table = noisy_model.credited(
+        "2997", 1.0, 0, columns, shared / "ipinyou", [1 / 32, 1 / 8, 1 / 2]
+    )
     for _, rows in table.groupby("model"):
         assert audit.rms_z(rows, "modelled") <= 1.2
 

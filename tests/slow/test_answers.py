@@ -5,7 +5,8 @@ from itertools import product
 
 import pytest
 
-from benchmarks import incomplete, known_answers, meeting, models, revenue, rules, windows, worlds
+from benchmarks import incomplete, known_answers, models, revenue, rules, windows, worlds
+from tests.support import meeting
 
 
 def test_intervals_hold_and_no_decision_is_wrong():
@@ -49,7 +50,7 @@ def test_planner_gets_half_of_what_the_oracle_gains_from_a_weekly_budget(spread)
 
 
 def test_intervals_hold_on_logs_that_lack_auctions_or_prices():
-    names = [name for name in incomplete.CASES if not name.endswith(("no segments", "large days"))]
+    names = [name for name in incomplete.CASES if not name.endswith("no segments")]
     rows = known_answers.in_parallel(incomplete.one_case, names, range(100, 100 + len(names)))
     assert rows["held"].mean() >= 0.9
     assert not rows[["invalid", "informative"]].any(axis=None)

@@ -1,23 +1,14 @@
 """The promises behind the launch meeting's answers: campaigns' intervals, and A/B tests' power."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from benchmarks import worlds
-from benchmarks.known_answers import CHALLENGERS, estimated, in_parallel, true_run
+from benchmarks.known_answers import CHALLENGERS, estimated, true_run
 from bidreplay.analysis.ab_tests import TWO_WEEKS, ab_tests
 from bidreplay.analysis.lifts import Totals
 
-_WORLDS = [
-    "exact_pcvr",
-    "informed_rivals",
-    "hourly_conversion",
-    "few_conversions",
-    "biased_campaigns",
-]
 _BACKTEST_DAYS = 7
 
 
@@ -34,13 +25,6 @@ def campaign_calls(name: str, seed: int) -> pd.DataFrame:
         | ((ours["group"] == "lose") & (right["change"] > 0) & ~truly_wasteful),
     }
     return pd.DataFrame(columns).assign(world=name)
-
-
-def campaigns(folder: Path, scale: float) -> None:
-    seeds = range(max(int(6 * scale), 1))
-    rows = in_parallel(campaign_calls, _WORLDS * len(seeds), np.repeat(seeds, len(_WORLDS)))
-    groups = rows.groupby("world", sort=False)
-    print((100 * groups.mean()).round(1).assign(intervals=groups.size()).to_string())
 
 
 class Platform:
@@ -119,8 +103,3 @@ def powers(name: str, seed: int) -> pd.DataFrame:
         two_weeks = platform.power(split, TWO_WEEKS, row["smallest_lift"])
         rows.append({"split": split, "days": row["days"], "power": days, "two weeks": two_weeks})
     return pd.DataFrame(rows).astype({"days": float, "power": float}).assign(platform=name)
-
-
-def ab_power(folder: Path, scale: float) -> None:
-    rows = pd.concat(powers(name, seed) for name in PLATFORMS for seed in range(10))
-    print(rows.groupby(["platform", "split"], sort=False).agg(["mean", "min"]).round(2).to_string())

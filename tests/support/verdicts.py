@@ -1,11 +1,8 @@
-"""Seeded simulations of the verdict's and the gates' promises. docs/verdict.md has the figures."""
+"""Seeded simulations of the verdict's promises."""
 
 from collections.abc import Callable
-from itertools import product
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from bidreplay.method.inference.lift import paired_lift, shared_confidence
 
@@ -82,29 +79,3 @@ def false_ships(campaigns: int, sizes: str, conversions: int, equal: int, runs: 
         for _ in range(runs)
     )
     return float(np.mean(list(map(ships, drawn))))
-
-
-def smallest_lift(campaigns: int, sizes: str, conversions: int) -> float:
-    """That is named the winner four times in five."""
-    for lift in np.geomspace(0.005, 2, 64).tolist():
-        if winners(campaigns, sizes, conversions, [lift, 0], 300).count(0) >= 240:
-            return lift
-    return np.nan
-
-
-def promises(folder: Path, scale: float) -> None:
-    runs, table = max(int(2000 * scale), 10), {}
-    for sizes, campaigns, conversions in product(SIZES, (5, 10, 20, 50, 500), (20, 2000)):
-        cell = (campaigns, sizes, conversions)
-        covered = {effects: coverage(*cell, effects, runs) for effects in EFFECTS}
-        table[sizes, campaigns, conversions] = {
-            "promised": covered["normal"][1],
-            **{f"held, {effects}": shares[0] for effects, shares in covered.items()},
-            **{
-                f"winner of {equal} equal": 1 - winners(*cell, [0] * equal, runs).count(None) / runs
-                for equal in (2, 10)
-            },
-            **{f"ship of {equal} equal": false_ships(*cell, equal, runs) for equal in (2, 10)},
-            "smallest lift": smallest_lift(*cell) if campaigns > 5 else np.nan,
-        }
-    print(pd.DataFrame(table).T.round(3).to_string())
