@@ -27,7 +27,6 @@ BENCHMARKS: dict[str, Benchmark] = {
     "repeat-exposures": rules.repeat_tests,
     "models": models.simulated,
     "window-gains": windows.gains,
-    "window-intervals": windows.intervals,
     "incomplete": incomplete.all_cases,
     "prices": censoring.missing_prices,
     "revenue": revenue.intervals,

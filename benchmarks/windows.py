@@ -20,7 +20,7 @@ from bidreplay.bidders.base import Tick
 
 MONDAY = pd.Timestamp("2026-01-05")
 WEEKLY = {"campaigns.window": "week", "campaigns.daily_cap": 2.0}
-_GAIN_SEEDS, _WEEKS = 2, 5
+_SEEDS = 2
 
 
 class Eager(TickBidder):
@@ -164,7 +164,7 @@ def _lifts(case: tuple[str, int]) -> pd.DataFrame:
 
 
 def gains(folder: Path, scale: float) -> Table:
-    seeds, table = range(scaled(_GAIN_SEEDS, scale)), []
+    seeds, table = range(scaled(_SEEDS, scale)), []
     for binds, spread in product(("budget", "target"), (0, 0.3)):
         cases = product([binds], [spread], seeds)
         means = in_parallel(_gains, *zip(*cases, strict=True)).mean()
@@ -183,16 +183,3 @@ def coverage(worlds: Iterable[str], seeds: Iterable[int]) -> pd.DataFrame:
         "league_holds": means["ratio"].between(lifts["ratio_low"], lifts["ratio_high"]),
     }
     return pd.DataFrame(held).groupby([lifts["world"], lifts["strategy"]], sort=False).mean()
-
-
-def intervals(folder: Path, scale: float) -> Table:
-    weeks = scaled(_WEEKS, scale)
-    return [
-        {
-            "price levels": world,
-            "holds": f"{pairs['holds'].mean():.0%}",
-            "worst pair": f"{pairs['holds'].min():.0%}",
-            "league, at worst": f"{pairs['league_holds'].min():.0%}",
-        }
-        for world, pairs in coverage(WORLDS, range(weeks)).groupby("world", sort=False)
-    ]
