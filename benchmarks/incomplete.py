@@ -123,21 +123,6 @@ CASES: dict[str, Callable[[Random], Case]] = {
     "second price": partial(shaded_bids, first_price=False),
     "second price, no segments": partial(without_segments, first_price=False),
 }
-_PUBLISHED = (
-    "5% of losses",
-    "1% of losses",
-    "sampled by campaign",
-    "10% of non-conversions",
-    "sampled wins, budgets spent",
-    "throttled",
-    "throttled by the hour",
-    "shader, 8 placements",
-    "shader, 200 placements",
-    "shader, own shapes",
-    "shader, no segments",
-    "second price",
-    "second price, no segments",
-)
 
 
 def one_case(name: str, seed: int) -> pd.DataFrame:
@@ -162,7 +147,7 @@ def one_case(name: str, seed: int) -> pd.DataFrame:
 
 def all_cases(folder: Path, scale: float) -> Table:
     seeds, table = range(_FIRST_SEED, _FIRST_SEED + scaled(_SEEDS, scale)), []
-    for name in _PUBLISHED:
+    for name in CASES:
         rows = known_answers.in_parallel(one_case, [name] * len(seeds), seeds)
         flagged = rows["informative"] | rows["invalid"]
         table.append({"log": name, **accuracy(rows), "flagged": int(flagged.sum())})
