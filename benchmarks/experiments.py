@@ -22,7 +22,7 @@ from bidreplay.analysis.experiment.observed import Look
 from bidreplay.analysis.experiment.split import Split, find_split
 
 DAYS_BEFORE = 7
-_EQUAL_RUNS, _SEEDS = 40, 4
+_EQUAL_RUNS, _SEEDS = 160, 4
 
 
 class Test(NamedTuple):

@@ -16,7 +16,7 @@ from benchmarks.worlds import Random
 from bidreplay import evaluate
 from bidreplay.analysis.verdict import decide
 
-_FIRST_SEED, _SEEDS = 10, 1  # the size of the bands was chosen on lower seeds
+_FIRST_SEED, _SEEDS = 10, 2  # the size of the bands was chosen on lower seeds
 FIRST_PRICE = {"auction.rule": "first_price"}
 
 

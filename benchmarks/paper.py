@@ -14,8 +14,7 @@ from bidreplay import calibrate_arrays, evaluate, load_config, replay_arrays
 
 _CONF = Path(__file__).parent.parent / "conf"
 _STRATEGIES = ("adjust", "pred", "ucb")
-_AUCTIONS, _ECOMMERCE_ROWS = 5_000, 2_300_000
-_REPETITIONS = 2  # of each sample, where the paper has 50
+_AUCTIONS, _ECOMMERCE_ROWS = 500_000, 23_000_000
 # The shift and the slope of the error of pcvr, in logits.
 _BIASES = {
     "too low": (-0.5, 0.0),
@@ -46,15 +45,14 @@ def _ours(label: str, name: str, log: Path, settings: dict[str, Any]) -> dict[st
 def experiments(folder: Path, scale: float) -> Table:
     auctions, rows = scaled(_AUCTIONS, scale), scaled(_ECOMMERCE_ROWS, scale)
     market_rows, sizes = 48 * 8 * auctions, (f"auctions={auctions}", f"periods={[*range(7, 15)]}")
-    market = generated(folder / f"auctionnet-{auctions}", market_rows, "auctionnet", *sizes)
+    market = generated(folder / f"auctionnet-{market_rows}", market_rows, "auctionnet", *sizes)
     shops = generated(folder / f"ecommerce-{rows}", rows, "ecommerce", f"rows={rows}")
-    sampled = {"design.repetitions": _REPETITIONS}
-    whole = sampled | {"design.budget": "whole", "log.scale.target_cpa": 2}
+    whole = {"design.budget": "whole", "log.scale.target_cpa": 2}
     return [
         _published("AuctionNet: the paper", "0.991", "0.986", "0.186", ">0.85"),
         _ours(f"ours, {market_rows:,} rows", "auctionnet", market, {}),
         _published("E-commerce: the paper", "≈0.98", "≈0.94", "≈0.87", "≈0.9"),
-        _ours(f"ours, {rows:,} rows, scaled", "ecommerce", shops, sampled),
+        _ours(f"ours, {rows:,} rows, scaled", "ecommerce", shops, {}),
         _ours("ours, whole", "ecommerce", shops, whole),
     ]
 

@@ -17,7 +17,7 @@ from bidreplay.analysis.verdict import decide
 
 Random = np.random.Generator
 CHALLENGERS = ["planner:predicted", "pid"]
-_SEEDS = 1
+_SEEDS = 6
 ORDER_SD, _ROAS = 1.5, 4.0
 
 
