@@ -62,7 +62,7 @@ test-new-pandas: .venv/.dev$(JAVA)
 		tests/pipeline/test_target_roas.py
 
 # The longest come first, so that `make -j2 test-all` keeps both jobs busy to the end.
-test-all: test test-old-spark test-spark test-dist $(filter-out $(WITH_DIST),$(SLOW)) test-stores test-new-pandas
+test-all: test test-old-spark test-answers test-spark test-dist $(filter-out $(WITH_DIST),$(SLOW)) test-stores test-new-pandas
 
 # These rebuild dist/, so they must not run at the same time.
 test-dist: .venv/.dev$(JAVA)

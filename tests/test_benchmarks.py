@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from benchmarks import accuracy, pages, tables
+from benchmarks import accuracy, pages, speed, tables
 from tests.support.shared import ROOT
 
 
@@ -11,8 +11,9 @@ def slot(name, text):
     return f"<!-- benchmark {name} -->\n{text}<!-- end -->\n"
 
 
-def test_the_results_cite_every_benchmark_of_accuracy_once_and_no_other():
-    assert sorted(pages.cited_by(ROOT / "docs/results.md")) == sorted(accuracy.BENCHMARKS)
+@pytest.mark.parametrize(("page", "module"), [("results", accuracy), ("performance", speed)])
+def test_a_page_cites_each_of_its_benchmarks_once_and_no_other(page, module):
+    assert sorted(pages.cited_by(ROOT / f"docs/{page}.md")) == sorted(module.BENCHMARKS)
 
 
 @pytest.mark.parametrize("old", ["", "| old |\n"])

@@ -65,3 +65,10 @@ def test_a_block_stays_within_its_slice_of_auctions_and_near_its_size():
 def test_what_is_held_is_bounded(monkeypatch):
     monkeypatch.setattr(merge, "_HELD_BYTES", 6 * hour(0).nbytes)
     assert len(finished(map(hour, range(HOURS)))) == CAMPAIGNS * HOURS // 6
+
+
+def test_full_blocks_pass_at_once_however_few_their_rows():
+    batches = iter([hour(0), hour(1)])
+    block_bytes = len(hour(0)["payload"][0].as_py())
+    next(merge.merge_small_blocks(batches, block_bytes, None))
+    assert len(list(batches)) == 1  # so a task holds none of them back

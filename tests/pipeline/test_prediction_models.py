@@ -19,12 +19,12 @@ V2 = {"log.predictions": {"v2": "pcvr_v2"}, "evaluation.strategies": ["pid", "pi
 AS_PCVR = {"log.columns.pcvr": "pcvr_v2"}
 
 
-def shadowed(log, noise=0.5, level=1.4):
+def with_noisy_model(log, noise=0.5, level=1.4):
     factors = level * np.random.default_rng(1).lognormal(0, noise, len(log))
     return log.assign(pcvr_v2=(log["pcvr"] * factors).clip(0, 1))
 
 
-LOG = shadowed(samples.log(rows=1500))
+LOG = with_noisy_model(samples.log(rows=1500))
 
 
 def values(run, strategy, column="value"):
@@ -207,7 +207,7 @@ def test_a_rollout_and_the_environment_bid_on_the_model():
 
 def test_each_models_bound_adapts_from_night_to_night(command):
     days = ["2026-01-01", "2026-01-02", "2026-01-03"]
-    log = shadowed(samples.log(periods=days, rows=1500))
+    log = with_noisy_model(samples.log(periods=days, rows=1500))
     log.loc[log["period"] == days[1], "pcvr_v2"] /= 10
     log.to_parquet("logs", partition_cols=["period"])
     settings = {"log.paths": "logs", "log.predictions.v2": "pcvr_v2", "nightly.adaptive": True}
@@ -258,7 +258,7 @@ def test_a_model_with_no_scores_or_many_zeros_is_named(column, status, words):
 @pytest.mark.parametrize(("periods", "factor"), [([1, 2], 3.5), ([2], 3)])
 def test_a_model_that_plainly_saw_the_test_labels_makes_the_run_invalid(periods, factor):
     seen = LOG["conversion"] * LOG["period"].isin(periods)
-    leaked = shadowed(LOG.assign(pcvr=LOG["pcvr"] * factor**seen / factor), 0.1)["pcvr_v2"]
+    leaked = with_noisy_model(LOG.assign(pcvr=LOG["pcvr"] * factor**seen / factor), 0.1)["pcvr_v2"]
     with_idle_model = V2 | {"log.predictions.v3": "idle"}
     verdict = decide(runs.of_log(LOG.assign(pcvr_v2=leaked, idle=np.nan), with_idle_model))
     assert (verdict.decision, "v2 seems to have seen" in verdict.text) == ("invalid", True)
