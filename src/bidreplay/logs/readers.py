@@ -136,7 +136,10 @@ def _parquet_batches(
         for role in ("campaign", "period")
         if source.types.get(role) == pa.string() and "." not in names[role]
     ]
-    with open_parquet(stored, read_dictionary=as_dictionaries) as file:
+    # In nanoseconds, Spark's timestamps of a far day such as 9999-12-31 would wrap around.
+    with open_parquet(
+        stored, read_dictionary=as_dictionaries, coerce_int96_timestamp_unit="us"
+    ) as file:
         row_group = file.metadata.row_group
         if tuple(row_group(at).num_rows for at in range(file.num_row_groups)) != source.row_groups:
             raise changed_error(source.name)

@@ -89,7 +89,7 @@ class Source:
     rows: int | None = None  # where the file's own metadata says
     zone: str = "UTC"  # the engine's, in which timestamps of `ENGINE_ZONE` are shown
     row_groups: tuple[int, ...] = ()  # the rows in each, of parquet
-    has_encrypted_columns: bool = False
+    needs_sparks_reader: bool = False  # parquet with encrypted columns, or in LZO
     period_range: tuple[object, ...] = ()  # the least and greatest period or time, by its footer
     leaves: tuple["Leaf", ...] = ()  # of anything but delimited text: each column of the header
     # What folders above the given path say. They count only for a role that is otherwise missing.

@@ -112,12 +112,12 @@ def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> Da
     if is_direct(sources):
         return _scan_row_groups(spark, sources, sink)
     small_bytes = _SMALL_FILE_BYTES if len(sources) > _FEW_FILES else 0
-    split_bytes = properties.split_bytes(spark)
+    split_bytes, whole_bytes = properties.split_bytes(spark), properties.whole_parquet_bytes(spark)
 
     def reader(source: Source) -> tuple[object, ...]:
         if source.size <= small_bytes:
             return ("small",)
-        if is_quicker_whole(source, sink.periods, split_bytes):
+        if is_quicker_whole(source, sink.periods, whole_bytes):
             return ("whole",)
         return _kind(source, split_bytes)
 
@@ -132,18 +132,17 @@ def is_direct(sources: Sequence[Source]) -> bool:
     return all(source.stored == "parquet" and source.path.startswith("file:") for source in sources)
 
 
-def is_quicker_whole(source: Source, periods: frozenset[str] | None, split_bytes: int) -> bool:
+def is_quicker_whole(source: Source, periods: frozenset[str] | None, most_bytes: int) -> bool:
     """Return whether the JVM should pass on a parquet file's bytes, for Arrow to decode.
 
     Spark's own reader converts every cell twice, which takes several times as long. It still
-    pays where it can leave out most columns or some periods, and it alone can decrypt. The JVM
-    holds a few copies of a whole file, so one may fill only half a split.
+    pays where it can leave out most columns or some periods.
     """
     wanted_cells = (source.rows or 0) * len(source.positions)
     return (
         source.stored == "parquet"
-        and source.size <= min(split_bytes // 2, _MOST_BYTES_FOR_A_CELL * wanted_cells)
-        and not source.has_encrypted_columns
+        and source.size <= min(most_bytes, _MOST_BYTES_FOR_A_CELL * wanted_cells)
+        and not source.needs_sparks_reader
         and not may_skip_rows(source, periods)
     )
 

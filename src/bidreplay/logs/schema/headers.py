@@ -110,9 +110,14 @@ def _parquet_source(file: IO[bytes], name: str) -> InspectedSource:
     source = replace(source, name=name, rows=metadata.num_rows, row_groups=groups)
     # A signature follows the footer if columns are encrypted. Arrow aborts the process if it is
     # asked about one of those, so such a footer is not kept.
-    if footer_bytes > metadata.serialized_size:
-        return InspectedSource(replace(source, has_encrypted_columns=True), [])
+    if footer_bytes > metadata.serialized_size or _is_in_lzo(metadata):
+        return InspectedSource(replace(source, needs_sparks_reader=True), [])
     return InspectedSource(source, [], metadata)
+
+
+def _is_in_lzo(footer: pq.FileMetaData) -> bool:
+    has_cells = footer.num_row_groups and footer.num_columns
+    return bool(has_cells and footer.row_group(0).column(0).compression == "LZO")
 
 
 def period_range(source: Source, footer: pq.FileMetaData | None) -> tuple[object, ...]:
