@@ -5,14 +5,20 @@ const TICKS = {
   amount: tickFormat(), signed: tickFormat({ signDisplay: "exceptZero" }), percent: tickFormat({ style: "percent" }),
   multiple: tick => `${TICKS.amount(tick)}×`,
 };
-const shortened = (name, most) => name.length <= most ? name : `${name.slice(0, most / 2 - 1)}…${name.slice(-most / 2)}`;
+
+// Long names lose their middle, unless two would then read alike.
+function shortNames(names, most) {
+  const short = names.map(name => name.length <= most ? name : `${name.slice(0, most / 2 - 1)}…${name.slice(-most / 2)}`);
+  return new Set(short).size < new Set(names).size ? shortNames(names, most + 4) : short;
+}
 
 function limitsOf(axis, values) {
   if (axis.names.length) return [-.5, axis.names.length - .5];
   const [stretch, back] = axis.is_log ? [Math.log, Math.exp] : [x => x, x => x];
   const shown = values.map(stretch).filter(Number.isFinite);
   const [low, high] = shown.length ? [Math.min(...shown), Math.max(...shown)] : [0, 1];
-  const room = .06 * (high - low) || .1 * Math.abs(high) || 1;
+  // A log axis spans a factor of 3 at least, so that it has ticks, and noise does not look large.
+  const room = Math.max(.06 * (high - low), axis.is_log ? (Math.log(3) - high + low) / 2 : 0) || .1 * Math.abs(high) || 1;
   return [axis.low ?? back(low - room), axis.high ?? back(high + room)];
 }
 
@@ -27,10 +33,10 @@ function axisOf(axis, limits, isAcross, width) {
   const style = { ...axisStyle(TICKS[axis.format]), label: axis.label || undefined, size: isAcross ? 30 : 56 };
   if (axis.is_log) return { ...style, splits: logTicks(limits), filter: (_, ticks) => ticks };
   if (!axis.names.length) return axis.step ? { ...style, incrs: [1, 2, 3, 6, 12, 30, 60].map(n => n * axis.step), space: 36 } : style;
-  const names = axis.names.map(name => shortened(name, 20)), longest = 7 * Math.max(...names.map(name => name.length)) + 16;
+  const names = shortNames(axis.names, isAcross ? 20 : 26), longest = 7 * Math.max(...names.map(name => name.length)) + 16;
   const every = isAcross ? Math.ceil(names.length * longest / (width - 90)) : 1;
   const splits = [...names.keys()].filter(at => at % every === 0);
-  return { ...style, ...axisStyle(at => names[at]), splits, grid: { show: false }, size: isAcross ? 30 : longest + 8 };
+  return { ...style, ...axisStyle(at => names[at]), splits, grid: { show: false }, size: isAcross ? 30 : Math.min(longest + 8, .65 * width) };
 }
 
 // A point that is not a number is left out, and breaks a line or a band there.
