@@ -24,6 +24,7 @@ def ten_times(folder: Path, scale: float) -> Table:
     }
     table = []
     for name, (job, rows) in cases.items():
+        job(folder, int(rows * scale) // 1000)  # this compiles
         small, large = (job(folder, int(rows * scale) // divisor) for divisor in (10, 1))
         table.append(
             {
@@ -68,6 +69,7 @@ def memory(folder: Path, scale: float) -> Table:
         for name, sizes in shapes.items()
     }
     cases[f"{files:,} files of 8 rows and 208 columns"] = logs.small_files(folder, files)
+    two_periods(logs.campaigns(folder / "small", [100] * 10), "engine=local")  # this compiles
     table = []
     for name, log in cases.items():
         measured = two_periods(log, "engine=local")
