@@ -369,3 +369,19 @@ def test_check_prefers_billed_impressions_to_win_notices():
     put_exports(wins=LOG[["request_id", "campaign"]].assign(price=1))
     put("impressions/0.csv", WINS)
     assert_reads_as(scan(proposed(["bids", "wins", "impressions", "orders"])), LOG)
+
+
+def test_an_order_goes_to_the_campaign_whose_bid_reached_the_price():
+    log = LOG.drop(columns="won").assign(price=LOG["price"].fillna(9))
+    put("bids/0.csv", log.drop(columns=OUTCOMES[2:]))
+    put("orders/0.csv", ORDERS)
+    scanned = scan({"log.paths": "bids", "log.conversions.paths": "orders"})
+    assert_reads_as(scanned, log)
+
+
+def test_listed_events_do_not_overrule_the_labels_of_an_export():
+    unlabelled = ORDERS.assign(conversion=0, conversion_time=pd.NaT, conversion_value=np.nan)
+    put_exports(orders=pd.concat([ORDERS[5:].assign(conversion=1), unlabelled[:5]]))
+    clean = LOG.copy()
+    clean.loc[ORDERS.index[:5], OUTCOMES[2:]] = 0, pd.NaT, np.nan
+    assert_reads_as(scan(JOINED | {"log.events.conversion": ["purchase"]}), clean)
