@@ -70,7 +70,7 @@ def test_each_segment_has_what_the_log_shows(run, log):
 def test_the_page_says_where_the_money_moves_and_names_things(run):
     steps, page = NextSteps.of(run, decide(run)), render_page(run, [])
     assert steps.shifts["device"]["shift"].idxmax() == "tv"
-    assert "By device, it moves 6" in steps.why()
+    assert "spend by device, it moves 6" in steps.why()
     assert {test["strategy"] for test in steps.tests} == {"tv"}
     for text in (
         "tested on 2026-01-05",

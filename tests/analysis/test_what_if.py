@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bidreplay
 from benchmarks.rules import CONFIG
 from benchmarks.simulator import Linear, Market, Pid
+from bidreplay.analysis.what_if import binding_constraint
 from bidreplay.report.terminal import show_run
 
 FACTORS = [0.5, 3.0]
@@ -38,3 +40,9 @@ def test_the_intervals_hold(explores, capsys):
     show_run(run)
     # With no exploration the run is invalid, and so gives no advice.
     assert ("change in conversions" in capsys.readouterr().out) == explores
+
+
+def test_no_target_holds_back_a_strategy_that_spends_nothing():
+    idle, at_target = (pd.Series({"spend": spend, "budget": 100.0}) for spend in (0.0, 10.0))
+    assert binding_constraint(idle, allowed=0.0) is None
+    assert binding_constraint(at_target, allowed=10.0) == "target"

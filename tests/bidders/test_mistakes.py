@@ -107,7 +107,7 @@ def test_a_run_warns_of_no_wins_of_undeclared_feedback_and_of_an_unused_table():
         samples.log(), settings | {"bidders.linear.multiplier": 2}, bidders={"mine": Unaware}
     )
     warnings = " ".join(run.warnings)
-    assert "mine won no auction at all" in warnings
+    assert "no auction at all was won by mine." in warnings
     assert "bidder mine: it reads outcome.converted" in warnings
     assert "[bidders.linear] is never used" in warnings
     assert "[bidders.pid]" not in warnings

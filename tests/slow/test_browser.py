@@ -162,6 +162,8 @@ def test_the_open_campaign_follows_the_table_and_names_fit(timed_report, width):
         assert page.locator(".warnings code").all_inner_texts() == ["true"]
         assert page.evaluate("[percent(-0.0004), amount(-0)]") == ["0.0%", "0"]
         assert page.evaluate("[-0, -0.002, 0.07].map(TICKS.percent)") == ["0%", "-0.2%", "7%"]
+        sweep = [f"pid[proportional={gain},integral=0.1]" for gain in (0.1, 0.5)]
+        assert len(set(page.evaluate("names => shortNames(names, 20)", sweep))) == 2
 
 
 _COLOURS_AT = """([chart, places]) => {

@@ -235,7 +235,7 @@ def without_wins(wins: Mapping[str, int]) -> Iterator[str]:
     idle = sorted(name for name in wins if not wins[name] and name != "true")
     if idle and any(wins.values()):
         yield (
-            f"{abridge(idle)} won no auction at all. A bid is money for one auction, and the "
-            "values that a bidder gets are already rate × target CPA, so bidding the value is a "
-            "fair start. To see its bids, use bidreplay.replay_arrays"
+            f"no auction at all was won by {abridge(idle)}. A bid is money for one auction, and "
+            "the values that a bidder gets are already rate × target CPA, so bidding the value is "
+            "a fair start. To see its bids, use bidreplay.replay_arrays"
         )

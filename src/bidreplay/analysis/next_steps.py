@@ -155,7 +155,9 @@ class NextSteps:
             for side in (-shift, shift)
         )
         by = {HOUR: "time of day", PART_OF_PERIOD: "24th of the period"}.get(dimension, dimension)
-        return [f"By {by}, it moves {moved:.0%} of the spend, mainly from {sources} to {targets}."]
+        return [
+            f"As shares of spend by {by}, it moves {moved:.0%}, mainly from {sources} to {targets}."
+        ]
 
     def _who(self) -> str:
         table, names = self.campaigns, campaign_names(self._run)

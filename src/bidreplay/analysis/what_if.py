@@ -77,7 +77,7 @@ def _lift(changed: pd.DataFrame, today: pd.DataFrame, amount: str, confidence: f
 def binding_constraint(today: pd.Series, allowed: float) -> str | None:
     if budget_binds(today["spend"], today["budget"]):
         return "budget"
-    if today["spend"] >= _TARGET_BINDS_FROM * allowed:
+    if today["spend"] > 0 and today["spend"] >= _TARGET_BINDS_FROM * allowed:
         return "target"
     return None
 

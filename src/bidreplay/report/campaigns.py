@@ -90,6 +90,8 @@ def campaign_data(run: Run, verdict: Verdict, colours: dict[str, str], first: st
     ]
     left = ", ".join(counted(count, one, many) for count, one, many in left_out if count)
     detail_note = "In its last test period."
+    if len(names) < len(challengers):
+        detail_note += f" {len(names)} of the {len(challengers)} challengers are shown."
     if "traces" not in run.tables:
         detail_note += " To see the course of the day, set evaluation.traces = true."
     return {
@@ -212,7 +214,11 @@ class _Detail:
 
     def _day(self, traces: pd.DataFrame) -> Iterator[Json]:
         so_far = f"{self.measure} so far"
-        lines: dict[str, list[Json]] = {"Spend so far": [], so_far: [], "Bid over value": []}
+        lines: dict[str, list[Json]] = {
+            "Spend so far": [],
+            so_far: [],
+            "Bid over value, before caps": [],
+        }
         for name, ticks in self._each(traces):
             spend, value = (
                 np.cumsum(ticks["spend"].to_numpy()),
@@ -264,8 +270,8 @@ class _Detail:
         unknown = (1 - prices["supported"]).round(6)
         shading = {
             "unknown": _numbers(unknown),
-            "caption": "Shading marks bids above any that were logged, where the win rate is "
-            "extrapolated. The darker it is, the more auctions that applies to.",
+            "caption": "Shading marks bids above any that were logged on similar auctions, where "
+            "the win rate is extrapolated. The darker it is, the more auctions that applies to.",
         }
         chart = _chart("Bid landscape: win rate, %", "bid", prices["bid"], lines)
         yield chart | shading if unknown.max() > 0 else chart

@@ -102,7 +102,7 @@ def _audit(what: str, audit: pd.DataFrame, colours: dict[str, str]) -> Chart:
         f"Audit: real {what} against credited",
         "On each strategy's wins that have a label. A dot inside its grey bar agrees with "
         "the backtest within chance. Left of it, the backtest credits too much.",
-        Axis("real, less credited", -reach, reach, "percent"),
+        Axis("real over credited", -reach, reach, "percent"),
         Axis(names=names),
         sideways(marks),
     )
@@ -120,7 +120,7 @@ def shifts(steps: NextSteps, colour: str) -> Iterator[Shift]:
         )
         name, charts = dimension.replace("_", " ") if is_time else dimension, []
         for what, changes in (("spend", spend), (steps.bought, bought)):
-            caption = f"{steps.strategy} less {steps.incumbent}."
+            caption = f"With {steps.strategy} in place of {steps.incumbent}."
             if len(shown) < len(table):
                 caption += f" The {len(shown)} segments whose spend changes most."
             title = f"Change in {what}, by {name}"
