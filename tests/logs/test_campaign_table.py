@@ -206,6 +206,11 @@ def test_a_history_must_cover_a_campaign_that_ran_before(rows):
         rows(f"campaign,budget,valid_from / 1,60,{SECOND} 12:00 / 2,30,2025-01-01")
 
 
+def test_a_first_target_within_a_period_is_not_refused_as_a_first_budget_is(rows):
+    text = f"campaign,budget,target_cpa,valid_from / 1,60,,2025-01-01 / 1,60,9,{SECOND} 12:00"
+    assert budgets(rows(f"{text} / 2,30,,2025-01-01")) == [60, 60, 30, 30]
+
+
 def test_a_target_of_0_ends_a_target(rows):
     text = f"campaign,budget,target_cpa,valid_from / 1,7,4,2025-01-01 / 1,7,0,{SECOND} / 2,8,5,"
     targets = rows(text).groupby(["campaign", "period"])["target_cpa"].first()

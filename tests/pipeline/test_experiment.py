@@ -8,6 +8,7 @@ import pytest
 import bidreplay
 from benchmarks import experiments
 from bidreplay import InputError
+from bidreplay.analysis.experiment.amounts import Amounts, usual_days
 from bidreplay.analysis.experiment.verdict import decide_experiment
 from bidreplay.logs.synthetic import scenario_from
 from tests.support import runs, samples
@@ -320,3 +321,20 @@ def test_a_log_that_is_no_such_test_is_refused(complete, change, settings, compl
     log = complete[complete["campaign"] < "campaign-2"]
     with pytest.raises(InputError, match=complaint):
         read(change(log) if change else log, settings)
+
+
+@pytest.mark.parametrize(
+    ("results", "usual"),
+    [([3, 7], [5, 5]), ([3000, 7000], [3002.5, 6997.5]), ([0, 0], [1, 1])],
+    ids=["noise", "signal", "no results"],
+)
+def test_a_usual_day_is_the_prediction_as_far_as_results_are_noise(results, usual):
+    ones, counts = np.ones((2, 1)), np.array(results, float)[:, None]
+    before = Amounts(ones, ones, counts, counts, counts, counts, ones, ones)
+    assert usual_days(before, np.ones(2))["results"] == pytest.approx(usual)
+
+
+def test_a_campaign_in_no_arm_is_no_part_of_the_test(complete):
+    outside = complete["campaign"] == complete["campaign"].iloc[0]
+    found = read(complete.assign(arm=complete["arm"].mask(outside))).experiment
+    pd.testing.assert_frame_equal(found, read(complete[~outside]).experiment)

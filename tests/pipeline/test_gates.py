@@ -61,6 +61,7 @@ def test_delivery_judges_what_production_spent(log, spent, status):
     tested = scaled[scaled["period"] == 1]
     right = tested["price"].sum() / tested.groupby("campaign")["budget"].first().sum()
     delivery = gates.loc["delivery", ""]
+    assert "90% to 105%" in delivery["detail"]
     assert (delivery["status"], delivery["value"]) == (status, pytest.approx(right))
     finding = runs.check_of(run, "replay_fidelity")["detail"]
     assert ("Production overspent its budget in 12 of 12" in finding) == (spent > 1)
