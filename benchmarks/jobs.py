@@ -36,10 +36,7 @@ def compared(jobs: Mapping[str, tuple[Job, float | None]], reference: Job, round
 
 def on_cluster(folder: Path, scale: float) -> Table:
     remote = partial(run, "benchmarks.on_cluster", _large_log(folder, scale))
-    jobs = {
-        "files that Arrow decodes": (partial(remote, "job"), 0.8),
-        "files that Spark decodes": (partial(remote, "job-decoded-by-spark"), 0.8),
-    }
+    jobs = {"on a cluster": (partial(remote, "job"), 0.8)}
     return compared(jobs, partial(remote, "floor"), rounds=3)
 
 

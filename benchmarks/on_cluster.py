@@ -27,10 +27,6 @@ if __name__ == "__main__":
     if work == "floor":
         floor.hand_over(path, [7, 8], cluster)
     else:
-        if work == "job-decoded-by-spark":  # as a large or a wide file is
-            from bidreplay.engines.spark import scan
-
-            vars(scan)["is_quicker_whole"] = lambda *_: False
         overrides = {"log.paths": path, "log.format": "auto", "periods.test": [8]}
         bidreplay.evaluate(
             config=bidreplay.load_config("conf/auctionnet.toml", overrides),

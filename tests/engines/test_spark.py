@@ -118,12 +118,11 @@ def test_spark_3_takes_java_8_and_not_21():
         java.check_version("3.5.1", 21)
 
 
-@pytest.mark.parametrize("whole", [False, True])
-def test_remote_parquet_gives_the_same_tables_by_either_reader(
-    whole, evaluate_on_spark, clean_run, monkeypatch, tmp_path
+def test_sparks_own_parquet_reader_gives_the_same_tables(
+    evaluate_on_spark, clean_run, monkeypatch, tmp_path
 ):
+    """It reads what is not on a local path."""
     monkeypatch.setattr(scan, "is_direct", lambda sources: False)
-    monkeypatch.setattr(scan, "is_quicker_whole", lambda *_: whole)
     samples.assert_same_tables(evaluate_on_spark(parquet_types(tmp_path)), clean_run)
 
 

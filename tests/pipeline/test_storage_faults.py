@@ -48,13 +48,13 @@ def test_a_flipped_bit_fails_its_pages_checksum(evaluate, tmp_path):
         evaluate(with_flipped_bit(tmp_path / "log.parquet"))
 
 
-@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("few_files", [0, 1000])
 def test_a_flipped_bit_is_found_in_remote_files_too(
-    whole, evaluate_on_spark, spark_settings, monkeypatch, tmp_path
+    few_files, evaluate_on_spark, spark_settings, monkeypatch, tmp_path
 ):
     spark_settings({"parquet.page.verify-checksum.enabled": "false"})
     monkeypatch.setattr(scan, "is_direct", lambda sources: False)
-    monkeypatch.setattr(scan, "is_quicker_whole", lambda *_: whole)
+    monkeypatch.setattr(scan, "_FEW_FILES", few_files)
     with pytest.raises(InputError, match="checksum"):
         evaluate_on_spark(with_flipped_bit(tmp_path / "log.parquet"))
 

@@ -89,8 +89,6 @@ class Source:
     rows: int | None = None  # where the file's own metadata says
     zone: str = "UTC"  # the engine's, in which timestamps of `ENGINE_ZONE` are shown
     row_groups: tuple[int, ...] = ()  # the rows in each, of parquet
-    needs_sparks_reader: bool = False  # parquet with encrypted columns, or in LZO
-    period_range: tuple[object, ...] = ()  # the least and greatest period or time, by its footer
     leaves: tuple["Leaf", ...] = ()  # of anything but delimited text: each column of the header
     # What folders above the given path say. They count only for a role that is otherwise missing.
     fallbacks: dict[str, str] = field(default_factory=dict)

@@ -10,7 +10,7 @@ from bidreplay.logs.sources import Source
 # What differs from file to file, with the values that a layout has in their place.
 _OF_ONE_FILE: dict[str, Any] = {
     **{"name": "", "path": "", "size": 0, "member": None, "rank": 0},
-    **{"rows": None, "row_groups": (), "period_range": (), "constants": {}, "fallbacks": {}},
+    **{"rows": None, "row_groups": (), "constants": {}, "fallbacks": {}},
 }
 
 

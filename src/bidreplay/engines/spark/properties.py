@@ -12,8 +12,6 @@ from bidreplay.filesystem import Storage
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-_WHOLE_PARQUET_BYTES = 64 << 20
-_IMPALA_TIMES = "spark.sql.parquet.int96TimestampConversion"
 _CONNECT_CORES = 8  # where the server does not say
 
 
@@ -60,14 +58,6 @@ def split_bytes(spark: "SparkSession") -> int:
     text = (setting(spark, "spark.sql.files.maxPartitionBytes") or "128m").strip().lower()
     number, unit = re.findall(r"(\d+)([kmgtp]?)", text)[0]
     return int(number) << 10 * " kmgtp".index(unit or " ")
-
-
-def whole_parquet_bytes(spark: "SparkSession") -> int:
-    """Return the size up to which the JVM may hand over a parquet file, and not decode it."""
-    # It holds a few copies of such a file, and of the others in its split.
-    has_large_splits = split_bytes(spark) > 4 * _WHOLE_PARQUET_BYTES
-    shifts_times = (setting(spark, _IMPALA_TIMES) or "").lower() == "true"
-    return 0 if has_large_splits or shifts_times else min(split_bytes(spark), _WHOLE_PARQUET_BYTES)
 
 
 def storage_of(spark: "SparkSession") -> Storage:

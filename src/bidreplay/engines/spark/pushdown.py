@@ -1,7 +1,7 @@
 """Lets Spark skip partitions and row groups. It drops only what is plainly another period."""
 
 import re
-from datetime import date, datetime, timedelta
+from datetime import timedelta
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -10,14 +10,6 @@ from pyspark.sql import types as T
 
 from bidreplay.identifiers import as_day, day_spellings
 from bidreplay.logs.sources import Source
-
-
-def may_skip_rows(source: Source, periods: frozenset[str] | None) -> bool:
-    """Return whether a parquet file's statistics show other periods, which Spark need not read."""
-    filtered = (int, date) if "period" in source.roles else datetime  # as in `keep_periods`
-    ends = (end for end in source.period_range if isinstance(end, filtered))
-    names = (str(end.date() if isinstance(end, datetime) else end) for end in ends)
-    return bool(periods) and any(day_spellings(name).isdisjoint(periods or ()) for name in names)
 
 
 def keep_periods(

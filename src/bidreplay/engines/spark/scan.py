@@ -20,7 +20,7 @@ from bidreplay.engines.spark import ingest, properties
 from bidreplay.engines.spark.hadoop import as_spark_reports, escape_glob
 from bidreplay.engines.spark.ingest import SourcesByFile
 from bidreplay.engines.spark.layouts import Layouts
-from bidreplay.engines.spark.pushdown import keep_periods, may_skip_rows
+from bidreplay.engines.spark.pushdown import keep_periods
 from bidreplay.engines.spark.shuffle import partition_keys, small_frame, task_count
 from bidreplay.engines.tasks import assign_parts, work_of
 from bidreplay.errors import InputError
@@ -35,7 +35,6 @@ _WITHOUT_CHECKSUMS = {
 _MOST_OF_ONE_SIZE = 4
 _FEW_FILES = 1_000
 _SMALL_FILE_BYTES = 4 << 20  # what Spark reckons that opening a file costs
-_MOST_BYTES_FOR_A_CELL = 16  # beyond that, most of a file is columns that are not wanted
 _SIGNED = {
     "uint8": T.ShortType(),
     "uint16": T.IntegerType(),
@@ -112,16 +111,7 @@ def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> Da
     if is_direct(sources):
         return _scan_row_groups(spark, sources, sink)
     small_bytes = _SMALL_FILE_BYTES if len(sources) > _FEW_FILES else 0
-    split_bytes, whole_bytes = properties.split_bytes(spark), properties.whole_parquet_bytes(spark)
-
-    def reader(source: Source) -> tuple[object, ...]:
-        if source.size <= small_bytes:
-            return ("small",)
-        if is_quicker_whole(source, sink.periods, whole_bytes):
-            return ("whole",)
-        return _kind(source, split_bytes)
-
-    groups, file_key = group_files(spark, sources, reader)
+    groups, file_key = group_files(spark, sources, small_bytes)
     return union(
         scans[str(kind[0])](spark, files, file_key, sink) for kind, files in groups.items()
     )
@@ -130,21 +120,6 @@ def scan_files(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> Da
 def is_direct(sources: Sequence[Source]) -> bool:
     """Return whether workers can open the files themselves, which spares the JVM every row."""
     return all(source.stored == "parquet" and source.path.startswith("file:") for source in sources)
-
-
-def is_quicker_whole(source: Source, periods: frozenset[str] | None, most_bytes: int) -> bool:
-    """Return whether the JVM should pass on a parquet file's bytes, for Arrow to decode.
-
-    Spark's own reader converts every cell twice, which takes several times as long. It still
-    pays where it can leave out most columns or some periods.
-    """
-    wanted_cells = (source.rows or 0) * len(source.positions)
-    return (
-        source.stored == "parquet"
-        and source.size <= min(most_bytes, _MOST_BYTES_FOR_A_CELL * wanted_cells)
-        and not source.needs_sparks_reader
-        and not may_skip_rows(source, periods)
-    )
 
 
 def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink) -> DataFrame:
@@ -159,12 +134,10 @@ def _scan_row_groups(spark: SparkSession, sources: Sequence[Source], sink: Sink)
 
 
 def group_files(
-    spark: SparkSession,
-    sources: Sequence[Source],
-    reader: Callable[[Source], tuple[object, ...]] | None = None,
+    spark: SparkSession, sources: Sequence[Source], small_bytes: int = 0
 ) -> tuple[dict[tuple[object, ...], SourcesByFile], Column]:
     """Group the files that one scan can read. Also returns the column that tells them apart."""
-    reader = reader or partial(_kind, split_bytes=properties.split_bytes(spark))
+    split_bytes = properties.split_bytes(spark)
     by_path = {
         path: list(members) for path, members in groupby(sources, lambda source: source.path)
     }
@@ -180,7 +153,7 @@ def group_files(
     groups: dict[tuple[object, ...], SourcesByFile] = defaultdict(dict)
     for path, members in by_path.items():
         key = members[0].size if by_size else zlib.crc32(as_spark_reports(path).encode())
-        kind = reader(members[0])
+        kind = ("small",) if members[0].size <= small_bytes else _kind(members[0], split_bytes)
         while key in groups[kind]:
             kind = (*kind, "clash")
         groups[kind][key] = members

@@ -1,6 +1,5 @@
 """Opening each file just far enough to learn its columns."""
 
-import os
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
@@ -31,7 +30,6 @@ class InspectedSource(NamedTuple):
 
     source: Source
     sample: list[list[str]]  # of delimited text
-    footer: pq.FileMetaData | None = None  # of parquet
 
 
 def inspect_file(
@@ -92,12 +90,7 @@ def _value_type(kind: pa.DataType) -> pa.DataType:
 
 def _parquet_source(file: IO[bytes], name: str) -> InspectedSource:
     with read_errors_named(name):
-        file.seek(max(file.seek(0, os.SEEK_END) - _HEAD_BYTES, 0))
-        tail = file.read()  # one request, on an object store
-        footer_bytes = int.from_bytes(tail[-8:-4], "little")
-        metadata = pq.read_metadata(
-            pa.BufferReader(tail) if footer_bytes + 12 < len(tail) else file
-        )
+        metadata = pq.read_metadata(file)
     stored = metadata.schema
     schema = stored.to_arrow_schema().remove_metadata().serialize().to_pybytes()
     source = _parquet_columns(schema, frozenset())
@@ -107,35 +100,9 @@ def _parquet_source(file: IO[bytes], name: str) -> InspectedSource:
         old = frozenset(column.path for column in columns if column.physical_type == "INT96")
         source = _parquet_columns(schema, old)
     groups = tuple(metadata.row_group(at).num_rows for at in range(metadata.num_row_groups))
-    source = replace(source, name=name, rows=metadata.num_rows, row_groups=groups)
-    # A signature follows the footer if columns are encrypted. Arrow aborts the process if it is
-    # asked about one of those, so such a footer is not kept.
-    if footer_bytes > metadata.serialized_size or _is_in_lzo(metadata):
-        return InspectedSource(replace(source, needs_sparks_reader=True), [])
-    return InspectedSource(source, [], metadata)
-
-
-def _is_in_lzo(footer: pq.FileMetaData) -> bool:
-    has_cells = footer.num_row_groups and footer.num_columns
-    return bool(has_cells and footer.row_group(0).column(0).compression == "LZO")
-
-
-def period_range(source: Source, footer: pq.FileMetaData | None) -> tuple[object, ...]:
-    """Return the least and the greatest of a file's periods or times, if its statistics tell."""
-    role = "period" if "period" in source.roles else "time"
-    if footer is None or role not in source.positions:
-        return ()
-    name, schema = source.header[source.positions[role]], footer.schema
-    places = (at for at in range(len(schema)) if schema.column(at).path == name)
-    if (place := next(places, None)) is None:
-        return ()
-    groups = map(footer.row_group, range(footer.num_row_groups))
-    found = (group.column(place).statistics for group in groups)
-    try:
-        ends = [end for one in found if one and one.has_min_max for end in (one.min, one.max)]
-    except (ValueError, OverflowError):  # a value that Python can't hold, which the scan reports
-        return ()
-    return (min(ends), max(ends)) if ends else ()
+    return InspectedSource(
+        replace(source, name=name, rows=metadata.num_rows, row_groups=groups), []
+    )
 
 
 @lru_cache(maxsize=_SCHEMAS_KEPT)

@@ -11,7 +11,7 @@ from bidreplay.identifiers import natural_key
 from bidreplay.logs.formats import FORMATS
 from bidreplay.logs.request import LogRequest
 from bidreplay.logs.schema.files import LogFile
-from bidreplay.logs.schema.headers import InspectedSource, inspect_file, period_range, with_leaves
+from bidreplay.logs.schema.headers import InspectedSource, inspect_file, with_leaves
 from bidreplay.logs.schema.roles import assign_roles
 from bidreplay.logs.sources import Source, sharing
 from bidreplay.logs.text.json_lines import merge_leaves
@@ -40,8 +40,7 @@ def inspect_log(files: Sequence[LogFile], request: LogRequest, storage: Storage)
 
     def assign(inspected: InspectedSource, file: LogFile) -> Source:
         source = assign_roles(inspected, wanted, settings, file)
-        source = replace(source, constants=source.constants | request.format.constants(source.name))
-        return replace(source, period_range=period_range(source, inspected.footer))
+        return replace(source, constants=source.constants | request.format.constants(source.name))
 
     return inspect_files(files, settings, [column.name for column in wanted], assign, storage)
 
@@ -73,10 +72,9 @@ def inspect_files(
         try:
             if not (found := inspection.result()):
                 empty_files.append(name_of(file))
-            for member in sorted(found, key=lambda member: natural_key(member.source.name)):
-                rank = len(schema.sources)
-                source = replace(member.source, path=entry.path, size=entry.size, rank=rank)
-                source = assign(member._replace(source=source), file)
+            for source, sample in sorted(found, key=lambda member: natural_key(member.source.name)):
+                source = replace(source, path=entry.path, size=entry.size, rank=len(schema.sources))
+                source = assign(InspectedSource(source, sample), file)
                 schema.sources.append(source.sharing_with(schema.sources))
                 if source.dialect and source.dialect.json:
                     json_files[source.rank] = file

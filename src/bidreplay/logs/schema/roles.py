@@ -48,7 +48,7 @@ def assign_roles(
     file: LogFile | None = None,
 ) -> Source:
     """Return the source with the place of each wanted column, in its header or its folders."""
-    source, rows = inspected.source, inspected.sample
+    source, rows = inspected
     # A list under a standard name, such as a bid request's `cur`, is not our column.
     lists = {leaf.path[0] for leaf in source.leaves if not is_plain(leaf.kind)}
     wanted = [
