@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import partial
 
@@ -7,11 +8,10 @@ from threadpoolctl import threadpool_limits
 
 import bidreplay
 from bidreplay.cli import main
-from bidreplay.engines.allocator import collect_less_often
 from tests.support import runs, samples
 from tests.support.shared import SHARED
 
-collect_less_often()
+gc.set_threshold(50_000)  # compiled code leaves millions of objects to search
 # Tests run side by side, so each keeps to one core unless it takes the fixture `all_cores`.
 os.environ["LOKY_MAX_CPU_COUNT"] = os.environ["OMP_NUM_THREADS"] = "1"
 threadpool_limits(1)

@@ -110,3 +110,13 @@ def test_spark_submit_runs_a_bidder_of_each_form(clean_file, clean_run, tmp_path
     assert "TaskSetManager" not in done.stderr
     stored = [path.read_text() for path in Path(run.path).glob("*.*")]
     assert "hunter2" not in "".join([done.stdout, done.stderr, *stored])
+
+
+def test_a_command_collects_garbage_as_usual_once_its_libraries_are_loaded():
+    script = (
+        "import gc, sys; from bidreplay import cli; from bidreplay.cli import commands; "
+        "usual = gc.get_threshold(); "
+        "commands.demo = lambda _: 7 if gc.isenabled() and gc.get_threshold() == usual else 1; "
+        "cli.run(['demo'])"
+    )
+    processes.run(sys.executable, "-c", script, status=7)

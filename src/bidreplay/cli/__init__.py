@@ -6,12 +6,11 @@ import io
 import logging
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
 from typing import Any, NoReturn
 
 from bidreplay import __version__
-from bidreplay.engines.allocator import collect_less_often
 from bidreplay.errors import BidreplayError
 from bidreplay.redaction import printable, redact
 
@@ -202,7 +201,9 @@ class _Formatter(logging.Formatter):
         return printable(redact(prefix + record.getMessage()))
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(
+    arguments: Sequence[str] | None = None, on_loaded: Callable[[], None] | None = None
+) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # cron's locale may be ASCII
@@ -214,6 +215,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from bidreplay.cli import commands
 
+        if on_loaded:
+            on_loaded()
         status: int = getattr(commands, options.command)(options)
         return status
     except KeyboardInterrupt:
@@ -232,7 +235,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command as a whole process, and exit with its status."""
-    collect_less_often()
-    status = main(arguments)
-    gc.freeze()  # or Python would search all objects for garbage once more, as it exits
+
+    # Libraries make a million lasting objects, which Python would keep searching for garbage. Once
+    # they are loaded it must collect as usual, since parquet footers are large, and in cycles.
+    def collect_from_now_on() -> None:
+        gc.freeze()
+        gc.enable()
+
+    gc.disable()
+    status = main(arguments, on_loaded=collect_from_now_on)
+    gc.freeze()  # or Python would search once more, as it exits
     sys.exit(status)

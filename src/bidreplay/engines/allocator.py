@@ -1,7 +1,6 @@
-"""Making a process spend less of its time on managing memory."""
+"""Keeping a worker's freed memory for its next arrays."""
 
 import ctypes
-import gc
 import os
 import platform
 from functools import cache
@@ -17,8 +16,3 @@ def keep_freed_memory() -> None:
         glibc = ctypes.CDLL(None)
         glibc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         glibc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
-
-
-def collect_less_often() -> None:
-    """Libraries make a million lasting objects, which Python would keep searching for garbage."""
-    gc.set_threshold(50_000)

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import loky
 from threadpoolctl import threadpool_limits
 
-from bidreplay.engines.allocator import collect_less_often, keep_freed_memory
+from bidreplay.engines.allocator import keep_freed_memory
 from bidreplay.errors import BidreplayError
 
 Task = TypeVar("Task")
@@ -102,7 +102,6 @@ class Pool:
 
 def _start_worker(driver: int) -> None:
     keep_freed_memory()
-    collect_less_often()
     # Standard output is for results, so what a bidder prints goes to standard error.
     os.dup2(_STANDARD_ERROR, _STANDARD_OUTPUT)
     threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()
