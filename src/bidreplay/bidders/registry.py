@@ -49,13 +49,14 @@ def installed_path(name: str) -> str | None:
 
 
 def _installed() -> EntryPoints:
-    """Finding them reads every package's metadata, so it is repeated only after an install."""
+    """Return the installed bidders. The search is slow, so only an install repeats it."""
     folders = filter(os.path.exists, map(os.path.abspath, sys.path))
     return _entry_points(tuple((folder, os.stat(folder).st_mtime_ns) for folder in folders))
 
 
 @lru_cache(maxsize=1)
 def _entry_points(folders_and_times: object) -> EntryPoints:
+    """Read every package's metadata. The argument is only the cache's key."""
     return entry_points(group=ENTRY_POINT_GROUP)
 
 

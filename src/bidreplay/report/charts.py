@@ -90,7 +90,7 @@ class Chart:
         return {"x": vars(self.x), "y": vars(self.y), "marks": list(map(Mark.as_json, self.marks))}
 
 
-def dotted_line(x: ArrayLike, y: ArrayLike, colour: str, name: str = "") -> list[Mark]:
+def line_with_dots(x: ArrayLike, y: ArrayLike, colour: str, name: str = "") -> list[Mark]:
     return [Mark("line", x, y, colour, name=name), Mark("dots", x, y, colour)]
 
 
@@ -111,9 +111,9 @@ def bars(
     return Mark("boxes", middles - 0.3, bottom, colour, middles + 0.3, top, opacity=opacity)
 
 
-def level(y: float, colour: str = GREY, name: str = "", dashed: bool = False) -> Mark:
+def reference_line(y: float, colour: str = GREY, name: str = "", dashed: bool = False) -> Mark:
     """Return a line across the whole chart."""
-    return Mark("segments", -np.inf, y, colour, np.inf, y, name, dashed)
+    return Mark("segments", -np.inf, y, colour, to_x=np.inf, to_y=y, name=name, dashed=dashed)
 
 
 def sideways(marks: Sequence[Mark]) -> list[Mark]:

@@ -8,7 +8,15 @@ import pandas as pd
 
 from bidreplay.analysis.experiment.verdict import metric_words
 from bidreplay.analysis.wording import change, change_span, number
-from bidreplay.report.charts import COLOURS, Axis, Chart, Mark, dotted_line, interval_band, level
+from bidreplay.report.charts import (
+    COLOURS,
+    Axis,
+    Chart,
+    Mark,
+    interval_band,
+    line_with_dots,
+    reference_line,
+)
 from bidreplay.report.meeting import Tile
 from bidreplay.results.runs import Run
 
@@ -44,12 +52,14 @@ def _looks(looks: pd.DataFrame, arm: Any) -> Chart:
     bottom, top = last[np.isfinite(last)].min(), last[np.isfinite(last)].max()
     room, days = (top - bottom or 0.1) / 2, range(len(looks))
     marks = [
-        level(0),
+        reference_line(0),
         *interval_band(days, looks["lift_low"], looks["lift_high"], COLOURS[0]),
-        *dotted_line(days, looks["lift"], COLOURS[0], "observed"),
+        *line_with_dots(days, looks["lift"], COLOURS[0], "observed"),
     ]
     if np.isfinite(arm.predicted):
-        marks.append(level(arm.predicted, COLOURS[1], "predicted by the backtest", dashed=True))
+        marks.append(
+            reference_line(arm.predicted, COLOURS[1], "predicted by the backtest", dashed=True)
+        )
         low, high = arm.predicted_low, arm.predicted_high
         marks.append(Mark("boxes", -np.inf, low, COLOURS[1], np.inf, high, opacity=0.12))
     return Chart(
@@ -59,9 +69,9 @@ def _looks(looks: pd.DataFrame, arm: Any) -> Chart:
         Axis("day", names=list(looks["period"])),
         Axis(
             f"change in {metric_words(arm.metric)}",
-            max(bottom - room, -1.05),
-            top + room,
-            "percent",
+            low=max(bottom - room, -1.05),
+            high=top + room,
+            format="percent",
         ),
         marks,
     )

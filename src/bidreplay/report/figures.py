@@ -17,8 +17,8 @@ from bidreplay.report.charts import (
     Chart,
     Mark,
     bars,
-    dotted_line,
-    level,
+    line_with_dots,
+    reference_line,
     sideways,
     whiskers,
 )
@@ -27,19 +27,19 @@ from bidreplay.results.runs import Run
 
 
 def charts(run: Run, colours: dict[str, str]) -> Iterator[Chart]:
-    cut = ""
+    shown_note = ""
     if len(colours) < len(run.league):
-        cut = f" {len(colours)} of the {len(run.league)} strategies are shown."
+        shown_note = f" {len(colours)} of the {len(run.league)} strategies are shown."
     config = run.manifest["config"]
     if asks_for_papers_bidder(config):
-        yield _ratios(run, colours, cut)
-    yield _shares(run, colours, cut)
+        yield _ratios(run, colours, shown_note)
+    yield _shares(run, colours, shown_note)
     if asks_for_upper_bound(config):
         yield _coverage(run)
     yield _calibration(run)
-    yield _cost_against_target(run, colours, cut)
+    yield _cost_against_target(run, colours, shown_note)
     if "traces" in run.tables:
-        yield _pacing(run, colours, cut)
+        yield _pacing(run, colours, shown_note)
 
 
 def with_intervals(
@@ -64,28 +64,28 @@ def with_intervals(
     return kept, marks
 
 
-def _ratios(run: Run, colours: dict[str, str], cut: str) -> Chart:
+def _ratios(run: Run, colours: dict[str, str], shown_note: str) -> Chart:
     periods, marks = with_intervals(run.ratios, "ratio", cell_labels(run.ratios), colours)
     return Chart(
         "Ratio by period",
-        "Score over that of `true`: the mean over campaigns, and its interval." + cut,
+        "Score over that of `true`: the mean over campaigns, and its interval." + shown_note,
         Axis("period", names=periods),
         Axis("ratio"),
-        [level(1, name="true"), *marks],
+        [reference_line(1, name="true"), *marks],
     )
 
 
-def _shares(run: Run, colours: dict[str, str], cut: str) -> Chart:
+def _shares(run: Run, colours: dict[str, str], shown_note: str) -> Chart:
     league = run.league.set_index("strategy").loc[list(colours)]
     shares = zip(league["share_of_ceiling"], colours.values(), strict=True)
     marks = [bars(place, share, colour) for place, (share, colour) in enumerate(shares)]
     marks.append(whiskers(range(len(league)), league["share_low"], league["share_high"], INK))
     return Chart(
         "Share of the ceiling",
-        "Score over the hindsight oracle's, and its interval." + cut,
+        "Score over the hindsight oracle's, and its interval." + shown_note,
         Axis("share of the ceiling", low=0),
         Axis(names=list(colours)),
-        sideways([*marks, level(1)]),
+        sideways([*marks, reference_line(1)]),
     )
 
 
@@ -102,7 +102,7 @@ def _box_plot(place: int, values: pd.Series, tails: float, colour: str) -> list[
 
 def _coverage(run: Run) -> Chart:
     coverage = of_model(run.coverage).copy()
-    marks = [level(coverage["target"].iloc[0], SAND, dashed=True)]
+    marks = [reference_line(coverage["target"].iloc[0], SAND, dashed=True)]
     if run.manifest["config"]["calibration"]["guarantee"] == "marginal":
         coverage = coverage.drop(columns="horizon", errors="ignore")
     coverage["label"] = cell_labels(coverage)
@@ -135,13 +135,13 @@ def _calibration(run: Run) -> Chart:
     group = ((number + 0.5) / counts * groups).astype(int)
     predicted = np.bincount(group, rows * pcvr, groups)
     predicted[predicted == 0] = np.nan
-    percentiles, marks = 100 * (np.arange(groups) + 0.5) / groups, [level(1)]
+    percentiles, marks = 100 * (np.arange(groups) + 0.5) / groups, [reference_line(1)]
     for label, rates, colour in (
         ("true rate", np.nan_to_num(true), INK),
         ("upper bound", pcvr + adjustment, SAND),
     ):
         multiples = np.bincount(group, rows * rates, groups) / predicted
-        marks += dotted_line(percentiles, multiples, colour, label)
+        marks += line_with_dots(percentiles, multiples, colour, label)
     return Chart(
         "Calibration by bin",
         "In calibration, with bins pooled over campaigns by their rank. A calibrated pcvr lies on "
@@ -152,9 +152,9 @@ def _calibration(run: Run) -> Chart:
     )
 
 
-def _cost_against_target(run: Run, colours: dict[str, str], cut: str) -> Chart:
+def _cost_against_target(run: Run, colours: dict[str, str], shown_note: str) -> Chart:
     scores = run._read("scores").select(["strategy", "cpa_over_target"]).to_pandas().dropna()
-    cost, marks = cost_word(run), [level(1, dashed=True)]
+    cost, marks = cost_word(run), [reference_line(1, dashed=True)]
     for place, (name, colour) in enumerate(colours.items()):
         # On a log scale, free wins and spend with no conversions sit at the ends.
         values = scores["cpa_over_target"][scores["strategy"] == name].clip(0.01, 100)
@@ -162,14 +162,14 @@ def _cost_against_target(run: Run, colours: dict[str, str], cut: str) -> Chart:
     return Chart(
         f"{cost[0].upper()}{cost[1:]} against target",
         "Boxes hold half of the episodes, and whiskers 90%. Right of the dashed line is over "
-        "target." + cut,
+        "target." + shown_note,
         Axis(f"{cost} over target", format="multiple", is_log=True),
         Axis(names=list(colours)),
         sideways(marks),
     )
 
 
-def _pacing(run: Run, colours: dict[str, str], cut: str) -> Chart:
+def _pacing(run: Run, colours: dict[str, str], shown_note: str) -> Chart:
     traces = run._read("traces")
     auctions, spend, remaining = (
         traces[name].to_numpy() for name in ("auctions", "spend", "remaining")
@@ -195,7 +195,7 @@ def _pacing(run: Run, colours: dict[str, str], cut: str) -> Chart:
             marks.append(Mark("line", grid, curves.mean(axis=0), colour, name=name))
     return Chart(
         "Pacing",
-        "The mean share of the budget spent. The dashed line is even spending." + cut,
+        "The mean share of the budget spent. The dashed line is even spending." + shown_note,
         Axis("of the auctions", low=0, high=1, format="percent"),
         Axis("of the budget", low=0, format="percent"),
         marks,

@@ -11,7 +11,7 @@ from bidreplay.analysis.audit import is_too_small, revenue_audit
 from bidreplay.analysis.next_steps import NextSteps, segment_label
 from bidreplay.analysis.wording import amount, change, change_span
 from bidreplay.identifiers import oldest_first
-from bidreplay.report.charts import GREY, INK, Axis, Chart, Mark, bars, level, sideways
+from bidreplay.report.charts import GREY, INK, Axis, Chart, Mark, bars, reference_line, sideways
 from bidreplay.report.layout import Grid
 from bidreplay.results.runs import Run
 from bidreplay.settings.columns import HOUR, PART_OF_PERIOD
@@ -94,7 +94,7 @@ def _audit(what: str, audit: pd.DataFrame, colours: dict[str, str]) -> Chart:
     gaps, names = audit["observed"] / audit["expected"] - 1, list(audit["strategy"])
     effect = audit["design_effect"].fillna(1) if "design_effect" in audit else 1
     chance = 2 * np.sqrt(effect / audit["expected"])
-    marks = [bars(range(len(names)), chance, GREY, bottom=-chance, opacity=0.25), level(0)]
+    marks = [bars(range(len(names)), chance, GREY, bottom=-chance, opacity=0.25), reference_line(0)]
     for place, (name, gap) in enumerate(zip(names, gaps, strict=True)):
         marks.append(Mark("dots", place, gap, colours.get(name, INK)))
     reach = 1.2 * max(chance.max(), gaps.abs().max())
@@ -102,7 +102,7 @@ def _audit(what: str, audit: pd.DataFrame, colours: dict[str, str]) -> Chart:
         f"Audit: real {what} against credited",
         "On each strategy's wins that have a label. A dot inside its grey bar agrees with "
         "the backtest within chance. Left of it, the backtest credits too much.",
-        Axis("real over credited", -reach, reach, "percent"),
+        Axis("real over credited", low=-reach, high=reach, format="percent"),
         Axis(names=names),
         sideways(marks),
     )
@@ -129,7 +129,10 @@ def shifts(steps: NextSteps, colour: str) -> Iterator[Shift]:
 
 
 def _changes(title: str, caption: str, changes: pd.Series, is_time: bool, colour: str) -> Chart:
-    marks, amounts = [bars(range(len(changes)), changes, colour), level(0)], Axis(format="signed")
+    marks, amounts = (
+        [bars(range(len(changes)), changes, colour), reference_line(0)],
+        Axis(format="signed"),
+    )
     if is_time:
         times = [name.removeprefix("part ").removesuffix(":00") for name in changes.index]
         return Chart(title, caption, Axis(names=times), amounts, marks)

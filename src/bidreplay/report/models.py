@@ -6,7 +6,7 @@ import numpy as np
 
 from bidreplay.analysis.models import calibration_curve
 from bidreplay.analysis.wording import change, number, with_interval
-from bidreplay.report.charts import COLOURS, GREY, Axis, Chart, Mark, dotted_line, whiskers
+from bidreplay.report.charts import COLOURS, GREY, Axis, Chart, Mark, line_with_dots, whiskers
 from bidreplay.report.layout import Grid
 from bidreplay.results.runs import Run
 
@@ -78,7 +78,7 @@ def _calibration_curves(run: Run) -> Chart:
         )
         margin = np.exp(2 * np.sqrt(effect / sums["conversions"]))
         marks.append(whiskers(predicted, observed / margin, observed * margin, colour))
-        marks += dotted_line(predicted, observed, colour, model)
+        marks += line_with_dots(predicted, observed, colour, model)
         rates += list(predicted)
     diagonal = sorted(rates)
     return Chart(

@@ -8,7 +8,7 @@ import pandas as pd
 from bidreplay.analysis.pacing import spend_across_days
 from bidreplay.analysis.verdict import Verdict
 from bidreplay.analysis.wording import number
-from bidreplay.report.charts import GREY, Axis, Chart, Mark, level
+from bidreplay.report.charts import GREY, Axis, Chart, Mark, reference_line
 from bidreplay.report.layout import Grid
 from bidreplay.results.runs import Run
 from bidreplay.settings.columns import HOUR
@@ -49,7 +49,7 @@ def charts(run: Run, verdict: Verdict, colours: dict[str, str]) -> Iterator[Char
 
 
 def _ahead_of_plan(spend: pd.DataFrame, plan: pd.Series, colours: dict[str, str]) -> Chart:
-    marks = [level(0, name="plan", dashed=True)]
+    marks = [reference_line(0, name="plan", dashed=True)]
     for name, colour in colours.items():
         ahead = (spend[name] - plan) / plan.iloc[-1]
         marks.append(Mark("line", range(len(plan)), ahead, colour, name=name))

@@ -4,7 +4,15 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from bidreplay.report.charts import COLOURS, Axis, Chart, Mark, dotted_line, interval_band, level
+from bidreplay.report.charts import (
+    COLOURS,
+    Axis,
+    Chart,
+    Mark,
+    interval_band,
+    line_with_dots,
+    reference_line,
+)
 from bidreplay.results.runs import Run
 
 _AXES = (
@@ -15,14 +23,17 @@ _AXES = (
 
 def charts(run: Run) -> Iterator[Chart]:
     for strategy, points in run.rollout.groupby("strategy", sort=False):
-        values = [level(0)]
+        values = [reference_line(0)]
         for group, colour in zip(("adopters", "others", "all"), COLOURS, strict=False):
             values += _curve(points[points["group"] == group], "lift", colour, group)
         if pd.notna(replay_lift := points["replay_lift"].iloc[0]):
-            values.append(level(replay_lift, name="replay", dashed=True))
+            values.append(reference_line(replay_lift, name="replay", dashed=True))
         caption = "Against the same campaigns with nobody switched. Bands are intervals."
         yield Chart(f"Value with {strategy}", caption, *_AXES, values)
-        revenue = [level(0), *_curve(points[points["group"] == "all"], "spend_lift", COLOURS[2])]
+        revenue = [
+            reference_line(0),
+            *_curve(points[points["group"] == "all"], "spend_lift", COLOURS[2]),
+        ]
         caption = "What the log's campaigns pay in all."
         yield Chart(f"The platform's revenue with {strategy}", caption, *_AXES, revenue)
 
@@ -34,5 +45,5 @@ def _curve(points: pd.DataFrame, column: str, colour: str, name: str = "") -> li
     )
     return [
         *interval_band(points["share"], low, high, colour),
-        *dotted_line(points["share"], points[column], colour, name),
+        *line_with_dots(points["share"], points[column], colour, name),
     ]

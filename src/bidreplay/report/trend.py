@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bidreplay.analysis.checks import checks_of, has_failed
-from bidreplay.report.charts import GREY, MOST_PERIODS, Axis, Chart, bars, level
+from bidreplay.report.charts import GREY, MOST_PERIODS, Axis, Chart, bars, reference_line
 from bidreplay.report.figures import with_intervals
 from bidreplay.results.runs import Run, across
 
@@ -35,4 +35,4 @@ def charts(run: Run, earlier: list[Run], colours: dict[str, str]) -> Iterator[Ch
     shown, marks = with_intervals(lifts.assign(**valid), "lift", lifts["date"], rivals)
     shading = bars(list(map(shown.index, invalid)), np.inf, GREY, bottom=-np.inf, opacity=0.25)
     axes = Axis("night", names=shown), Axis("lift", format="percent")
-    yield Chart("The lift, night by night", caption, *axes, [shading, level(0), *marks])
+    yield Chart("The lift, night by night", caption, *axes, [shading, reference_line(0), *marks])

@@ -42,7 +42,7 @@ from bidreplay.logs.synthetic.base import Scenario
 from bidreplay.parquet import open_parquet
 
 Batches = list[pa.RecordBatch]
-_PASSES_LIKE_A_SCAN = 10  # so many replays of a row take about as long as reading it
+_REPLAYS_PER_READ = 10  # reading a row takes about as long as replaying it this often
 _CALIBRATIONS_AT_ONCE = 64  # each may take a few megabytes
 
 
@@ -80,7 +80,7 @@ class LocalEngine(Engine):
             for _, task in in_order.groupby("task")
         ]
         rows = sum(groups.rows) + tasks.GROUP_OVERHEAD_ROWS * len(groups.rows)
-        work = rows * groups.passes // _PASSES_LIKE_A_SCAN
+        work = rows * groups.passes // _REPLAYS_PER_READ
         run = partial(_run_function, function, self._scratch)
         return self._blocks(self._pool.map(run, blocks_by_task, work, groups.runs_user_code))
 
